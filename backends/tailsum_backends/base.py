@@ -1,0 +1,127 @@
+"""The Backend interface: all that differs between array libraries."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from tailsum_backends import primitives
+
+if TYPE_CHECKING:
+    from tailsum_backends.sampler import Job, Sampler
+    from tailsum_backends.special import Special
+
+# The Array API has no static type that NumPy, CuPy and JAX all satisfy.
+Array: TypeAlias = Any
+State = TypeVar("State")
+
+
+class BackendError(ValueError, RuntimeError):
+    """A backend is unknown, or cannot run here."""
+
+
+class Backend(ABC):
+    """An array library and one of its devices. The defaults use the Array API alone."""
+
+    name: str
+    xp: Any
+    device: Any
+    special: Special
+    #: Whether host threads can share its work.
+    threaded: bool = False
+
+    @property
+    def device_name(self) -> str:
+        return str(self.device)
+
+    def __repr__(self) -> str:
+        return f"{self.name} on {self.device_name}"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Host data or this library's array, on the device, as float64 unless told."""
+        return self.xp.asarray(values, dtype=dtype or self.xp.float64, device=self.device)
+
+    def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
+        return self.xp.arange(start, stop, dtype=dtype or self.xp.float64, device=self.device)
+
+    def zeros(self, size: int, dtype: Any = None) -> Array:
+        return self.xp.zeros(size, dtype=dtype or self.xp.float64, device=self.device)
+
+    @abstractmethod
+    def to_numpy(self, array: Array) -> Array:
+        """The array on the host."""
+
+    def deliver(self, array: Array) -> Array:
+        """The array as this library's users expect a result."""
+        return array
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether the array stands for values that are not known yet."""
+        return False
+
+    def certainly(self, condition: Array) -> bool:
+        """Whether the condition is known to hold everywhere."""
+        return not self.is_traced(condition) and bool(self.xp.all(condition))
+
+    def select(self, condition: Array, yes: Callable[[], Array], no: Callable[[], Array]) -> Array:
+        """`where`, skipping a branch that is known to be unused. All three share one shape."""
+        if self.certainly(condition):
+            return yes()
+        if self.certainly(~condition):
+            return no()
+        return self.xp.where(condition, yes(), no())
+
+    def take(self, table: Array, index: Array) -> Array:
+        """`table[index]` for a vector and indices of any shape, all within range."""
+        xp = self.xp
+        return xp.reshape(xp.take(table, xp.reshape(index, (-1,))), index.shape)
+
+    def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
+        """Totals of `values` by their sorted `segments`, which lie in range(size)."""
+        return primitives.segment_sum(self, values, segments, size)
+
+    def running_min(self, values: Array) -> Array:
+        return primitives.running_min(self.xp, values)
+
+    def lookup(self, keys: Array, values: Array, at: Array, shift: float = 0.0) -> Array:
+        """Linear interpolation at `at + shift`; of equal keys, the first counts."""
+        return primitives.lookup(self, keys, values, at + shift)
+
+    def while_loop(
+        self, proceed: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        while bool(proceed(state)):
+            state = step(state)
+        return state
+
+    def implicit(
+        self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
+    ) -> Array:
+        """`solve()`, differentiated as the elementwise root of `residual`, not step by step."""
+        return solve()
+
+    def why_not_fused(self) -> str | None:
+        """Why there is no fused kernel here, or None if there is one."""
+        return f"{self.name} has no fused kernel"
+
+    def fused_sampler(self, job: Job) -> Sampler:
+        raise BackendError(self.why_not_fused())
+
+    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
+        """Join chunks as they arrive, without holding them all twice."""
+        whole = self.xp.empty(size, dtype=dtype, device=self.device)
+        start = 0
+        for chunk in chunks:
+            whole[start : start + chunk.shape[0]] = chunk
+            start += chunk.shape[0]
+        return whole
+
+    def free_bytes(self) -> int:
+        import psutil
+
+        return int(psutil.virtual_memory().available)
+
+    def wait(self, array: Array) -> Array:
+        """The array, once the device has computed it."""
+        return array

@@ -1,0 +1,107 @@
+// Random sums on a GPU. stream.py defines the random stream, and tables.py the tables; the
+// constants in capitals come from there as compiler options.
+//
+// No thread talks to another, and nothing is atomic: every sum has one fixed order.
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+struct Words { u32 a, b, c, d; };
+struct alignas(16) Cubic { double a, b, c, d; };
+
+__device__ __forceinline__ Words philox(u64 seed, u32 tag, u64 row, u32 block) {
+    Words w = {block, (u32)row, (u32)(row >> 32), tag};
+    u32 k0 = (u32)seed, k1 = (u32)(seed >> 32);
+#pragma unroll
+    for (int round = 0; round < ROUNDS; ++round) {
+        const u64 first = (u64)MULTIPLIER_0 * w.a, second = (u64)MULTIPLIER_1 * w.c;
+        w = {(u32)(second >> 32) ^ w.b ^ k0, (u32)second, (u32)(first >> 32) ^ w.d ^ k1, (u32)first};
+        k0 += KEY_STEP_0;
+        k1 += KEY_STEP_1;
+    }
+    return w;
+}
+
+__device__ __forceinline__ i64 thread_number() {
+    return (i64)blockIdx.x * blockDim.x + threadIdx.x;
+}
+
+__device__ __forceinline__ double fraction(u32 word) { return (word + 0.5) * 0x1p-32; }
+
+// min(u, 1 - u) * 2^32, where u * 2^32 is word + part.
+__device__ __forceinline__ double tail_words(u32 word, double part) {
+    return word >> 31 ? ~word + (1.0 - part) : word + part;
+}
+
+__device__ __forceinline__ double term(
+    u32 word, u32 second, int bits, const int* __restrict__ guide,
+    const double* __restrict__ starts, const Cubic* __restrict__ cubics
+) {
+    const double tail = tail_words(word, word >= REFINE_FROM ? fraction(second) : 0.5);
+    const i64 exponent_at_zero = word >> 31 ? 990 - LOWER_OCTAVES : 1022;
+    const i64 scaled = __double_as_longlong(tail) - (exponent_at_zero << 52);
+    const double position = scaled * 0x1p-52;
+    const int cell = (int)(scaled >> (52 - bits));
+    int low = guide[cell], high = guide[cell + 1];
+    while (low < high) {
+        const int middle = (low + high + 1) >> 1;
+        if (starts[middle] <= position) low = middle; else high = middle - 1;
+    }
+    const Cubic cubic = cubics[low];
+    const double x = position - starts[low];
+    return fma(fma(fma(cubic.d, x, cubic.c), x, cubic.b), x, cubic.a);
+}
+
+extern "C" __global__ void draw_counts(
+    u64 seed, u32 tag, u64 first, i64 size, const int* __restrict__ guide,
+    const double* __restrict__ thresholds, const i64* __restrict__ values, i64* __restrict__ counts
+) {
+    const i64 i = thread_number();
+    if (i >= size) return;
+    const Words w = philox(seed, tag + COUNT, first + i, 0);
+    const double tail = tail_words(w.a, fraction(w.b)) * 0x1p-32;
+    const double key = w.a >> 31 ? -tail : tail;
+    const u32 cell = (w.a ^ 0x80000000u) >> (32 - COUNT_GUIDE_BITS);
+    int low = guide[cell], high = guide[cell + 1];
+    while (low < high) {
+        const int middle = (low + high) >> 1;
+        if (thresholds[middle] < key) low = middle + 1; else high = middle;
+    }
+    counts[i] = values[low];
+}
+
+// 2^lane_bits threads share a row, each taking every 2^lane_bits-th block of four terms.
+extern "C" __global__ void draw_sums(
+    u64 seed, u32 tag, u64 first, i64 size, int lane_bits, const i64* __restrict__ counts,
+    int bits, const int* __restrict__ guide, const double* __restrict__ starts,
+    const Cubic* __restrict__ cubics, double* __restrict__ sums
+) {
+    const i64 i = thread_number();
+    if (i >= size) return;
+    const i64 lanes = (i64)1 << lane_bits, count = counts[i >> lane_bits];
+    const u64 row = first + (i >> lane_bits);
+    double sum = 0.0;
+    for (i64 block = i & (lanes - 1); 4 * block < count; block += lanes) {
+        const Words w = philox(seed, tag + TERMS, row, (u32)block);
+        Words second = {0, 0, 0, 0};
+        if (w.a >= REFINE_FROM || w.b >= REFINE_FROM || w.c >= REFINE_FROM || w.d >= REFINE_FROM)
+            second = philox(seed, tag + REFINE, row, (u32)block);
+        const i64 left = count - 4 * block;
+        sum += term(w.a, second.a, bits, guide, starts, cubics);
+        if (left > 1) sum += term(w.b, second.b, bits, guide, starts, cubics);
+        if (left > 2) sum += term(w.c, second.c, bits, guide, starts, cubics);
+        if (left > 3) sum += term(w.d, second.d, bits, guide, starts, cubics);
+    }
+    sums[i] = sum;
+}
+
+extern "C" __global__ void add_groups(
+    i64 size, int group, const double* __restrict__ parts, double* __restrict__ sums
+) {
+    const i64 i = thread_number();
+    if (i >= size) return;
+    double sum = 0.0;
+    for (int j = 0; j < group; ++j) sum += parts[i * group + j];
+    sums[i] = sum;
+}

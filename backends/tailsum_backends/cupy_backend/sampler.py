@@ -1,0 +1,89 @@
+"""Launches the CUDA kernels. It needs only a backend's arrays and a compiled module."""
+
+from __future__ import annotations
+
+import math
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from tailsum_backends import stream, tables
+from tailsum_backends.base import Array, Backend
+from tailsum_backends.sampler import Job, Sampler
+
+_BLOCK_THREADS = 256
+_GROUP_BITS = 5
+
+
+def source() -> str:
+    return resources.files(__package__).joinpath("kernels.cu").read_text(encoding="ascii")
+
+
+def options() -> tuple[str, ...]:
+    constants = {
+        "MULTIPLIER_0": f"{stream.MULTIPLIERS[0]}u",
+        "MULTIPLIER_1": f"{stream.MULTIPLIERS[1]}u",
+        "KEY_STEP_0": f"{stream.KEY_STEPS[0]}u",
+        "KEY_STEP_1": f"{stream.KEY_STEPS[1]}u",
+        "REFINE_FROM": f"{stream.REFINE_FROM}u",
+        "ROUNDS": stream.ROUNDS,
+        "COUNT": stream.COUNT,
+        "TERMS": stream.TERMS,
+        "REFINE": stream.REFINE,
+        "LOWER_OCTAVES": tables.LOWER_OCTAVES,
+        "COUNT_GUIDE_BITS": tables.COUNT_GUIDE_BITS,
+    }
+    return ("-std=c++17", *(f"-D{name}={value}" for name, value in constants.items()))
+
+
+class CudaSampler(Sampler):
+    chunk_terms = 2**28
+
+    def __init__(self, backend: Backend, job: Job, module: Any) -> None:
+        super().__init__(backend, job)
+        self._module = module
+        xp, put, terms = backend.xp, backend.asarray, job.term_table
+        self._terms = (
+            np.int32(terms.bits),
+            put(terms.guide, xp.int32),
+            put(terms.starts),
+            put(terms.coefficients),
+        )
+        if (counts := job.count_table) is not None:
+            self._counts = (
+                put(counts.guide, xp.int32),
+                put(counts.thresholds),
+                put(counts.values, xp.int64),
+            )
+        # Up to 64 terms a thread: a few long rows fill the device as well as many short ones.
+        # It depends on the job alone, so the order of each sum does too.
+        self._lane_bits = max(0, math.ceil(math.log2(max(job.mean_count, 1) / 64)))
+
+    def _launch(self, name: str, size: int, dtype: Any, *arguments: Any) -> Array:
+        """Run one thread for each element of a new array, which is the last argument."""
+        result = self.backend.xp.empty(size, dtype=dtype, device=self.backend.device)
+        blocks = -(-size // _BLOCK_THREADS)
+        self._module.get_function(name)((blocks,), (_BLOCK_THREADS,), (*arguments, result))
+        return result
+
+    def _address(self, first: int, size: int) -> tuple[Any, ...]:
+        job = self.job
+        return np.uint64(job.seed), np.uint32(4 * job.stream), np.uint64(first), np.int64(size)
+
+    def _listed_counts(self, first: int, size: int) -> Array:
+        return self._launch(
+            "draw_counts", size, np.int64, *self._address(first, size), *self._counts
+        )
+
+    def totals(self, first: int, counts: Array) -> Array:
+        bits = self._lane_bits
+        size = counts.shape[0] << bits
+        arguments = (*self._address(first, size), np.int32(bits), counts, *self._terms)
+        sums = self._launch("draw_sums", size, np.float64, *arguments)
+        while step := min(bits, _GROUP_BITS):
+            size, bits = size >> step, bits - step
+            sums = self._launch(
+                "add_groups", size, np.float64, np.int64(size), np.int32(1 << step), sums
+            )
+        return sums

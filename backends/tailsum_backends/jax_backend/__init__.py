@@ -1,0 +1,111 @@
+"""JAX, on its default device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+
+from tailsum_backends.base import Array, Backend, BackendError, State
+from tailsum_backends.jax_backend.sampler import XlaSampler
+from tailsum_backends.sampler import Job, Sampler
+from tailsum_backends.special import Special
+
+_MOST_PIECES = 64
+
+
+class JaxBackend(Backend):
+    name = "jax"
+    xp = jnp
+    device = None  # JAX places new arrays itself, and moves them to meet committed ones
+    threaded = True
+
+    def __init__(self) -> None:
+        self.special = Special(self, jax.scipy.special)
+
+    @property
+    def device_name(self) -> str:
+        device = jax.config.jax_default_device or jax.devices()[0]
+        return device if isinstance(device, str) else f"{device.platform}:{device.id}"
+
+    def to_numpy(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def is_traced(self, array: Array) -> bool:
+        return isinstance(array, jax.core.Tracer)
+
+    def take(self, table: Array, index: Array) -> Array:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
+        return jax.ops.segment_sum(values, segments, size, indices_are_sorted=True)
+
+    def running_min(self, values: Array) -> Array:
+        # Only rounding noise is removed, so the derivative is that of the values themselves.
+        fixed = jax.lax.stop_gradient(values)
+        return jax.lax.cummin(fixed) + (values - fixed)
+
+    def while_loop(
+        self, proceed: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        # Outside a trace, a Python loop spares compiling the body anew at every call.
+        while not self.is_traced(going := proceed(state)):
+            if not going:
+                return state
+            state = step(state)
+        return cast(State, jax.lax.while_loop(proceed, step, state))
+
+    def implicit(
+        self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
+    ) -> Array:
+        if not self.is_traced(residual(like)):
+            return solve()
+
+        def divide(linear: Callable[[Array], Array], tangent: Array) -> Array:
+            slope = linear(jnp.ones_like(tangent))
+            return tangent / jnp.where(slope == 0, 1.0, slope)
+
+        return jax.lax.custom_root(residual, like, lambda *_: solve(), divide)
+
+    def why_not_fused(self) -> str | None:
+        return None
+
+    def fused_sampler(self, job: Job) -> Sampler:
+        return XlaSampler(self, job)
+
+    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
+        # JAX arrays cannot be filled in place, and one join of thousands is slow to compile.
+        levels: list[list[Array]] = [[]]
+        for chunk in chunks:
+            levels[0].append(chunk)
+            for depth, pieces in enumerate(levels):
+                if len(pieces) == _MOST_PIECES:
+                    if depth + 1 == len(levels):
+                        levels.append([])
+                    levels[depth + 1].append(jnp.concatenate(pieces))
+                    pieces.clear()
+        return jnp.concatenate([piece for pieces in reversed(levels) for piece in pieces])
+
+    def free_bytes(self) -> int:
+        memory = jax.devices()[0].memory_stats()
+        if not memory:
+            return super().free_bytes()
+        return int(memory["bytes_limit"] - memory["bytes_in_use"])
+
+    def wait(self, array: Array) -> Array:
+        return jax.block_until_ready(array)
+
+
+_BACKEND = JaxBackend()
+
+
+def load() -> Backend:
+    if not jax.config.jax_enable_x64:
+        raise BackendError(
+            'jax must work in float64: call jax.config.update("jax_enable_x64", True) first'
+        )
+    return _BACKEND

@@ -1,0 +1,94 @@
+"""NumPy and SciPy, with Numba kernels where Numba imports."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.special
+
+from tailsum_backends.base import Array, Backend
+from tailsum_backends.special import Special
+
+if TYPE_CHECKING:
+    from tailsum_backends.sampler import Job, Sampler
+
+# Fewer levels than this do not repay loading Numba and building a guide table.
+_MANY_LEVELS = 2**17
+
+
+class _ScipySpecial(Special):
+    def betainc(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
+        return _either(
+            x > 0.5, (scipy.special.betaincc, b, a, rest), (scipy.special.betainc, a, b, x)
+        )
+
+    def gamma_quantile(self, a: Array, below: Array, above: Array) -> Array:
+        if np.any(a >= 1e5):  # SciPy inverts the function that `Special` has to mend
+            return super().gamma_quantile(a, below, above)
+        upper, lower = (scipy.special.gammainccinv, a, above), (scipy.special.gammaincinv, a, below)
+        return _either(above < below, upper, lower)
+
+
+def _either(condition: Array, yes: tuple[Any, ...], no: tuple[Any, ...]) -> Array:
+    """`where` for costly calls, given as (function, *arguments): each sees its own elements."""
+    shape = np.broadcast_shapes(*map(np.shape, (condition, *yes[1:], *no[1:])))
+    condition = np.broadcast_to(condition, shape)
+    result = np.empty(shape)
+    for mask, (function, *arguments) in ((condition, yes), (~condition, no)):
+        result[mask] = function(*(np.broadcast_to(array, shape)[mask] for array in arguments))
+    return result
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+    device = "cpu"
+    threaded = True
+
+    def __init__(self) -> None:
+        self.special = _ScipySpecial(self, scipy.special)
+
+    def to_numpy(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def deliver(self, array: Array) -> Array:
+        return np.asarray(array)[()]
+
+    def certainly(self, condition: Array) -> bool:
+        return bool(condition.all())
+
+    def take(self, table: Array, index: Array) -> Array:
+        return table[index]
+
+    def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
+        return np.bincount(segments, values, size)
+
+    def running_min(self, values: Array) -> Array:
+        return np.minimum.accumulate(values)
+
+    def lookup(self, keys: Array, values: Array, at: Array, shift: float = 0.0) -> Array:
+        if at.size < _MANY_LEVELS or self.why_not_fused():
+            return super().lookup(keys, values, at, shift)
+        from tailsum_backends.numpy_backend.lookup import lookup
+
+        return lookup(keys, values, at, shift)
+
+    def why_not_fused(self) -> str | None:
+        return _why_not_numba()
+
+    def fused_sampler(self, job: Job) -> Sampler:
+        from tailsum_backends.numpy_backend.sampler import NumbaSampler
+
+        return NumbaSampler(self, job)
+
+
+@functools.cache
+def _why_not_numba() -> str | None:
+    try:
+        importlib.import_module("numba")
+    except ImportError as error:
+        return f"Numba does not import ({error}); install numba"
+    return None

@@ -1,0 +1,77 @@
+"""Makes dataclasses JAX pytrees once JAX is imported, without importing it."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_waiting: list[type] = []
+
+
+def register(cls: type) -> None:
+    """Fields are children, except those whose metadata says `static`."""
+    _waiting.append(cls)
+    if sys.modules.get("jax") is not None:
+        _register_waiting()
+    elif not any(isinstance(finder, _AfterJax) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _AfterJax())
+
+
+def rebuild(cls: type, fields: dict[str, Any]) -> Any:
+    """An instance that skips validation: gradients and JAX's placeholders obey no domain."""
+    instance: Any = object.__new__(cls)
+    instance.__dict__.update(fields)
+    return instance
+
+
+def _register_waiting() -> None:
+    while _waiting:
+        _register(_waiting.pop())
+
+
+def _register(cls: type) -> None:
+    from jax import tree_util
+
+    def names(static: bool) -> list[str]:
+        return [
+            f.name for f in dataclasses.fields(cls) if f.metadata.get("static", False) is static
+        ]
+
+    def flatten(node: Any) -> tuple[Any, Any]:
+        children = [(tree_util.GetAttrKey(name), getattr(node, name)) for name in names(False)]
+        return children, tuple(getattr(node, name) for name in names(True))
+
+    def unflatten(fixed: Any, children: Any) -> Any:
+        return rebuild(cls, dict(zip(names(True) + names(False), (*fixed, *children), strict=True)))
+
+    tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+class _AfterJax:
+    """An import hook, so that a model made before `import jax` can go straight to `jax.grad`."""
+
+    def __init__(self) -> None:
+        self._searching = False
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name != "jax" or self._searching:
+            return None
+        self._searching = True
+        try:
+            spec = importlib.util.find_spec(name)
+        finally:
+            self._searching = False
+        if spec is not None and spec.loader is not None:
+            run = spec.loader.exec_module
+
+            def run_then_register(module: ModuleType) -> None:
+                run(module)
+                if module.__name__ == name:
+                    _register_waiting()
+
+            spec.loader.exec_module = run_then_register  # type: ignore[method-assign]
+        return spec

@@ -1,0 +1,166 @@
+"""Random sums: each row totals a random number of random terms. This file defines the result."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from tailsum_backends import stream
+from tailsum_backends.base import Array, Backend
+from tailsum_backends.tables import CountTable, Inverse, QuantileTable
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_TILE_BLOCKS = 2**14
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What to draw. Counts always come from host arithmetic, so that no backend can differ."""
+
+    seed: int
+    stream: int
+    mean_count: float
+    count_deviation: float
+    #: None where the counts range too widely to list, and `count_inverse` is used.
+    count_table: CountTable | None
+    count_inverse: Inverse
+    #: Takes arrays of any backend.
+    term_inverse: Inverse
+    #: The levels at which `term_inverse` jumps or bends.
+    term_breaks: Callable[[], tuple[Array, Array]]
+
+    @functools.cached_property
+    def term_table(self) -> QuantileTable:
+        return QuantileTable.build(self.term_inverse, self.term_breaks())
+
+
+class Sampler(ABC):
+    """Draws rows of a job. A row depends on its number, never on the chunk that holds it."""
+
+    #: The work in a chunk, in terms: enough to hide overheads, and brief enough to interrupt.
+    chunk_terms = 2**22
+
+    def __init__(self, backend: Backend, job: Job) -> None:
+        self.backend, self.job = backend, job
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(1, int(self.chunk_terms / (self.job.mean_count + 8)))
+
+    def counts(self, first: int, size: int) -> Array:
+        """The int64 counts of `size` rows."""
+        if self.job.count_table is not None:
+            return self._listed_counts(first, size)
+        from tailsum_backends.selection import host
+
+        levels = stream.row_levels(host, self.job.seed, self.job.stream, stream.COUNT, first, size)
+        counts = self.job.count_inverse(*levels).astype(np.int64)
+        return self.backend.asarray(counts, self.backend.xp.int64)
+
+    @abstractmethod
+    def _listed_counts(self, first: int, size: int) -> Array: ...
+
+    @abstractmethod
+    def totals(self, first: int, counts: Array) -> Array:
+        """The sums of the rows from `first` on, which have these counts."""
+
+
+class PortableSampler(Sampler):
+    """The definition: exact quantiles, in the Array API alone."""
+
+    chunk_terms = 2**21
+
+    def __init__(self, backend: Backend, job: Job) -> None:
+        super().__init__(backend, job)
+        if job.count_table is not None:
+            self._thresholds = backend.asarray(job.count_table.thresholds)
+            self._values = backend.asarray(job.count_table.values, backend.xp.int64)
+
+    def _listed_counts(self, first: int, size: int) -> Array:
+        job = self.job
+        levels = stream.row_levels(self.backend, job.seed, job.stream, stream.COUNT, first, size)
+        return look_up_counts(self.backend, self._thresholds, self._values, *levels)
+
+    def totals(self, first: int, counts: Array) -> Array:
+        # Rounds of widening blocks. With the longest rows first, those still open are a prefix.
+        xp = self.backend.xp
+        order = xp.argsort(-counts)
+        counts = xp.take(counts, order)
+        rows = xp.astype(order, xp.uint64) + first
+        totals = self.backend.zeros(counts.shape[0])
+        block = 0
+        while active := int(xp.count_nonzero(counts > 4 * block)):
+            width = min(1 << max(block.bit_length() - 4, 0), _TILE_BLOCKS)
+            height = _TILE_BLOCKS // width
+            tiles = [slice(top, min(top + height, active)) for top in range(0, active, height)]
+            sums = [self._tile(rows[tile], counts[tile], block, width) for tile in tiles]
+            totals = totals + xp.concat([*sums, self.backend.zeros(counts.shape[0] - active)])
+            block += width
+        return xp.take(totals, xp.argsort(order))
+
+    def _tile(self, rows: Array, counts: Array, block: int, width: int) -> Array:
+        backend, job = self.backend, self.job
+        xp = backend.xp
+        blocks = backend.arange(block, block + width, xp.uint64)[:, None]
+        left = counts[None, :] - 4 * xp.astype(blocks, xp.int64)
+
+        @functools.cache
+        def draw(purpose: int) -> tuple[Array, ...]:
+            return stream.words(job.seed, job.stream, purpose, rows[None, :], blocks)
+
+        sums = 0.0
+        for lane, word in enumerate(draw(stream.TERMS)):
+            if backend.certainly(word < stream.REFINE_FROM):
+                levels = stream.levels(xp, word)
+            else:
+                levels = stream.term_levels(xp, word, draw(stream.REFINE)[lane])
+            sums = sums + xp.where(left > lane, job.term_inverse(*levels), 0.0)
+        return add_in_pairs(sums)
+
+
+def look_up_counts(
+    backend: Backend, thresholds: Array, values: Array, below: Array, above: Array
+) -> Array:
+    xp = backend.xp
+    return backend.take(values, xp.searchsorted(thresholds, xp.where(above < below, -above, below)))
+
+
+def add_in_pairs(terms: Array) -> Array:
+    """Sum over a first axis of 2**k, in an order that no library may choose for itself."""
+    while (half := terms.shape[0] // 2) > 0:
+        terms = terms[:half, :] + terms[half:, :]
+    return terms[0, :]
+
+
+def in_order(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Generator[Result, None, None]:
+    """`map` on threads. It runs only just ahead, so memory is bounded and a stop is prompt."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,130 @@
+"""Which backend to use: the one named, the arrays' own, the environment's, or the best."""
+
+from __future__ import annotations
+
+import ctypes
+import difflib
+import functools
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from array_api_compat import is_cupy_array, is_jax_array
+
+from tailsum_backends.base import Backend, BackendError
+from tailsum_backends.numpy_backend import NumpyBackend
+
+host: Backend = NumpyBackend()
+
+_LIBRARIES = ("numpy", "cupy", "jax")
+_NAMES = ("auto", "cpu", "gpu", *_LIBRARIES)
+_EXTRAS = {"cupy": "tailsum[cuda12] or tailsum[cuda13]", "jax": "tailsum[jax]"}
+
+
+def get_backend(backend: str | Backend | None = None, *arrays: Any) -> Backend:
+    """The backend for "auto", "cpu", "gpu", "numpy", "cupy" or "jax".
+
+    Without a name the arrays decide, then the variable TAILSUM_BACKEND, then "auto": a working
+    GPU if there is one, else NumPy. A named backend that cannot run raises `BackendError`.
+    """
+    if isinstance(backend, Backend):
+        return backend
+    source = "backend"
+    if backend is None:
+        found = backend_of(arrays)
+        if found is not host or any(isinstance(array, np.ndarray) for array in arrays):
+            return found
+        source, backend = "TAILSUM_BACKEND", os.environ.get("TAILSUM_BACKEND") or "auto"
+    if not isinstance(backend, str) or backend not in _NAMES:
+        close = difflib.get_close_matches(str(backend).lower(), _NAMES, n=1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise BackendError(f"{source} must be one of {', '.join(_NAMES)}, got {backend!r}{hint}")
+    if backend == "gpu":
+        return _gpu()
+    if backend == "auto":
+        try:
+            return _gpu()
+        except BackendError:
+            return host
+    return _load(backend)
+
+
+def backend_of(values: Iterable[Any]) -> Backend:
+    """The backend that holds these values. Numbers, lists and NumPy arrays go with any."""
+    found = host
+    for value in values:
+        if value is None or isinstance(value, (float, int, np.ndarray, np.generic, list, tuple)):
+            continue
+        if is_jax_array(value):
+            owner = _load("jax")
+        elif is_cupy_array(value):
+            owner = _load("cupy", value.device.id)
+        elif type(value).__module__.startswith("array_api_strict"):
+            from tailsum_backends.strict import strict_backend
+
+            owner = strict_backend(value.device)
+        else:
+            continue
+        if found is not host and owner is not found:
+            raise BackendError(f"arrays of {found} and of {owner} cannot be mixed; use one kind")
+        found = owner
+    return found
+
+
+def is_traced(value: Any) -> bool:
+    return "jax" in sys.modules and backend_of([value]).is_traced(value)
+
+
+def survey() -> dict[str, Backend | BackendError]:
+    """Each library's backend, or the reason why it cannot run."""
+    found: dict[str, Backend | BackendError] = {}
+    for name in _LIBRARIES:
+        try:
+            found[name] = _load(name)
+        except BackendError as error:
+            found[name] = error
+    return found
+
+
+def _load(name: str, *device: int) -> Backend:
+    if name in ("cpu", "numpy"):
+        return host
+    try:
+        module = importlib.import_module(f"tailsum_backends.{name}_backend")
+    except ImportError as error:
+        state = "is not installed" if error.name == name else f"does not import ({error})"
+        raise BackendError(f"{name} {state}; install {_EXTRAS[name]}") from error
+    backend: Backend = module.load(*device)
+    return backend
+
+
+def _gpu() -> Backend:
+    # Looking for the driver first spares machines without one the import of CuPy and JAX.
+    reasons = ["no CUDA driver was found"]
+    if _has_cuda_driver():
+        try:
+            return _load("cupy")
+        except BackendError as error:
+            reasons = [str(error)]
+    if importlib.util.find_spec("jax_plugins"):
+        try:
+            backend = _load("jax")
+            if not backend.device_name.startswith("cpu"):
+                return backend
+            reasons.append("jax sees only the CPU")
+        except BackendError as error:
+            reasons.append(str(error))
+    raise BackendError(f"no GPU is usable: {'; '.join(reasons)}. Use the backend 'cpu'")
+
+
+@functools.cache
+def _has_cuda_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
