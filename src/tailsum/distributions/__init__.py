@@ -1,0 +1,1 @@
+"""Counts, severities and their combinators."""

@@ -1,0 +1,216 @@
+"""The methods that every distribution answers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from tailsum._checks import (
+    as_levels,
+    as_numbers,
+    check_memory,
+    move,
+    require,
+    seed_or_fresh,
+    whole_number,
+)
+from tailsum.distributions.levels import Level
+from tailsum.distributions.values import Value
+from tailsum_backends import Array, Backend, get_backend, stream
+
+_SAMPLE_CHUNK = 2**18
+
+
+class Moments(Value, ABC):
+    """A value with a mean, a variance and a skewness. One that does not exist is `inf`."""
+
+    def mean(self) -> Array:
+        """The expected value."""
+        return self._answer(lambda bound: bound._cumulant(1))
+
+    def var(self) -> Array:
+        """The variance."""
+        return self._answer(lambda bound: bound._cumulant(2))
+
+    def skewness(self) -> Array:
+        """The third central moment over the variance to the power 3/2; NaN for a constant."""
+
+        def compute(bound: Self) -> Array:
+            third = bound._cumulant(3)
+            return bound._xp.where(third == math.inf, math.inf, third / bound._cumulant(2) ** 1.5)
+
+        return self._answer(compute)
+
+    @abstractmethod
+    def _cumulant(self, order: int) -> Array:
+        """The mean, the variance or the third central moment."""
+
+    def _answer(self, compute: Callable[[Self], Array], *arrays: Any) -> Array:
+        bound = self._bound(*arrays)
+        # Formulas overflow, or divide by zero, in branches that `where` then drops.
+        with np.errstate(all="ignore"):
+            return bound._backend.deliver(compute(bound))
+
+
+class Distribution(Moments):
+    """A distribution of amounts that are zero or more. Methods take scalars and arrays."""
+
+    def cdf(self, x: Any) -> Array:
+        """P(X ≤ x)."""
+        return self._at(x, lambda bound, x: bound._cdf(x), lambda *_: 0.0, lambda _: 1.0)
+
+    def sf(self, x: Any) -> Array:
+        """P(X > x), with its digits far into the tail."""
+        return self._at(x, lambda bound, x: bound._sf(x), lambda *_: 1.0, lambda _: 0.0)
+
+    def pmf(self, x: Any) -> Array:
+        """P(X = x), which is zero except at point masses."""
+        return self._at(x, lambda bound, x: bound._pmf(x), lambda *_: 0.0, lambda _: 0.0)
+
+    def logpmf(self, x: Any) -> Array:
+        """log P(X = x)."""
+        return self._at(x, lambda b, x: b._logpmf(x), lambda *_: -math.inf, lambda _: -math.inf)
+
+    def limited_mean(self, x: Any) -> Array:
+        """E[min(X, x)]."""
+        return self._at(
+            x, lambda bound, x: bound._limited_mean(x), lambda _, x: x, lambda b: b._cumulant(1)
+        )
+
+    def stop_loss(self, x: Any) -> Array:
+        """E[max(X − x, 0)]."""
+        return self._at(
+            x, lambda bound, x: bound._stop_loss(x), lambda b, x: b._cumulant(1) - x, lambda _: 0.0
+        )
+
+    def quantile(self, p: Any) -> Array:
+        """The least x with P(X ≤ x) ≥ p. At 0 and 1, the ends of the support."""
+        return self._at_level("p", p, lambda bound, p: bound._quantile(p))
+
+    def isf(self, s: Any) -> Array:
+        """The least x with P(X > x) ≤ s: `quantile(1 − s)` without rounding 1 − s."""
+        return self._at_level("s", s, lambda bound, s: bound._isf(s))
+
+    def tvar(self, p: Any) -> Array:
+        """The mean of the quantile over (p, 1)."""
+        return self._at_level("p", p, lambda bound, p: bound._tvar(p))
+
+    def sample(
+        self,
+        size: int | tuple[int, ...],
+        *,
+        seed: int | None = None,
+        backend: str | Backend | None = None,
+    ) -> Array:
+        """Independent draws, by inversion. One seed gives the same draws on every backend."""
+        sizes = size if isinstance(size, tuple) else (size,)
+        shape = tuple(whole_number("size", length, 0, 2**53) for length in sizes)
+        total, key = math.prod(shape), seed_or_fresh(seed)
+        self._require_single("sample")
+        chosen = choose_backend(backend, self)
+        check_memory(chosen, 8 * total, f"size={total:,}", "draw fewer")
+        bound = self._on(chosen)
+
+        def draw(first: int) -> Array:
+            length = min(_SAMPLE_CHUNK, total - first)
+            levels = stream.row_levels(chosen, key, 0, stream.SAMPLE, first, length)
+            return bound._invert(Level(*levels))
+
+        with np.errstate(all="ignore"):
+            chunks = map(draw, range(0, total or 1, _SAMPLE_CHUNK))
+            return chosen.xp.reshape(chosen.assemble(chunks, total, chosen.xp.float64), shape)
+
+    # What a subclass supplies. Here x is finite and not negative, and levels lie in (0, 1).
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _sf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _invert(self, level: Level) -> Array: ...
+
+    @abstractmethod
+    def _limited_mean(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _stop_loss(self, x: Array) -> Array: ...
+
+    def _pmf(self, x: Array) -> Array:
+        return self._xp.zeros_like(self._sf(x))
+
+    def _logpmf(self, x: Array) -> Array:
+        return self._xp.log(self._pmf(x))
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._backend.asarray(0.0), self._backend.asarray(math.inf)
+
+    def _quantile(self, p: Array) -> Array:
+        return self._invert_closed(Level.from_below(p))
+
+    def _isf(self, s: Array) -> Array:
+        return self._invert_closed(Level.from_above(s))
+
+    def _invert_closed(self, level: Level) -> Array:
+        xp = self._xp
+        inside = (level.below > 0) & (level.above > 0)
+        if self._backend.certainly(inside):
+            return self._invert(level)
+        below, above = (xp.where(inside, chance, 0.5) for chance in level[:2])
+        inner = self._invert(level._replace(below=below, above=above))
+        low, high = self._support()
+        return xp.where(inside, inner, xp.where(level.upper, high, low))
+
+    def _tvar(self, p: Array) -> Array:
+        xp = self._xp
+        quantile, inside = self._quantile(p), p < 1
+        excess = self._stop_loss(xp.where(xp.isfinite(quantile), quantile, 0.0))
+        return xp.where(inside, quantile + excess / xp.where(inside, 1 - p, 1.0), quantile)
+
+    def _between(self, low: Array, high: Array) -> Array:
+        """P(low < X ≤ high), from the tail that keeps its digits."""
+        above = self._sf(low)
+        return self._xp.where(above < 0.5, above - self._sf(high), self._cdf(high) - self._cdf(low))
+
+    def _layer_means(self, edges: Array) -> Array:
+        """The integral of `sf` between neighboring edges, likewise."""
+        limited, excess = self._limited_mean(edges), self._stop_loss(edges)
+        far = excess[:-1] < limited[1:]
+        return self._xp.where(far, excess[:-1] - excess[1:], limited[1:] - limited[:-1])
+
+    def _at(
+        self,
+        x: Any,
+        within: Callable[[Self, Array], Array],
+        negative: Callable[[Self, Array], Array],
+        infinite: Callable[[Self], Array],
+    ) -> Array:
+        given = as_numbers("x", x)
+
+        def compute(bound: Self) -> Array:
+            backend, xp = bound._backend, bound._xp
+            x = move(given, backend)
+            inside = (x >= 0) & (x < math.inf)
+            if backend.certainly(inside):
+                return within(bound, x)
+            require(backend, ~xp.isnan(x), x, "x must be a number")
+            value = within(bound, xp.where(inside, x, 0.0))
+            value = xp.where(x == math.inf, infinite(bound), value)
+            return xp.where(xp.isnan(x), x, xp.where(x < 0, negative(bound, x), value))
+
+        return self._answer(compute, given)
+
+    def _at_level(self, name: str, value: Any, compute: Callable[[Self, Array], Array]) -> Array:
+        given = as_numbers(name, value)
+        return self._answer(lambda b: compute(b, as_levels(b._backend, name, given)), given)
+
+
+def choose_backend(backend: str | Backend | None, value: Value, *arguments: Any) -> Backend:
+    """A model's own NumPy arrays are only data, so they leave the choice of backend open."""
+    placed = [array for array in value._arrays() if not isinstance(array, np.ndarray)]
+    return get_backend(backend, *placed, *arguments)

@@ -1,0 +1,147 @@
+"""The distribution of observed amounts."""
+
+from __future__ import annotations
+
+import sys
+
+from tailsum._checks import require
+from tailsum.distributions.levels import Level
+from tailsum.distributions.severity import Severity
+from tailsum.distributions.values import NONNEGATIVE, parameter, remembered
+from tailsum_backends import Array
+from tailsum_backends.primitives import sums_from
+
+_EPSILON = sys.float_info.epsilon
+
+
+class Empirical(Severity):
+    """Each of `values` with the same chance, or with chances in proportion to `weights`."""
+
+    values: Array = parameter(NONNEGATIVE, vector=True)
+    weights: Array = parameter(NONNEGATIVE, default=None, vector=True)
+
+    def _validate(self) -> None:
+        if self.weights is None:
+            return
+        if self.weights.shape != self.values.shape:
+            raise ValueError(
+                f"weights must match the {self.values.shape[0]} values, got {self.weights.shape[0]}"
+            )
+        total = self._xp.sum(self.weights)
+        rule = "weights must have a positive, finite sum"
+        require(self._backend, (total > 0) & self._xp.isfinite(total), total, rule)
+
+    @property
+    def _size(self) -> int:
+        return int(self.values.shape[0])
+
+    @remembered
+    def _sorted(self) -> tuple[Array, Array]:
+        """The values in order, and their chances: one number if all are equal."""
+        xp = self._xp
+        if self.weights is None:
+            return xp.sort(self.values, stable=False), self._backend.asarray(1 / self._size)
+        order = xp.argsort(self.values)
+        return xp.take(self.values, order), xp.take(self.weights, order) / xp.sum(self.weights)
+
+    @remembered
+    def _tails(self) -> tuple[Array, Array]:
+        """The chance of the first i values in order, and of the rest, for i from 0."""
+        xp, chances = self._xp, self._sorted()[1]
+        below, above = xp.cumulative_sum(chances, include_initial=True), sums_from(xp, chances)
+        return xp.where(above < below, 1 - above, below), xp.where(above < below, above, 1 - below)
+
+    def _rank(self, x: Array, side: str = "right") -> Array:
+        return self._xp.searchsorted(self._sorted()[0], x, side=side)
+
+    def _tail(self, rank: Array, upper: bool) -> Array:
+        if self.weights is None:
+            return (
+                self._xp.astype(self._size - rank if upper else rank, self._xp.float64) / self._size
+            )
+        return self._backend.take(self._tails()[upper], rank)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tail(self._rank(x), False)
+
+    def _sf(self, x: Array) -> Array:
+        return self._tail(self._rank(x), True)
+
+    def _pmf(self, x: Array) -> Array:
+        before, after = self._rank(x, "left"), self._rank(x)
+        above = self._tail(before, True)
+        from_below = self._tail(after, False) - self._tail(before, False)
+        return self._xp.where(above < 0.5, above - self._tail(after, True), from_below)
+
+    def _logpdf(self, x: Array) -> Array:
+        raise TypeError("Empirical has point masses and no density; use pmf or cdf")
+
+    def _quantile(self, p: Array) -> Array:
+        if self.weights is not None:
+            return super()._quantile(p)
+        # Just under n, so that 0.07 × 100 is the seventh value. At p = 0 truncation gives the first.
+        index = self._xp.astype(p * (self._size * (1 - 4 * _EPSILON)), self._xp.int64)
+        return self._backend.take(self._sorted()[0], index)
+
+    def _invert(self, level: Level) -> Array:
+        xp = self._xp
+        if self.weights is None:
+            size = self._size * (1 + 2 * _EPSILON)
+            from_above = self._size - xp.floor(level.most_sf * size)
+            from_below = xp.ceil(level.least_cdf * (self._size * (1 - 2 * _EPSILON)))
+            rank = xp.astype(xp.where(level.upper, from_above, from_below), xp.int64)
+        else:
+            rank = level.first_reached(xp, *self._tails())
+        return self._backend.take(self._sorted()[0], xp.clip(rank, 1, self._size) - 1)
+
+    def _support(self) -> tuple[Array, Array]:
+        xp, values = self._xp, self.values
+        if self.weights is None:
+            return xp.min(values), xp.max(values)
+        held = self.weights > 0
+        return xp.min(xp.where(held, values, xp.max(values))), xp.max(xp.where(held, values, 0.0))
+
+    def _partial_moment(self, order: int, x: Array, upper: bool) -> Array:
+        xp, rank = self._xp, self._rank(x)
+        values, chances = self._sorted()
+        if upper and rank.size and not self._backend.is_traced(rank):
+            # TVaR needs only the top of a long sample. Few lengths, as JAX compiles each.
+            skip = max(self._size - 2 ** (self._size - int(xp.min(rank))).bit_length(), 0)
+            values, rank = values[skip:], rank - skip
+            chances = chances if self.weights is None else chances[skip:]
+        terms = chances * values**order
+        sums = sums_from(xp, terms) if upper else xp.cumulative_sum(terms, include_initial=True)
+        return self._backend.take(sums, rank)
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self._partial_moment(order, x, True)
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        return self._partial_moment(order, x, False)
+
+    def _raw_moment(self, order: int) -> Array:
+        return self._average(self.values**order)
+
+    def _cumulant(self, order: int) -> Array:
+        mean = self._average(self.values)
+        return mean if order == 1 else self._average((self.values - mean) ** order)
+
+    def _average(self, terms: Array) -> Array:
+        xp = self._xp
+        if self.weights is None:
+            return xp.mean(terms)
+        return xp.sum(terms * self.weights) / xp.sum(self.weights)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        values, chances = self._sorted()
+        return values, self._xp.broadcast_to(chances, values.shape)
+
+    @property
+    def _discrete(self) -> bool:
+        return True
+
+    def _kinks(self) -> Array:
+        return self._backend.zeros(0)
+
+    def _landmarks(self, level: Level) -> Array:
+        return self._kinks()

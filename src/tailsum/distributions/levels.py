@@ -1,0 +1,52 @@
+"""Probability levels that keep their digits in both tails."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from tailsum_backends import Array
+
+# A level this close to the top of an atom is on it: 0.7 + 0.1 reaches 0.8.
+_ROUNDING = 1e-14
+_HALF_STEP = 2.0**-54
+
+
+class Level(NamedTuple):
+    """The chances `below` and `above` a quantile, and the rounding error that each may carry."""
+
+    below: Array
+    above: Array
+    below_slack: Array = 0.0
+    above_slack: Array = 0.0
+
+    @classmethod
+    def from_below(cls, p: Array) -> Level:
+        return cls(p, 1 - p, _ROUNDING * p, _ROUNDING * (1 - p) + _HALF_STEP)
+
+    @classmethod
+    def from_above(cls, s: Array) -> Level:
+        return cls(1 - s, s, _ROUNDING * (1 - s) + _HALF_STEP, _ROUNDING * s)
+
+    @property
+    def upper(self) -> Array:
+        """Where `above` is the more exact of the two."""
+        return self.above < self.below
+
+    @property
+    def least_cdf(self) -> Array:
+        return self.below - self.below_slack
+
+    @property
+    def most_sf(self) -> Array:
+        return self.above + self.above_slack
+
+    def hazard(self, xp: Any) -> Array:
+        """−log(above)."""
+        upper = self.upper
+        small = xp.where(upper, 0.0, self.below)
+        return xp.where(upper, -xp.log(self.above), -xp.log1p(-small))
+
+    def first_reached(self, xp: Any, cdf: Array, sf: Array) -> Array:
+        """The first index at which these tables reach the level."""
+        from_above = xp.searchsorted(-sf, -self.most_sf)
+        return xp.where(self.upper, from_above, xp.searchsorted(cdf, self.least_cdf))

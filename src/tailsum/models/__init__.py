@@ -1,0 +1,1 @@
+"""Descriptions of a year's losses. They compute nothing heavy."""

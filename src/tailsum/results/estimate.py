@@ -1,0 +1,73 @@
+"""A figure with its error."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from tailsum_backends import Array, backend_of, is_traced, pytrees
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A figure, or an array of them, with its error.
+
+    Attributes
+    ----------
+    value, error
+        The truth lies within `value ± error`, at least 99 times in 100.
+    method
+        "fft", "simulation", "grid" or "exact".
+    backend
+        The name of the backend that did the work.
+    """
+
+    value: Array
+    error: Array
+    method: str = dataclasses.field(metadata={"static": True})
+    backend: str = dataclasses.field(metadata={"static": True})
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(_on_host(self.value), dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        if is_traced(self.value):
+            return f"Estimate({self.value!r}, method={self.method!r})"
+        values, errors = _on_host(self.value), _on_host(self.error)
+        text = np.array2string(
+            np.arange(values.size).reshape(values.shape),
+            separator=", ",
+            threshold=12,
+            formatter={"int": lambda i: with_error(values.flat[int(i)], errors.flat[int(i)])},
+        )
+        return f"Estimate({text}, method={self.method!r}, backend={self.backend!r})"
+
+
+pytrees.register(Estimate)
+
+
+def _on_host(array: Array) -> Array:
+    return backend_of([array]).to_numpy(array)
+
+
+def with_error(value: float, error: float) -> str:
+    """The value to the second digit of its error, and to 10 digits at most."""
+    if not math.isfinite(value) or error == 0:
+        return f"{value:.10g}"
+    if not math.isfinite(error) or value == 0:
+        return f"{value:.6g} ± {error:.2g}"
+    size = math.floor(math.log10(abs(value)))
+    # The error shown must cover the rounding of the value shown.
+    error = max(error, 10.0 ** (size - 9))
+    last = max(math.floor(math.log10(error)) - 1, size - 9)
+    error = math.ceil(error / 10.0**last - 1e-9) * 10.0**last
+    if -4 <= size < 13:
+        places = max(-last, 0)
+        return f"{value:.{places}f} ± {max(error, 10.0**-places):.{places}f}"
+    return f"{value:.{max(size - last, 0)}e} ± {error:.1e}"

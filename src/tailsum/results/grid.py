@@ -1,0 +1,156 @@
+"""A distribution on a grid."""
+
+from __future__ import annotations
+
+import math
+
+from tailsum._checks import BeyondGridError, move
+from tailsum.distributions.base import Distribution
+from tailsum.distributions.levels import Level
+from tailsum.distributions.values import part, remembered, static
+from tailsum.models.compound import Compound
+from tailsum_backends import Array, host
+from tailsum_backends.primitives import lookup, sums_from
+
+# A level within rounding error of the top of an atom is on that atom.
+_TIE = 4e-12
+# An amount within rounding error of a point is at that point: 0.3 is 3 × 0.1.
+_NEAR = 1e-14
+
+
+class Grid(Distribution):
+    """The distribution of a year's total, from `fft`.
+
+    Asked about amounts or levels that it does not reach, it raises `BeyondGridError`. Under
+    `jax.jit`, where nothing can be raised, it gives NaN.
+
+    Attributes
+    ----------
+    points, survival
+        P(S > point) at each point, and linear in between. A point that repeats is an atom.
+    model
+        Its variance and skewness are the model's own, never sums over a cut-off grid.
+    step, size, discretization
+        As given to `fft`. An automatic grid joins several steps, and has None for all three.
+    backend, device
+        Where it was computed.
+    """
+
+    points: Array
+    survival: Array
+    _mean: Array
+    #: E[max(S − x, 0)] at the last point.
+    _beyond: Array
+    #: The least survival probability that is more than rounding noise.
+    _floor: Array
+    step: Array
+    model: Compound = part(Compound)
+    size: int | None = static()
+    discretization: str | None = static()
+    backend: str = static()
+    device: str = static()
+
+    def __repr__(self) -> str:
+        layout = f"{self.size:,} points, {self.discretization}" if self.size else "automatic"
+        return f"<grid of {self.model!r}, {layout}, {self.backend} on {self.device}>"
+
+    def _within(self, inside: Array, asked: Array, name: str, value: Array) -> Array:
+        backend = self._backend
+        if backend.is_traced(inside):
+            return self._xp.where(inside, value, math.nan)
+        if backend.certainly(inside):
+            return value
+        if backend.is_traced(asked) or backend.is_traced(self.survival):
+            raise BeyondGridError(f"{name} lies beyond this grid; use a larger step or size")
+        first = move(asked, host)[~backend.to_numpy(inside)][0]
+        fix = "use a larger step or size" if self.size else "use ts.quantile or ts.tvar"
+        raise BeyondGridError(
+            f"{name}={first} lies beyond this grid, which ends at {float(self.points[-1]):.6g} "
+            f"and reaches a survival probability of {float(self._reach()):.3g}; {fix}"
+        )
+
+    def _reach(self) -> Array:
+        return self._xp.maximum(self.survival[-1], self._floor)
+
+    def _for_amounts(self, x: Array, value: Array) -> Array:
+        return self._within(
+            (x <= self.points[-1] * (1 + _NEAR)) | (self._reach() == 0), x, "x", value
+        )
+
+    def _interpolate(self, x: Array, side: str) -> Array:
+        xp, points = self._xp, self.points
+        index = xp.clip(xp.searchsorted(points, x * (1 - _NEAR)), max=points.shape[0] - 1)
+        nearest = self._backend.take(points, index)
+        at_atom = xp.abs(nearest - x) <= _NEAR * x
+        value = lookup(self._backend, points, self.survival, x, side)
+        exact = lookup(self._backend, points, self.survival, nearest, side)
+        # At an ordinary point x keeps its own slope, so that the derivative is a density.
+        jumps = exact != lookup(self._backend, points, self.survival, nearest, _OTHER[side])
+        return self._for_amounts(x, xp.where(at_atom & jumps, exact, value))
+
+    def _sf(self, x: Array) -> Array:
+        return self._interpolate(x, "right")
+
+    def _cdf(self, x: Array) -> Array:
+        return 1 - self._sf(x)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._interpolate(x, "left") - self._sf(x)
+
+    @remembered
+    def _keys(self) -> tuple[Array]:
+        survival = self.survival
+        return (-survival * (1 - _TIE * (1 - survival)),)
+
+    def _lookup(self, at: Array, shift: float, asked: Array, name: str) -> Array:
+        """The quantiles whose survival probabilities are −(at + shift)."""
+        backend, xp, (keys,) = self._backend, self._xp, self._keys()
+        value = backend.lookup(keys, self.points, at, shift)
+        last = xp.minimum(keys[-1], -self._floor)
+        if at.size and backend.certainly((xp.max(at) + shift <= last) & (xp.min(at) + shift > -1)):
+            return value
+        low, high = self.model._support()
+        key = at + shift
+        value = xp.where(key == 0, high, xp.where(key == -1, low, value))
+        return self._within((key <= last) | (key == 0), asked, name, value)
+
+    def _quantile(self, p: Array) -> Array:
+        return self._lookup(p, -1.0, p, "p")
+
+    def _isf(self, s: Array) -> Array:
+        return self._lookup(-s, 0.0, s, "s")
+
+    def _invert(self, level: Level) -> Array:
+        return self._isf(level.above)
+
+    @remembered
+    def _areas(self) -> tuple[Array, Array]:
+        """The integral of the survival function before each point, and after it."""
+        xp, points, survival = self._xp, self.points, self.survival
+        strips = (points[1:] - points[:-1]) * (survival[1:] + survival[:-1]) / 2
+        return xp.cumulative_sum(strips, include_initial=True), sums_from(xp, strips)
+
+    def _area(self, x: Array, after: bool) -> Array:
+        xp, take = self._xp, self._backend.take
+        found = xp.searchsorted(self.points, x, side="right")
+        index = xp.clip(found, max=self.points.shape[0] - 1) if after else found - 1
+        height = (take(self.survival, index) + self._sf(x)) / 2
+        strip = height * (take(self.points, index) - x)
+        return take(self._areas()[after], index) + (strip if after else -strip)
+
+    def _limited_mean(self, x: Array) -> Array:
+        return self._area(x, False)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._area(x, True) + self._beyond
+
+    def _tvar(self, p: Array) -> Array:
+        # An infinite TVaR needs no quantile, so it is known at levels beyond the grid too.
+        finite = self._mean < math.inf
+        return self._xp.where(finite, super()._tvar(self._xp.where(finite, p, 0.0)), math.inf)
+
+    def _cumulant(self, order: int) -> Array:
+        return self._mean if order == 1 else self.model._cumulant(order)
+
+
+_OTHER = {"left": "right", "right": "left"}
