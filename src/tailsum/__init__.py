@@ -25,9 +25,44 @@ from tailsum.distributions.families import (
 )
 from tailsum.distributions.mixture import Mixture
 from tailsum.distributions.spliced import Spliced
+from tailsum.engines.fft import fft
+from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
 from tailsum.models.compound import Compound
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
 from tailsum_backends import Backend, BackendError, get_backend
+
+__all__ = [
+    "AccuracyWarning",
+    "Backend",
+    "BackendError",
+    "BeyondGridError",
+    "Binomial",
+    "Burr",
+    "Compound",
+    "Empirical",
+    "Estimate",
+    "Exponential",
+    "GPD",
+    "Gamma",
+    "Grid",
+    "Lognormal",
+    "Lomax",
+    "Mixture",
+    "NegativeBinomial",
+    "Pareto",
+    "Poisson",
+    "Spliced",
+    "Weibull",
+    "Years",
+    "ZeroModified",
+    "ZeroTruncated",
+    "__version__",
+    "fft",
+    "get_backend",
+    "quantile",
+    "simulate",
+    "tvar",
+]

@@ -96,6 +96,16 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     return int(number)
 
 
+def tolerance(rtol: Any) -> float:
+    if rtol is None:
+        return 1e-6
+    if isinstance(rtol, bool) or not isinstance(rtol, numbers.Real):
+        raise TypeError(f"rtol must be a number, got {brief(rtol)}")
+    if not 0 < float(rtol) < 1:
+        raise ValueError(f"rtol must be above 0 and below 1, got {rtol}")
+    return float(rtol)
+
+
 def seed_or_fresh(seed: Any) -> int:
     # A fresh seed has 53 bits, so that it survives readers that hold JSON numbers as doubles.
     return secrets.randbits(53) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)

@@ -104,11 +104,15 @@ class PlainCount(Count):
         """log E[z^N] at z = 1 + change, real or complex. Small changes keep their digits."""
 
     @abstractmethod
-    def _others(self) -> Count:
+    def _others(self) -> PlainCount:
         """The number of other claims in the year of a claim picked at random."""
 
     def _unmodified(self) -> tuple[Array, PlainCount]:
         return self._backend.asarray(1.0), self
+
+    @abstractmethod
+    def _thinned(self, share: Array) -> PlainCount:
+        """The count of the claims that are kept, each with this chance."""
 
     def _mean_in_tail(self, k: Array, upper: bool) -> Array:
         tail = self._others()._tail(self._xp.clip(k - 1, min=0.0), upper)
@@ -135,8 +139,11 @@ class Poisson(PlainCount):
     def _log_pgf(self, change: Array) -> Array:
         return self.rate * change
 
-    def _others(self) -> Count:
+    def _others(self) -> PlainCount:
         return self
+
+    def _thinned(self, share: Array) -> PlainCount:
+        return self._with(rate=self.rate * share)
 
     def _cumulant(self, order: int) -> Array:
         return self.rate
@@ -167,8 +174,11 @@ class NegativeBinomial(PlainCount):
     def _log_pgf(self, change: Array) -> Array:
         return _times_log1p(self._xp, -self.shape, -self.rate / self.shape * change)
 
-    def _others(self) -> Count:
+    def _others(self) -> PlainCount:
         return self._with(rate=self.rate + self.rate / self.shape, shape=self.shape + 1)
+
+    def _thinned(self, share: Array) -> PlainCount:
+        return self._with(rate=self.rate * share, shape=self.shape)
 
     def _cumulant(self, order: int) -> Array:
         spread = self.rate / self.shape
@@ -201,8 +211,11 @@ class Binomial(PlainCount):
     def _log_pgf(self, change: Array) -> Array:
         return _times_log1p(self._xp, self.trials, self.p * change)
 
-    def _others(self) -> Count:
+    def _others(self) -> PlainCount:
         return self._with(trials=self.trials - 1, p=self.p)
+
+    def _thinned(self, share: Array) -> PlainCount:
+        return self._with(trials=self.trials, p=self.p * share)
 
     def _cumulant(self, order: int) -> Array:
         return math.prod((1 - j * self.p for j in range(1, order)), start=self.trials * self.p)

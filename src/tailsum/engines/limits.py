@@ -17,10 +17,10 @@ def check_model(model: Any, engine: str) -> None:
     model._require_single(engine)
 
 
-def on_host(model: Compound, engine: str) -> Compound:
+def on_host(model: Compound, engine: str, *arguments: Any) -> Compound:
     """The model bound to the host, where an engine plans its work from the actual numbers."""
     check_model(model, engine)
-    if any(map(is_traced, model._arrays())):
+    if any(map(is_traced, [*model._arrays(), *arguments])):
         raise TypeError(
             f"{engine} plans its work from the parameters' values, so it cannot run under "
             "jax.jit, grad or vmap; use ts.fft(model, step=..., size=...) there"

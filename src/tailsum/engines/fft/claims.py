@@ -1,0 +1,105 @@
+"""A severity on a lattice that keeps its first three moments.
+
+Each claim is shared among its four nearest points with the weights of cubic interpolation. Some
+are negative, but the total's error falls as step⁴, even when most claims are far below one step.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tailsum.distributions.levels import Level
+from tailsum.distributions.severity import Severity
+from tailsum_backends import Array, Backend
+from tailsum_backends.primitives import sums_from
+
+#: Amounts this close, relatively, are the same amount.
+NEAR = 2e-14
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_SCORES = np.arange(-32, 35) / 4
+# The first cells span many octaves, so they are integrated in pieces. In steps.
+_FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
+
+
+class Tails(NamedTuple):
+    """Some or all of a severity's mass on a lattice, capped at the lattice's end."""
+
+    #: P(X > k steps) from k = −1, where the whole mass is left out.
+    values: Array
+    #: The chance of a claim that is not part of this.
+    missing: float
+    #: The mean amount that the cap removed.
+    excess: float
+
+
+class Claims:
+    """A severity, split into its atoms and the rest. `severity` is bound to the host."""
+
+    def __init__(self, severity: Severity, backend: Backend) -> None:
+        self.severity, self.backend = severity, backend
+        values, chances = severity._atoms()
+        held = (chances > 0) & (values > 0)
+        #: The atoms above zero, in order.
+        self.atoms, index = np.unique(values[held], return_inverse=True)
+        self.chances = np.bincount(index, chances[held], self.atoms.size).astype(np.float64)
+        self.positive = float(severity._sf(np.asarray(0.0)))
+        spread = self.positive - float(self.chances.sum())
+        self.continuous = 0.0 if severity._discrete else max(spread, 0.0)
+
+    @functools.cached_property
+    def landmarks(self) -> Array:
+        marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
+        return np.nan_to_num(marks, nan=0.0, posinf=0.0)
+
+    def atoms_on_lattice(self, step: float, cells: int, *, aligned: bool = False) -> Tails:
+        """The atoms alone. If `aligned`, they are known to be whole numbers of steps."""
+        backend, xp = self.backend, self.backend.xp
+        at = np.minimum(np.round(self.atoms / step) if aligned else self.atoms / step, cells)
+        cell = np.minimum(np.floor(at), cells - 1)
+        t, chances = backend.asarray(at - cell), backend.asarray(self.chances)
+        segments = backend.asarray(cell, xp.int64)
+        mass, mean, before, after = (
+            backend.segment_sum(chances * weight, segments, cells)
+            for weight in (1.0, t, t * (t - 1) * (t - 2) / 6, t * (t - 1) * (t + 1) / 6)
+        )
+        values = _shared(backend, mean + sums_from(xp, mass)[1:], before, after)
+        excess = self.chances @ np.maximum(self.atoms - step * cells, 0.0)
+        return Tails(values, self.continuous, float(excess))
+
+    def on_lattice(self, step: float, cells: int, atoms: Tails | None) -> Tails:
+        """The whole severity, given its atoms on the same lattice."""
+        values = 0.0 if atoms is None else atoms.values
+        if self.continuous or atoms is None:
+            values = values + self._continuous(step, cells)
+        return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
+
+    def _continuous(self, step: float, cells: int) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        # Repeated edges are kept, so that shapes do not change and JAX need not compile again.
+        marks = np.minimum(np.concatenate([self.landmarks / step, _FIRST_CELLS]), cells)
+        edges = xp.sort(xp.concat([backend.arange(0, cells + 1), backend.asarray(marks)]))
+        cell, width = xp.clip(xp.floor(edges[:-1]), max=cells - 1.0), edges[1:] - edges[:-1]
+        t = edges[:-1] - cell + width * backend.asarray((_NODES[:, None] + 1) / 2)
+        x = (cell + t) * step
+        sf = self.severity._on(backend)._sf(x)
+        if self.atoms.size:
+            rank = xp.searchsorted(backend.asarray(self.atoms), x, side="right")
+            sf = sf - backend.take(sums_from(xp, backend.asarray(self.chances)), rank)
+        terms = sf * width * backend.asarray(_WEIGHTS[:, None] / 2)
+        segments = xp.astype(cell, xp.int64)
+        mean, first, second = (
+            backend.segment_sum(xp.sum(weighted, axis=0), segments, cells)
+            for weighted in (terms, terms * t, terms * t * t)
+        )
+        return _shared(backend, mean, second / 2 - first + mean / 3, second / 2 - mean / 6)
+
+
+def _shared(backend: Backend, mean: Array, before: Array, after: Array) -> Array:
+    """Each cell's mean survival, with the parts that go to its two neighbors moved there."""
+    xp, zero = backend.xp, backend.zeros(1)
+    kept = xp.concat([zero, mean - before - after, zero])
+    return kept + xp.concat([before, zero, zero]) + xp.concat([zero, zero, after])

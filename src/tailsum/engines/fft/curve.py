@@ -1,0 +1,171 @@
+"""The total's survival function over one window, with a band that holds the true one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import sys
+
+import numpy as np
+
+from tailsum.distributions.counts import PlainCount
+from tailsum.engines.fft.claims import NEAR, Claims
+from tailsum.engines.fft.fine_structure import Ripple, common_unit
+from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims, slope_of_pgf
+from tailsum.engines.fft.steps import Steps, exact_steps
+from tailsum.engines.fft.window import BEST_ACCURACY, FEWEST_CELLS, Window, choose_tilt
+from tailsum_backends import Array
+
+_LONGEST_TRANSFORM = 2**23
+# Times the change from halving the step, this covers the error even at a jump.
+_SAFETY = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """A smooth function, from its values at `first + i × step`."""
+
+    first: float
+    step: float
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        at = (x - self.first) / self.step
+        i = np.clip(at.astype(np.intp), 1, self.values.size - 3)
+        t, (a, b, c, d) = at - i, (self.values[i + j] for j in range(-1, 3))
+        bend = (a - 2 * b + c) * (2 - t) + (b - 2 * c + d) * (1 + t)
+        return b + t * (c - b + (t - 1) * bend / 6)
+
+    def nearest(self, x: Array) -> Array:
+        index = ((x - self.first) / self.step + 0.5).astype(np.intp)
+        return self.values[np.clip(index, 0, self.values.size - 1)]
+
+    def apart_from(self, coarser: _Table) -> _Table:
+        """The largest difference within four steps: at any one point it may pass through zero."""
+        gap = np.abs(self.values - coarser(self.first + self.step * np.arange(self.values.size)))
+        gap = np.pad(gap, 4, mode="edge")
+        for reach in (1, 2, 4, 1):
+            gap = np.maximum(gap[reach:], gap[:-reach])
+        return _Table(self.first, self.step, _SAFETY * gap)
+
+
+class Curve:
+    """The sum of three parts: years with one claim, which are exact; years whose claims are all
+    atoms, which, where there are few enough, are exact steps; and the rest, which `refine` improves.
+    """
+
+    def __init__(
+        self,
+        count: PlainCount,
+        claims: Claims,
+        window: Window,
+        survival: float,
+        rtol: float,
+        careful: bool,
+    ) -> None:
+        """For survival probabilities down to `survival`, and amounts within `rtol`.
+
+        A `careful` curve has the least noise that float64 allows, and takes longer.
+        """
+        self._count, self._claims, self.window = count, claims, window
+        self._single = 0.0 if window.start else slope_of_pgf(count, -claims.positive)
+        self._unit = 0.0
+        self._steps: Steps | None = None
+        all_atoms = math.exp(count._log_pgf(np.asarray(-claims.continuous)))
+        inside = claims.atoms[claims.atoms <= 1.1 * window.span]
+        self._has_atoms = bool(inside.size) and all_atoms > 1e-14 * survival
+        if self._has_atoms:
+            self._unit = common_unit(inside, 1e-11 * window.span)
+            self._steps = exact_steps(count, claims, window, survival, self._unit)
+        #: Whether the steps are all there is.
+        self.exact = self._steps is not None and not claims.continuous
+        self.cells = FEWEST_CELLS
+        if self.exact:
+            return
+        accuracy = BEST_ACCURACY if careful else max(min(rtol, 1e-6) / 1000, BEST_ACCURACY)
+        self._tilt = choose_tilt(count, claims, window, survival, accuracy)
+        self._has_atoms = self._has_atoms and self._steps is None
+        self._ripple = Ripple(
+            count, claims, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0
+        )
+        self._fine = self._smooth(self.cells)
+        self.refine(2 * self.cells)
+
+    @property
+    def most_cells(self) -> int:
+        if self.exact:
+            return self.cells
+        return _LONGEST_TRANSFORM // max(self._tilt.padding, 4 if self._claims.continuous else 2)
+
+    def _smooth(self, cells: int) -> tuple[_Table, _Table, float]:
+        count, claims, window = self._count, self._claims, self.window
+        step, cap = window.span / cells, cap_in_cells(cells)
+        atoms = claims.atoms_on_lattice(step, cap) if claims.atoms.size else None
+        tails = claims.on_lattice(step, cap, atoms)
+        found = several_claims(count, claims, tails, window, cells, self._tilt)
+        if atoms is not None and self._steps is not None:
+            found = found.without(several_claims(count, claims, atoms, window, cells, self._tilt))
+        # The masses sample a density, so their sums need Euler and Maclaurin's corrections.
+        masses = -np.diff(found.survival)
+        survival = found.survival[1:-1] - np.diff(masses) / 24
+        stop_loss = found.stop_loss[1:] + step * masses / 12
+        first = window.start + (1 - BORDER) * step
+        return _Table(first + step / 2, step, survival), _Table(first, step, stop_loss), found.noise
+
+    def refine(self, cells: int) -> None:
+        coarse = self._fine if cells == 2 * self.cells else self._smooth(cells // 2)
+        self._fine, self.cells = self._smooth(cells), cells
+        survival, step = self._fine[0], self.window.span / cells
+        self._coarse_stop_loss = coarse[1]
+        self.__dict__.pop("_stop_loss_gap", None)
+        hidden = self._ripple.hidden(step) + (min(self._unit, step) if self._has_atoms else 0.0)
+        gap = survival.apart_from(coarse[0])
+        self._gap = dataclasses.replace(
+            gap, values=gap.values + np.abs(np.gradient(survival.values)) * (hidden / step)
+        )
+
+    @functools.cached_property
+    def _stop_loss_gap(self) -> _Table:
+        return self._fine[1].apart_from(self._coarse_stop_loss)
+
+    def knots(self) -> Array:
+        return np.linspace(self.window.start, self.window.at(1), self.cells + 1)
+
+    def atoms(self) -> Array:
+        """The amounts, in order, at which the curve may jump."""
+        atoms = self._claims.atoms if self._single else np.zeros(0)
+        if self._steps is None:
+            return atoms
+        merged = np.sort(np.append(atoms, self._steps.points), kind="stable")
+        merged = merged[np.append(True, np.diff(merged) > NEAR * merged[1:])]
+        # A claim's own amount is the better name for a total within rounding error of it.
+        merged[np.searchsorted(merged, atoms, side="right") - 1] = atoms
+        return merged
+
+    def survival(self, x: Array) -> Array:
+        total = np.zeros(x.shape) if self.exact else self._fine[0](x)
+        if self._single:
+            total += self._single * self._claims.severity._sf(x)
+        return total if self._steps is None else total + self._steps.survival(x)
+
+    def stop_loss(self, x: Array) -> Array:
+        total = np.zeros(x.shape) if self.exact else self._fine[1](x)
+        if self._single:
+            total += self._single * self._claims.severity._stop_loss(x)
+        return total if self._steps is None else total + self._steps.stop_loss(x)
+
+    def noise(self, x: Array, survival: Array) -> Array:
+        """The error in `survival` from rounding and wrapping, which no finer step removes."""
+        total = 4 * sys.float_info.epsilon * np.abs(survival)
+        if not self.exact:
+            total = total + self._tilt.error(self._fine[2], self.window.share(x), survival)
+        return total if self._steps is None else total + self._steps.noise(x, survival)
+
+    def lattice_error(self, x: Array) -> Array:
+        """The error in `survival` that a finer step would reduce."""
+        return np.zeros(x.shape) if self.exact else self._gap.nearest(x)
+
+    def stop_loss_error(self, x: Array) -> Array:
+        noise = self.noise(x, self.survival(x)) * self.window.span
+        return noise if self.exact else noise + self._stop_loss_gap.nearest(x)

@@ -1,0 +1,168 @@
+"""Quantiles and TVaR to a tolerance: move the window and refine the lattice until it is met."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tailsum.distributions.counts import PlainCount
+from tailsum.distributions.levels import Level
+from tailsum.engines.fft.claims import NEAR, Claims
+from tailsum.engines.fft.curve import Curve
+from tailsum.engines.fft.window import LARGEST_AMOUNT, Window, first_window
+from tailsum.models.compound import Compound
+from tailsum_backends import Array, Backend
+
+# What the quadrature of the severity, and its special functions, can be trusted to.
+_LEAST_ERROR = 1e-12
+
+
+class Found(NamedTuple):
+    """Quantiles, and amounts between which the true ones lie."""
+
+    low: Array
+    value: Array
+    high: Array
+
+
+def to_tolerance(
+    model: Compound, backend: Backend, p: Array, rtol: float, tvar: bool
+) -> tuple[Array, Array]:
+    """Values and errors at a vector of levels. The model and the levels are on the host."""
+    level, mean = Level.from_below(p), model._cumulant(1)
+    if tvar and mean == math.inf:
+        return np.full(p.shape, math.inf), np.zeros(p.shape)
+    zero, positive = model._zero_and_positive()
+    low, high = model._support()
+    at_zero = np.where(level.upper, positive <= level.most_sf, zero >= level.least_cdf)
+    value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
+    error = np.zeros(p.shape)
+    wanted = ~at_zero & (p > 0) & (p < 1)
+    if not wanted.any():
+        return value, error
+    # Above zero, a zero-modified total is the plain one times a factor.
+    factor, count = model.frequency._unmodified()
+    survival, index = np.unique(level.above[wanted] / factor, return_inverse=True)
+    if count._support()[1] == 1:
+        chances = survival / count._cumulant(1)
+        values = model.severity._isf(chances)
+        values = values + model.severity._stop_loss(values) / chances if tvar else values
+        errors = _LEAST_ERROR * values
+    else:
+        values, errors = _all_levels(count, Claims(model.severity, backend), survival, rtol, tvar)
+    value[wanted], error[wanted] = np.clip(values, low, high)[index], errors[index]
+    return value, error
+
+
+def _all_levels(
+    count: PlainCount, claims: Claims, survival: Array, rtol: float, tvar: bool
+) -> tuple[Array, Array]:
+    """The highest level still open gets a window, and every level that it serves is closed."""
+    values, errors = np.zeros(survival.size), np.full(survival.size, math.inf)
+    waiting, careful = np.arange(survival.size), False
+    while waiting.size:
+        levels = survival[waiting]
+        curve, found = locate(count, claims, levels, rtol, careful)
+        served = (found.value > curve.window.at(0.45)) | (levels == levels[0])
+        while True:
+            value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
+            better = ~(error >= errors[waiting])
+            values[waiting[better]], errors[waiting[better]] = value[better], error[better]
+            short = errors[waiting] > rtol * values[waiting]
+            x = found.value
+            noisy = curve.lattice_error(x) < 4 * curve.noise(x, levels)
+            helped = short & served & ~noisy
+            if curve.cells >= curve.most_cells or not helped.any():
+                break
+            curve.refine(more_cells(curve, np.max(error[helped] / (rtol * value[helped]))))
+            found = crossings(curve, levels)
+        # A level that noise defeated may do better under its own tilt, and then with more care.
+        again = short & ~helped
+        again[0] = careful = bool(again[0]) and not careful
+        waiting = waiting[again]
+    return values, errors
+
+
+def more_cells(curve: Curve, excess: float) -> int:
+    """Enough for an error `excess` times too large, if it falls as the step cubed."""
+    doublings = math.ceil(math.log2(min(excess, 2**12)) / 3) if excess > 1 else 1
+    return int(min(curve.cells * 2**doublings, curve.most_cells))
+
+
+def locate(
+    count: PlainCount, claims: Claims, levels: Array, rtol: float, careful: bool
+) -> tuple[Curve, Found]:
+    """A curve with the first level's quantile near the end of its window."""
+    window = first_window(count, claims, levels[0])
+    while True:
+        curve = Curve(count, claims, window, levels[0], rtol, careful)
+        found = crossings(curve, levels)
+        reach = min(float(found.high[0]), window.at(1)) - window.start
+        settled = np.all(found.high - found.low < rtol * found.value / 8)
+        if (
+            (settled and not careful)
+            or reach > (0.9 if careful else 0.7) * window.span
+            or window.span < 1 / LARGEST_AMOUNT
+        ):
+            return curve, found
+        end = window.start + max(1.05 * reach, window.span / 256)
+        window = Window.between(window.start, end)
+
+
+def crossings(curve: Curve, levels: Array) -> Found:
+    """Where the curve, and the two edges of its band, fall to each survival probability."""
+
+    def band(x: Array) -> tuple[Array, Array]:
+        survival = curve.survival(x)
+        noise = curve.noise(x, survival)
+        if curve.exact:  # a level within rounding error of the top of an atom is on that atom
+            return survival - 4 * noise - 2.0**-54, np.zeros(x.shape)
+        return survival, curve.lattice_error(x) + noise
+
+    knots = curve.knots()
+    survival, width = band(knots)
+    # The true curve falls, so each edge can be tightened to a falling one.
+    edges = (
+        np.maximum.accumulate((survival - width)[::-1])[::-1],
+        np.minimum.accumulate(survival),
+        np.minimum.accumulate(survival + width),
+    )
+    after = np.stack([np.searchsorted(-edge, -levels) for edge in edges])
+    after = np.maximum(after, 1)  # the window starts below every quantile
+    low, high = (knots[np.clip(index, 0, knots.size - 1)] for index in (after - 1, after))
+    pieces = min(max(1024 // low.size, 2), 128)
+    shares, sides = np.arange(1, pieces) / pieces, np.array([-1.0, 0.0, 1.0])[:, None, None]
+    for _ in range(math.ceil(60 / math.log2(pieces))):
+        if np.all(high - low <= NEAR * high):
+            break
+        gap = high - low
+        survival, width = band(low[..., None] + gap[..., None] * shares)
+        above = np.cumprod(survival + sides * width > levels[:, None], axis=-1).sum(axis=-1)
+        low, high = low + gap * (above / pieces), low + gap * ((above + 1) / pieces)
+    if (atoms := curve.atoms()).size:
+        atom = atoms[np.minimum(np.searchsorted(atoms, low * (1 - NEAR)), atoms.size - 1)]
+        hit = (atom >= low * (1 - NEAR)) & (atom <= high * (1 + NEAR))
+        low, high = np.where(hit, atom, low), np.where(hit, atom, high)
+    top = np.where(after[2] < knots.size, high[2], math.inf)
+    bottom = np.minimum(low[0], top)
+    return Found(bottom, np.clip(high[1], bottom, top), top)
+
+
+def _quantile(found: Found) -> tuple[Array, Array]:
+    error = np.maximum(found.high - found.value, found.value - found.low)
+    return found.value, error + _LEAST_ERROR * found.value
+
+
+def _tvar(curve: Curve, levels: Array, found: Found) -> tuple[Array, Array]:
+    """TVaR is the least x + E[max(S − x, 0)]/s, so the quantile's error hardly matters."""
+    x = found.value
+    value = x + curve.stop_loss(x) / levels
+    slack = 0.0
+    for end in (found.low, found.high):
+        inside = np.minimum(end, curve.window.at(1))
+        survival = curve.survival(x if end is found.high else inside)
+        slope = np.abs(survival - levels) + curve.lattice_error(x) + curve.noise(x, levels)
+        slack = np.maximum(slack, slope * np.abs(end - x))
+    return value, (curve.stop_loss_error(x) + slack) / levels + _LEAST_ERROR * value

@@ -1,0 +1,126 @@
+"""Quantiles and TVaR, with their errors, of whatever has them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tailsum._checks import as_levels, as_numbers, brief, move, tolerance, warn_accuracy
+from tailsum.distributions.base import Distribution, choose_backend
+from tailsum.engines.fft.search import to_tolerance
+from tailsum.engines.limits import on_host
+from tailsum.models.compound import Compound
+from tailsum.results.estimate import Estimate
+from tailsum.results.grid import Grid
+from tailsum.results.years import Years
+from tailsum_backends import Array, Backend, backend_of, get_backend, host, is_traced
+
+# What the special functions behind the closed forms are tested to.
+_FORMULA_ERROR = 1e-10
+
+
+def quantile(
+    source: Compound | Distribution,
+    p: Any,
+    *,
+    rtol: float | None = None,
+    backend: str | Backend | None = None,
+) -> Estimate:
+    """The least x with P(S ≤ x) ≥ p, also called the value at risk, with its error.
+
+    Parameters
+    ----------
+    source
+        A model, which is solved by FFT; simulated years; a grid; or a count or severity. For
+        years and grids, the error is the distance from their model's true figure.
+    p
+        A level from 0 to 1, or an array of them.
+    rtol
+        The relative error allowed: for a model, 1e-6 by default. A result that misses it comes
+        with an `AccuracyWarning`.
+    backend
+        Where to solve a model; see `get_backend`. Anything else is read where it lives.
+    """
+    return _measure(source, p, rtol, backend, "quantile")
+
+
+def tvar(
+    source: Compound | Distribution,
+    p: Any,
+    *,
+    rtol: float | None = None,
+    backend: str | Backend | None = None,
+) -> Estimate:
+    """The mean of the quantile over (p, 1), also called expected shortfall, with its error.
+
+    It is `inf` where the mean is. The arguments are those of `quantile`.
+    """
+    return _measure(source, p, rtol, backend, "tvar")
+
+
+def _measure(
+    source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
+) -> Estimate:
+    if not isinstance(source, (Compound, Distribution)):
+        raise TypeError(
+            f"{name} needs a model, simulated years, a grid or a distribution, got {brief(source)}; "
+            "for an array of amounts, use ts.Empirical(amounts)"
+        )
+    levels, allowed = as_numbers("p", p), tolerance(rtol)
+    with np.errstate(all="ignore"):
+        if isinstance(source, Compound):
+            # Levels on the host are only data, so they leave the choice of backend open.
+            placed = [] if backend_of([levels]) is host else [levels]
+            chosen = choose_backend(backend, source, *placed)
+            value, error = _solve(source, levels, allowed, chosen, name)
+            method = "fft"
+        else:
+            chosen = backend_of([*source._arrays(), levels])
+            if backend is not None and get_backend(backend) is not chosen:
+                raise ValueError(
+                    f"backend={backend!r} cannot apply, as this source lives on {chosen}; "
+                    "leave it out"
+                )
+            value, error, method = _read(source._on(chosen), levels, name)
+        if not chosen.is_traced(error):
+            _warn_if_short(value, error, allowed if method == "fft" else rtol, method, name)
+    return Estimate(chosen.deliver(value), chosen.deliver(error), method, chosen.name)
+
+
+def _solve(
+    model: Compound, levels: Array, rtol: float, backend: Backend, name: str
+) -> tuple[Array, Array]:
+    plain = on_host(model, name, levels)
+    p = as_levels(host, "p", levels)
+    value, error = to_tolerance(plain, backend, p.ravel(), rtol, name == "tvar")
+    return backend.asarray(value.reshape(p.shape)), backend.asarray(error.reshape(p.shape))
+
+
+def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array, str]:
+    backend, xp = source._backend, source._xp
+    p = as_levels(backend, "p", levels)
+    value = backend.asarray(source._tvar(p) if name == "tvar" else source._quantile(p))
+    if not isinstance(source, (Years, Grid)):
+        return value, xp.where(xp.isfinite(value), _FORMULA_ERROR * value, 0.0), "exact"
+    method = "simulation" if isinstance(source, Years) else "grid"
+    if is_traced(value):  # no error can be worked out from values that are not known yet
+        return value, backend.asarray(np.full(value.shape, math.nan)), method
+    if isinstance(source, Years):
+        error = source._tvar_error(p) if name == "tvar" else source._quantile_error(p)
+        return value, error, method
+    truth, error = _solve(source.model, levels, 1e-7, backend, name)
+    return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
+
+
+def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:
+    value, error = move(value, host), move(error, host)
+    if rtol is None:
+        if method == "simulation" and np.isinf(error).any():
+            warn_accuracy(f"too few years lie beyond this level to bound its {name}; simulate more")
+    elif (short := ~(error <= rtol * value)).any():
+        worst = np.max(error[short] / value[short])
+        warn_accuracy(
+            f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}"
+        )
