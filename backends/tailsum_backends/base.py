@@ -101,6 +101,10 @@ class Backend(ABC):
         """`solve()`, differentiated as the elementwise root of `residual`, not step by step."""
         return solve()
 
+    def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
+        """`function(self, *fixed, *arrays)`, as one program where the library compiles them."""
+        return function(self, *fixed, *arrays)
+
     def why_not_fused(self) -> str | None:
         """Why there is no fused kernel here, or None if there is one."""
         return f"{self.name} has no fused kernel"

@@ -68,7 +68,7 @@ class QuantileTable:
         """Fit and check cubics. `breaks` are the levels u and 1 − u of known jumps and kinks."""
         lower, upper = _fit_side(inverse, breaks[0], False), _fit_side(inverse, breaks[1], True)
         starts, cubics = np.concatenate([lower[0], upper[0]]), np.hstack([lower[1], upper[1]])
-        flat = ~cubics[1:].any(axis=0)
+        flat: Array = ~cubics[1:].any(axis=0)
         new = np.append(True, ~(flat[1:] & flat[:-1] & (cubics[0, 1:] == cubics[0, :-1])))
         return cls(np.append(starts[new], np.inf), np.ascontiguousarray(cubics[:, new].T))
 

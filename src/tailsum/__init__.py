@@ -28,6 +28,7 @@ from tailsum.distributions.spliced import Spliced
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
+from tailsum.io.model_file import read_model
 from tailsum.models.compound import Compound
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
@@ -35,6 +36,7 @@ from tailsum.results.years import Years
 from tailsum_backends import Backend, BackendError, get_backend
 
 __all__ = [
+    "GPD",
     "AccuracyWarning",
     "Backend",
     "BackendError",
@@ -45,7 +47,6 @@ __all__ = [
     "Empirical",
     "Estimate",
     "Exponential",
-    "GPD",
     "Gamma",
     "Grid",
     "Lognormal",
@@ -63,6 +64,7 @@ __all__ = [
     "fft",
     "get_backend",
     "quantile",
+    "read_model",
     "simulate",
     "tvar",
 ]

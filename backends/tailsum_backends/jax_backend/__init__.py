@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, cast
 
@@ -71,6 +72,9 @@ class JaxBackend(Backend):
 
         return jax.lax.custom_root(residual, like, lambda *_: solve(), divide)
 
+    def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
+        return cast(State, _program(function, len(fixed) + 1)(self, *fixed, *arrays))
+
     def why_not_fused(self) -> str | None:
         return None
 
@@ -98,6 +102,11 @@ class JaxBackend(Backend):
 
     def wait(self, array: Array) -> Array:
         return jax.block_until_ready(array)
+
+
+@functools.cache
+def _program(function: Callable[..., Any], fixed: int) -> Any:
+    return jax.jit(function, static_argnums=tuple(range(fixed)))
 
 
 _BACKEND = JaxBackend()

@@ -79,7 +79,7 @@ class Empirical(Severity):
     def _quantile(self, p: Array) -> Array:
         if self.weights is not None:
             return super()._quantile(p)
-        # Just under n, so that 0.07 × 100 is the seventh value. At p = 0 truncation gives the first.
+        # Just under n, so that 0.07 × 100 is the seventh value. Level 0 gives the first.
         index = self._xp.astype(p * (self._size * (1 - 4 * _EPSILON)), self._xp.int64)
         return self._backend.take(self._sorted()[0], index)
 

@@ -10,7 +10,7 @@ from tailsum_backends import Array
 
 
 class Spliced(Severity):
-    """`tail` given X > `threshold`, with chance `tail_weight`; else `body` given X ≤ `threshold`."""
+    """`tail` given X > `threshold`, with chance `tail_weight`; else `body` given the opposite."""
 
     body: Severity = part(Severity)
     tail: Severity = part(Severity)

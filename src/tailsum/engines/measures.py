@@ -65,7 +65,7 @@ def _measure(
 ) -> Estimate:
     if not isinstance(source, (Compound, Distribution)):
         raise TypeError(
-            f"{name} needs a model, simulated years, a grid or a distribution, got {brief(source)}; "
+            f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
         )
     levels, allowed = as_numbers("p", p), tolerance(rtol)

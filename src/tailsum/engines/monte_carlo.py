@@ -135,8 +135,8 @@ def _job(model: Compound, years: int, seed: int) -> Job:
         )
     if not severity._invert(extremes)[1] < LARGEST_VALUE:
         raise ValueError(
-            f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums float64 cannot "
-            "be trusted to hold; use ts.quantile or ts.fft"
+            f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
+            "overflow; use ts.quantile or ts.fft"
         )
     # Either way gives the same counts: list them unless inverting each year's is less work.
     listed = most - fewest < min(_LONGEST_COUNT_TABLE, 4096 + 16 * years)

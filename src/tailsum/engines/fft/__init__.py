@@ -90,8 +90,10 @@ def _automatic(model: Compound, rtol: float, backend: Backend) -> Grid:
     with np.errstate(all="ignore"):
         plain = on_host(model, "fft with an automatic grid")
         points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)
-        arrays = map(backend.asarray, (points, survival, plain._cumulant(1), beyond, 0.0))
-    return Grid(*arrays, None, model, None, None, backend.name, backend.device_name)
+        arrays = points, survival, plain._cumulant(1), beyond, 0.0
+    points, survival, mean, beyond, floor = map(backend.asarray, arrays)
+    where = backend.name, backend.device_name
+    return Grid(points, survival, mean, beyond, floor, None, model, None, None, *where)
 
 
 def _fixed(

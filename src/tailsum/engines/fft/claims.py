@@ -57,45 +57,60 @@ class Claims:
 
     def atoms_on_lattice(self, step: float, cells: int, *, aligned: bool = False) -> Tails:
         """The atoms alone. If `aligned`, they are known to be whole numbers of steps."""
-        backend, xp = self.backend, self.backend.xp
         at = np.minimum(np.round(self.atoms / step) if aligned else self.atoms / step, cells)
-        cell = np.minimum(np.floor(at), cells - 1)
-        t, chances = backend.asarray(at - cell), backend.asarray(self.chances)
-        segments = backend.asarray(cell, xp.int64)
-        mass, mean, before, after = (
-            backend.segment_sum(chances * weight, segments, cells)
-            for weight in (1.0, t, t * (t - 1) * (t - 2) / 6, t * (t - 1) * (t + 1) / 6)
-        )
-        values = _shared(backend, mean + sums_from(xp, mass)[1:], before, after)
+        values = self.backend.run(_atoms, (cells,), *map(self.backend.asarray, (at, self.chances)))
         excess = self.chances @ np.maximum(self.atoms - step * cells, 0.0)
         return Tails(values, self.continuous, float(excess))
 
     def on_lattice(self, step: float, cells: int, atoms: Tails | None) -> Tails:
         """The whole severity, given its atoms on the same lattice."""
-        values = 0.0 if atoms is None else atoms.values
+        backend, values = self.backend, 0.0 if atoms is None else atoms.values
         if self.continuous or atoms is None:
-            values = values + self._continuous(step, cells)
+            # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
+            marks = np.minimum(np.concatenate([self.landmarks / step, _FIRST_CELLS]), cells)
+            arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
+            values = values + backend.run(
+                _continuous, (cells,), self.severity._on(backend), *arrays
+            )
         return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
 
-    def _continuous(self, step: float, cells: int) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        # Repeated edges are kept, so that shapes do not change and JAX need not compile again.
-        marks = np.minimum(np.concatenate([self.landmarks / step, _FIRST_CELLS]), cells)
-        edges = xp.sort(xp.concat([backend.arange(0, cells + 1), backend.asarray(marks)]))
-        cell, width = xp.clip(xp.floor(edges[:-1]), max=cells - 1.0), edges[1:] - edges[:-1]
-        t = edges[:-1] - cell + width * backend.asarray((_NODES[:, None] + 1) / 2)
-        x = (cell + t) * step
-        sf = self.severity._on(backend)._sf(x)
-        if self.atoms.size:
-            rank = xp.searchsorted(backend.asarray(self.atoms), x, side="right")
-            sf = sf - backend.take(sums_from(xp, backend.asarray(self.chances)), rank)
-        terms = sf * width * backend.asarray(_WEIGHTS[:, None] / 2)
-        segments = xp.astype(cell, xp.int64)
-        mean, first, second = (
-            backend.segment_sum(xp.sum(weighted, axis=0), segments, cells)
-            for weighted in (terms, terms * t, terms * t * t)
-        )
-        return _shared(backend, mean, second / 2 - first + mean / 3, second / 2 - mean / 6)
+
+def _atoms(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
+    xp = backend.xp
+    cell = xp.clip(xp.floor(at), max=cells - 1.0)
+    t, segments = at - cell, xp.astype(cell, xp.int64)
+    mass, mean, before, after = (
+        backend.segment_sum(chances * weight, segments, cells)
+        for weight in (1.0, t, t * (t - 1) * (t - 2) / 6, t * (t - 1) * (t + 1) / 6)
+    )
+    return _shared(backend, mean + sums_from(xp, mass)[1:], before, after)
+
+
+def _continuous(
+    backend: Backend,
+    cells: int,
+    severity: Severity,
+    step: Array,
+    marks: Array,
+    atoms: Array,
+    chances: Array,
+) -> Array:
+    """Gauss's rule on each cell, split at the `marks`, for the severity less its atoms."""
+    xp = backend.xp
+    edges = xp.sort(xp.concat([backend.arange(0, cells + 1), marks]))
+    cell, width = xp.minimum(xp.floor(edges[:-1]), cells - 1.0), edges[1:] - edges[:-1]
+    t = edges[:-1] - cell + width * backend.asarray((_NODES[:, None] + 1) / 2)
+    x = (cell + t) * step
+    sf = severity._on(backend)._sf(x)
+    if atoms.shape[0]:
+        sf = sf - backend.take(sums_from(xp, chances), xp.searchsorted(atoms, x, side="right"))
+    terms = sf * width * backend.asarray(_WEIGHTS[:, None] / 2)
+    segments = xp.astype(cell, xp.int64)
+    mean, first, second = (
+        backend.segment_sum(xp.sum(weighted, axis=0), segments, cells)
+        for weighted in (terms, terms * t, terms * t * t)
+    )
+    return _shared(backend, mean, second / 2 - first + mean / 3, second / 2 - mean / 6)
 
 
 def _shared(backend: Backend, mean: Array, before: Array, after: Array) -> Array:

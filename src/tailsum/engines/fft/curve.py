@@ -52,7 +52,7 @@ class _Table:
 
 class Curve:
     """The sum of three parts: years with one claim, which are exact; years whose claims are all
-    atoms, which, where there are few enough, are exact steps; and the rest, which `refine` improves.
+    atoms, which are exact steps if there are few enough; and the rest, which `refine` improves.
     """
 
     def __init__(

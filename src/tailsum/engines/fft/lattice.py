@@ -16,7 +16,7 @@ from tailsum.distributions.counts import PlainCount
 from tailsum.engines.fft.claims import Claims, Tails
 from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.fft.window import Tilt, Window
-from tailsum_backends import Array
+from tailsum_backends import Array, Backend
 from tailsum_backends.primitives import sums_from
 
 #: Points kept beyond each end of a window, for interpolation.
@@ -56,31 +56,17 @@ def cap_in_cells(cells: int) -> int:
 def several_claims(
     count: PlainCount, claims: Claims, tails: Tails, window: Window, cells: int, tilt: Tilt
 ) -> Pass:
-    backend, xp = claims.backend, claims.backend.xp
-    step, margin, length = window.span / cells, cells // 16, tilt.padding * cells
-    shift, rate = round(window.start / step), tilt.rate / cells
-    tilted = tilted_survival(
-        count._on(backend), tails.values, length, rate, first=-1, shift=shift, missing=tails.missing
-    )
-    noise = _NOISE * float(xp.max(xp.abs(tilted)))
-    size = length - margin if rate > 0 else cells + BORDER
-    survival = xp.concat([tilted[-margin:], tilted[:size]])
-    survival = survival * xp.exp(-rate * backend.arange(-margin, size))
-
+    backend, step = claims.backend, window.span / cells
+    shift = round(window.start / step)
     single = 0.0 if shift else slope_of_pgf(count, -claims.positive)
-    alone = xp.concat([backend.zeros(margin - 1), tails.values, backend.zeros(size)])
-    alone = alone[: margin + size]
-    survival = survival - single * alone
     weight = slope_of_pgf(count, -tails.missing) - single
     log_mass, log_zero = count._log_pgf(np.array([-tails.missing, -claims.positive]))
-    # Noise shrinks in one direction under a tilt, so sums start from that end.
-    if rate > 0:
-        stop_loss = sums_from(xp, survival)
-    else:
-        mean = weight * xp.sum(tails.values) - shift * math.exp(log_mass)
-        stop_loss = mean - xp.cumulative_sum(survival, include_initial=True)
-    kept = slice(margin - BORDER, margin + cells + BORDER)
-    survival, stop_loss = (np.array(backend.to_numpy(a[kept])) for a in (survival, stop_loss))
+    numbers = tilt.rate / cells, shift, tails.missing, single, weight, shift * math.exp(log_mass)
+    fixed = cells, tilt.padding, tilt.rate > 0
+    found = backend.run(
+        _convolve, fixed, count._on(backend), tails.values, backend.asarray(numbers)
+    )
+    survival, stop_loss, largest = (np.array(backend.to_numpy(array)) for array in found)
 
     mass = -math.exp(log_mass) * math.expm1(log_zero - log_mass)
     mass -= single * (claims.positive - tails.missing)
@@ -88,4 +74,33 @@ def several_claims(
     stop_loss[:BORDER] += mass * np.arange(BORDER, 0, -1)
     # Only TVaR needs the stop-loss, and an infinite one is answered before any lattice is built.
     excess = weight * tails.excess if math.isfinite(tails.excess) else 0.0
-    return Pass(survival, step * stop_loss + excess, noise)
+    return Pass(survival, step * stop_loss + excess, _NOISE * float(largest))
+
+
+def _convolve(
+    backend: Backend,
+    cells: int,
+    padding: int,
+    upward: bool,
+    count: PlainCount,
+    tails: Array,
+    numbers: Array,
+) -> tuple[Array, Array, Array]:
+    """The survival function, its sums from each point on, and the largest tilted value."""
+    xp, margin, length = backend.xp, cells // 16, padding * cells
+    rate, shift, missing, single, weight, shifted_mean = xp.unstack(numbers)
+    tilted = tilted_survival(
+        count._on(backend), tails, length, rate, first=-1, shift=shift, missing=missing
+    )
+    size = length - margin if upward else cells + BORDER
+    alone = xp.concat([backend.zeros(margin - 1), tails, backend.zeros(size)])[: margin + size]
+    survival = xp.concat([tilted[-margin:], tilted[:size]])
+    survival = survival * xp.exp(-rate * backend.arange(-margin, size)) - single * alone
+    # Noise shrinks in one direction under a tilt, so sums start from that end.
+    if upward:
+        sums = sums_from(xp, survival)
+    else:
+        mean = weight * xp.sum(tails) - shifted_mean
+        sums = mean - xp.cumulative_sum(survival, include_initial=True)
+    kept = slice(margin - BORDER, margin + cells + BORDER)
+    return survival[kept], sums[kept], xp.max(xp.abs(tilted))

@@ -43,7 +43,7 @@ class Steps:
 def exact_steps(
     count: PlainCount, claims: Claims, window: Window, survival: float, unit: float
 ) -> Steps | None:
-    """By FFT if the atoms are multiples of `unit`, or by listing them; None if both are too long."""
+    """By FFT on multiples of `unit`, or by listing them all; None if both are too long."""
     points = window.span / unit + 2 if unit else math.inf
     most = float(count._isf(np.asarray(1e-15 * survival)))
     kinds = claims.atoms.size

@@ -13,10 +13,10 @@ def tilted_survival(
     count: PlainCount,
     tails: Array,
     length: int,
-    tilt: float,
+    tilt: Array,
     *,
     first: int = 0,
-    shift: int = 0,
+    shift: Array = 0.0,
     missing: Array = 0.0,
 ) -> Array:
     """exp(tilt × k) P(S > shift + k), at k modulo `length`; for negative k, less the whole mass.

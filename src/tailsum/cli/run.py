@@ -1,0 +1,141 @@
+"""Print a model's quantiles and TVaR, each with its error."""
+
+from __future__ import annotations
+
+import argparse
+import decimal
+import math
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from tailsum._checks import AccuracyWarning, as_levels, move, tolerance
+from tailsum.cli.output import say, say_json, say_table
+from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.monte_carlo import simulate
+from tailsum.io.model_file import read_model
+from tailsum.models.compound import Compound
+from tailsum.results.estimate import with_error
+from tailsum_backends import Backend, get_backend, host
+
+_DEFAULT_YEARS = 1_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", help="a model file, in TOML")
+    add(
+        "--levels",
+        type=_numbers,
+        nargs="+",
+        action="extend",
+        metavar="P",
+        help="levels from 0 to 1 (default: 0.99 0.995 0.999)",
+    )
+    add(
+        "--engine",
+        choices=("fft", "simulation", "both"),
+        help="default: fft, or both if --years is given",
+    )
+    add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
+    add("--years", type=_whole, help="years to simulate, such as 1e7 (default: 1e6)")
+    add("--seed", type=_whole, help="default: a fresh one, which is printed")
+    add("--threads", type=_whole, help="threads for the simulation (default: all cores)")
+    add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
+
+
+def _whole(text: str) -> int:
+    # Decimal keeps every digit of a 64-bit seed, and still reads 1e7.
+    try:
+        number = decimal.Decimal(text)
+        if number.adjusted() < 40 and number == int(number):
+            return int(number)
+    except (ArithmeticError, ValueError):
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
+
+
+def act(options: argparse.Namespace) -> None:
+    engine = options.engine or ("fft" if options.years is None else "both")
+    unused = {"fft": ("years", "seed", "threads"), "simulation": ("rtol",), "both": ()}[engine]
+    for name in unused:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name} does nothing with the {engine} engine; use --engine both")
+    given = [p for group in options.levels or [[0.99, 0.995, 0.999]] for p in group]
+    levels, rtol = as_levels(host, "--levels", given), tolerance(options.rtol)
+    model, backend = read_model(options.model), get_backend(options.backend)
+    report: dict[str, Any] = {
+        "model": repr(model),
+        "mean": float(model.mean()),
+        "standard_deviation": math.sqrt(model.var()),
+        "skewness": float(model.skewness()),
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        if engine != "simulation":
+            where = {"backend": backend.name, "device": backend.device_name}
+            figures = _figures(model, levels, rtol=rtol, backend=backend)
+            report["fft"] = {**where, "rtol": rtol, "figures": figures}
+        if engine != "fft":
+            report["simulation"] = _simulation(model, levels, backend, options)
+    report["warnings"] = [str(warning.message) for warning in caught]
+    if options.json:
+        say_json(report)
+    else:
+        _print(report)
+    for message in report["warnings"]:
+        say(f"tailsum: warning: {message}", sys.stderr)
+
+
+def _simulation(
+    model: Compound, levels: Any, backend: Backend, options: argparse.Namespace
+) -> dict[str, Any]:
+    years = simulate(
+        model,
+        _DEFAULT_YEARS if options.years is None else options.years,
+        seed=options.seed,
+        backend=backend,
+        threads=options.threads,
+        progress=sys.stderr.isatty(),
+    )
+    where = {"backend": years.backend, "device": years.device, "kernel": years.kernel}
+    return {**where, "years": len(years), "seed": years.seed, "figures": _figures(years, levels)}
+
+
+def _figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [{"level": float(p)} for p in levels]
+    for measure in (quantile, tvar):
+        estimate = measure(source, levels, **settings)
+        pairs = np.stack([move(estimate.value, host), move(estimate.error, host)], axis=1)
+        for row, (value, error) in zip(rows, pairs.tolist(), strict=True):
+            row[measure.__name__] = {"value": value, "error": error}
+    return rows
+
+
+def _print(report: dict[str, Any]) -> None:
+    say(report["model"])
+    moments = ("mean", "standard_deviation", "skewness")
+    say(", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments))
+    titles = {
+        "fft": "FFT to a relative error of {rtol:g}, {backend} on {device}",
+        "simulation": "{years:,} simulated years, seed {seed}, {kernel} kernel, {backend} on "
+        "{device} (errors at 99% confidence)",
+    }
+    for engine, title in titles.items():
+        if engine in report:
+            say()
+            say(title.format(**report[engine]))
+            rows = [
+                [repr(row["level"]), with_error(**row["quantile"]), with_error(**row["tvar"])]
+                for row in report[engine]["figures"]
+            ]
+            say_table([["level", "quantile", "TVaR"], *rows])

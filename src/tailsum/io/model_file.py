@@ -1,0 +1,132 @@
+"""Model files. A table's keys are its family's parameters, so a new family needs nothing here."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from tailsum._checks import brief, suggest
+from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.values import Value
+from tailsum.io.claims import read_columns
+from tailsum.io.text import read_text
+from tailsum.models.compound import Compound
+
+FORMAT = 1
+_FILE_KEYS = ("file", "column", "weight_column")
+_DEEPEST = 32
+
+
+def read_model(path: str | os.PathLike[str]) -> Compound:
+    """The model in a TOML model file. Paths in it are relative to it."""
+    path = Path(path)
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    try:
+        _known(table, ["format", *_fields(Compound)], "")
+        version = table.pop("format", None)
+        if version is None:
+            raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
+        if type(version) is not int or version != FORMAT:
+            raise ValueError(
+                f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
+            )
+        model: Compound = _build(Compound, table, "", path.parent)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return model
+
+
+def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(family)}
+
+
+def _families(kind: type[Value]) -> Iterator[tuple[str, type[Value]]]:
+    for family in kind.__subclasses__():
+        if not inspect.isabstract(family) and not family.__name__.startswith("_"):
+            yield re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower(), family
+        yield from _families(family)
+
+
+def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Value:
+    if not isinstance(table, dict):
+        raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
+    if place.count(".") > _DEEPEST:
+        raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
+    families, table = dict(_families(kind)), dict(table)
+    if "family" not in table:
+        raise ValueError(f"[{place}] needs a key 'family'; {suggest('', sorted(families))}")
+    name = table.pop("family")
+    spelled = {known.replace("_", ""): family for known, family in families.items()}
+    family = spelled.get(re.sub("[-_ ]", "", name).lower()) if isinstance(name, str) else None
+    if family is None:
+        raise ValueError(
+            f"unknown family {brief(name)} in [{place}]; {suggest(name, sorted(families))}"
+        )
+    _known(table, [*_fields(family), *(_FILE_KEYS if family is Empirical else ())], place)
+    if family is Empirical and any(key in table for key in _FILE_KEYS):
+        table = _from_file(table, place, folder)
+    built: Value = _build(family, table, place, folder)
+    return built
+
+
+def _known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
+    for key in table:
+        if key not in keys:
+            where = f" in [{place}]" if place else ""
+            raise ValueError(f"unknown key {brief(key)}{where}; {suggest(key, keys)}")
+
+
+def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path) -> Any:
+    arguments = {}
+    for name, field in _fields(family).items():
+        inner = f"{place}.{name}".lstrip(".")
+        if name not in table:
+            if field.default is dataclasses.MISSING:
+                raise ValueError(f"{inner} is missing; {family.__name__} needs it")
+            continue
+        value = table[name]
+        kind: Any = field.metadata.get("kind")
+        if field.metadata.get("many"):
+            if not isinstance(value, list):
+                raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
+            value = [_part(kind, item, f"{inner}[{i}]", folder) for i, item in enumerate(value, 1)]
+        elif kind is not None:
+            value = _part(kind, value, inner, folder)
+        elif isinstance(value, list):
+            if not field.metadata.get("vector"):
+                raise ValueError(f"{inner} must be one number, got {brief(value)}")
+            if any(isinstance(item, bool) for item in value):
+                raise ValueError(f"{inner} must hold numbers only, got {brief(value)}")
+        arguments[name] = value
+    try:
+        return family(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in [{place}], {error}" if place else str(error)) from None
+
+
+def _from_file(table: dict[str, Any], place: str, folder: Path) -> dict[str, Any]:
+    for key, value in table.items():
+        if key not in _FILE_KEYS:
+            raise ValueError(f"[{place}] takes its claims from a file or from {key}, not both")
+        if not isinstance(value, str):
+            raise ValueError(f"{place}.{key} must be text in quotes, got {brief(value)}")
+    if "file" not in table:
+        raise ValueError(f"{place}.file is missing; name the file that has the column")
+    names = [table.get("column"), *([table["weight_column"]] if "weight_column" in table else [])]
+    path = folder / table["file"]
+    try:
+        return dict(zip(("values", "weights"), read_columns(path, names), strict=False))
+    except OSError as error:
+        raise ValueError(
+            f"{place}.file: cannot read {path}: {error.strerror}; paths start from the model file"
+        ) from None
