@@ -29,8 +29,10 @@ def _chandrupatla(
     xp = backend.xp
 
     def span(start: Array, end: Array) -> Array:
-        rough = xp.log(end) - xp.log(start)
-        return xp.where(xp.abs(rough) > 1, rough, xp.log(end / start))
+        exact = xp.log(end / start)  # the ratio may overflow
+        return backend.select(
+            xp.abs(exact) < 700, lambda: exact, lambda: xp.log(end) - xp.log(start)
+        )
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         a, fa, b, fb, share, done, steps = state

@@ -20,7 +20,7 @@ from tailsum_backends.tables import CountTable, Inverse, QuantileTable
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_TILE_BLOCKS = 2**14
+_TILE_BLOCKS = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +77,6 @@ class Sampler(ABC):
 
 class PortableSampler(Sampler):
     """The definition: exact quantiles, in the Array API alone."""
-
-    chunk_terms = 2**21
 
     def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)

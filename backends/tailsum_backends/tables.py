@@ -17,8 +17,6 @@ Inverse = Callable[[Array, Array], Array]
 # A level's position is a piecewise linear log2 of min(u, 1 − u): its exponent and mantissa.
 # Levels under 1/2 take the first 32 octaves, from 2**-33; the rest take 64, from 2**-65.
 LOWER_OCTAVES, OCTAVES = 32, 96
-#: Positions from LOWER_OCTAVES up to this belong to terms that draw a second word.
-REFINED_END = 77
 COUNT_GUIDE_BITS = 12
 #: The relative error allowed in a term.
 TOLERANCE = 5e-8
@@ -84,10 +82,6 @@ class QuantileTable:
         """The coarsest cells in which a search is rarely needed."""
         choices = range(_FIRST_BITS, _MOST_BITS)
         return next((bits for bits in choices if self.shared(bits) < _RARE), _MOST_BITS)
-
-    @property
-    def crowded(self) -> bool:
-        return self.bits == _MOST_BITS
 
     @functools.cached_property
     def guide(self) -> Array:

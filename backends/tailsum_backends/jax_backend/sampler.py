@@ -126,10 +126,13 @@ def _totals_program(
 
             words = draw(stream.TERMS)
             used = 4 * blocks + jnp.arange(4)[:, None, None] < counts
-            second = jax.lax.cond(
-                words.max() >= stream.REFINE_FROM, lambda: draw(stream.REFINE), lambda: words
+            terms = jax.lax.cond(
+                words.max() >= stream.REFINE_FROM,
+                lambda: _terms(
+                    backend, shape, table, *stream.term_levels(jnp, words, draw(stream.REFINE))
+                ),
+                lambda: _terms(backend, shape, table, *stream.levels(jnp, words)),
             )
-            terms = _terms(backend, shape, table, *stream.term_levels(jnp, words, second))
             return totals + add_in_pairs(jnp.where(used, terms, 0.0).reshape(-1, shape.height))
 
         rounds = -(-counts.max() // (4 * shape.width))

@@ -32,25 +32,4 @@ def _float_bits(context: Any, value: Any) -> Any:
     return numba.int64(numba.float64), emit
 
 
-def _bits_float(context: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.DoubleType())
-
-    return numba.float64(numba.int64), emit
-
-
-def _multiply_add(context: Any, a: Any, b: Any, c: Any) -> Any:
-    # Spelled out, as fast-math could fuse one copy of a loop and not another.
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double = ir.DoubleType()
-        kind = ir.FunctionType(double, [double] * 3)
-        return builder.call(
-            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments
-        )
-
-    return numba.float64(numba.float64, numba.float64, numba.float64), emit
-
-
 float_bits: Any = intrinsic(_float_bits)
-bits_float: Any = intrinsic(_bits_float)
-multiply_add: Any = intrinsic(_multiply_add)

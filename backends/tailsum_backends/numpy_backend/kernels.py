@@ -1,7 +1,7 @@
 """Numba kernels for random sums.
 
-Work goes in tiles that fit the first-level cache, one pass for each step, so that the passes
-which draw bits and locate them in the table can vectorize.
+Work goes in tiles that fit the first-level cache: one pass draws the bits and locates them in a
+table, and another evaluates them. The few terms that the table marks with NaN are redone with care.
 """
 
 from __future__ import annotations
@@ -12,10 +12,19 @@ import numpy as np
 
 from tailsum_backends import stream
 from tailsum_backends.base import Array
-from tailsum_backends.numpy_backend.jit import bits_float, float_bits, inline, kernel, multiply_add
-from tailsum_backends.tables import COUNT_GUIDE_BITS, LOWER_OCTAVES, OCTAVES, REFINED_END
+from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
+from tailsum_backends.numpy_backend.vector import (
+    FEWEST_WORDS,
+    LANES,
+    evaluate_cubics,
+    evaluate_with_steps,
+    locate,
+)
+from tailsum_backends.tables import COUNT_GUIDE_BITS, LOWER_OCTAVES
 
 TILE = 256
+#: Blocks that each lane draws in a tile.
+STEPS = 32
 u32, u64 = np.uint32, np.uint64
 _WORD, _HALF = u64(stream.WORD), u64(32)
 _M0, _M1 = map(u64, stream.MULTIPLIERS)
@@ -68,116 +77,103 @@ def draw_counts(
 
 
 @inline
-def _cubic(table: Array, at: Any, x: Any) -> Any:
-    value = multiply_add(table[at + u64(3)], x, table[at + u64(2)])
-    return multiply_add(multiply_add(value, x, table[at + u64(1)]), x, table[at])
-
-
-@kernel
-def _careful_block(seed: Any, tag: Any, row: int, block: int, left: int, table: Any) -> Any:
-    """A block's sum with no shortcuts: second words, and a full search of the table."""
-    bits, guide, starts, cubics, _ = table
-    words = _philox(seed, tag + stream.TERMS, row, block)
-    total = 0.0
-    for lane in range(min(left, 4)):
-        word, part = words[lane], 0.5
-        if word >= stream.REFINE_FROM:
-            part = (_philox(seed, tag + stream.REFINE, row, block)[lane] + 0.5) * 2.0**-32
-        origin = _LOWER_ORIGIN if word < 2**31 else _UPPER_ORIGIN
-        scaled = float_bits(_tail_words(word, part)) + origin
-        cell, position = scaled >> (52 - bits), scaled * 2.0**-52
-        at = guide[cell]
-        at += np.searchsorted(starts[at + 1 : guide[cell + 1] + 1], position, side="right")
-        total += _cubic(cubics, u64(4 * at), position - starts[at])
-    return total
-
-
-@kernel
-def _draw_words(seed: Any, tag: Any, rows: Array, blocks: Array, words: Array, size: int) -> None:
-    for i in range(size):
-        drawn = _philox(seed, tag + stream.TERMS, rows[i], blocks[i])
-        words[i], words[TILE + i], words[2 * TILE + i], words[3 * TILE + i] = drawn
-
-
-@kernel
-def _locate(words: Array, left: Array, bits: int, cells: Array, offsets: Array, size: int) -> None:
-    """Each word's cell, and 1 + its place in that cell. Unused words get a cell of zeros."""
-    bits &= 15
-    for lane in range(4):
-        for i in range(size):
-            at = u64(lane * TILE + i)
-            word = np.int32(words[at])
-            sign = np.int32(word >> 31)
-            pattern = float_bits(np.int32(word ^ sign) + 0.5)
-            origin = _UPPER_ORIGIN if sign else _LOWER_ORIGIN
-            cell = u64(pattern + origin) >> u64(52 - bits)
-            cells[at] = u32(4 * cell) if left[i] > lane else u32(4 * OCTAVES << bits)
-            offsets[at] = bits_float((pattern << bits) & (2**52 - 1) | (1023 << 52)) - 1.0
-
-
-@kernel
-def _evaluate(direct: Array, cells: Array, offsets: Array, sums: Array, size: int) -> None:
-    for i in range(size):
-        a = _cubic(direct, u64(cells[i]), offsets[i])
-        b = _cubic(direct, u64(cells[TILE + i]), offsets[TILE + i])
-        c = _cubic(direct, u64(cells[2 * TILE + i]), offsets[2 * TILE + i])
-        d = _cubic(direct, u64(cells[3 * TILE + i]), offsets[3 * TILE + i])
-        sums[i] = (a + b) + (c + d)
+def _careful_term(seed: Any, tag: Any, row: int, term: int, word: int, table: Any) -> Any:
+    """A term with no shortcuts: its second word, and a search among the cubics."""
+    bits, guide, starts, cubics = table
+    part = 0.5
+    if word >= stream.REFINE_FROM:
+        part = (_philox(seed, tag + stream.REFINE, row, term >> 2)[term & 3] + 0.5) * 2.0**-32
+    origin = _LOWER_ORIGIN if word < 2**31 else _UPPER_ORIGIN
+    scaled = float_bits(_tail_words(word, part)) + origin
+    cell, position = u64(scaled >> (52 - bits)), scaled * 2.0**-52
+    low, high = u64(guide[cell]), u64(guide[cell + u64(1)])
+    while low < high:
+        middle = (low + high + u64(1)) >> u64(1)
+        low, high = (middle, high) if starts[middle] <= position else (low, middle - u64(1))
+    x = position - starts[low]
+    return cubics[low, 0] + x * (cubics[low, 1] + x * (cubics[low, 2] + x * cubics[low, 3]))
 
 
 @inline
-def _searched(table: Any, cell: Any, offset: Any) -> Any:
-    bits, guide, starts, cubics, _ = table
-    position = (cell + offset) * bits_float((1023 - bits) << 52)
-    at = u64(guide[cell])
-    at += u64(starts[at + u64(1)] <= position)
-    while starts[at + u64(1)] <= position:
-        at += u64(1)
-    return _cubic(cubics, u64(4) * at, position - starts[at])
+def _word(cell: int, offset: int, bits: int) -> int:
+    """The word that `locate` turned into this row and offset."""
+    octave, within = cell >> (bits + 3), (cell >> 3) & ((1 << bits) - 1)
+    tail = ((((1 << bits) + within) * FEWEST_WORDS << octave) >> (bits + 1)) + offset
+    return stream.WORD - tail if cell & 4 else tail
+
+
+@inline
+def _by_length(counts: Array) -> Array:
+    """The rows that have terms, nearly in order of their number of blocks."""
+    starts = np.zeros(16 * 34, np.int32)
+    keys = np.empty(counts.size, np.uint16)
+    for i in range(counts.size):
+        keys[i] = max((float_bits(np.float64((counts[i] + 3) >> 2)) >> 48) - 1022 * 16, 0)
+        starts[keys[i] + 1] += 1
+    starts, order = np.cumsum(starts), np.empty(counts.size, np.int32)
+    empty = starts[1]
+    for i in range(counts.size):
+        order[u64(starts[keys[i]])] = i
+        starts[keys[i]] += 1
+    return order[empty:]
 
 
 @kernel
-def _search_and_evaluate(table: Any, cells: Array, offsets: Array, sums: Array, size: int) -> None:
-    """For tables with many steps, where most cells hold more than one."""
-    bits = table[0]
-    sums[:size] = 0.0
-    for lane in range(4):
-        for i in range(size):
-            cell = u64(cells[u64(lane * TILE + i)] >> 2)
-            if u64(cell - u64(LOWER_OCTAVES << bits)) < u64((REFINED_END - LOWER_OCTAVES) << bits):
-                sums[i] = np.nan
-            elif cell < u64(OCTAVES << bits):
-                sums[i] += _searched(table, cell, offsets[u64(lane * TILE + i)])
+def draw_totals(
+    seed: Any,
+    tag: Any,
+    first: int,
+    counts: Array,
+    shared: bool,
+    cell_table: Any,
+    table: Any,
+    totals: Array,
+) -> None:
+    """Add each row's terms to `totals`. A lane has a row to itself, unless rows are `shared`.
 
-
-@kernel
-def draw_totals(seed: Any, tag: Any, first: int, counts: Array, table: Any, totals: Array) -> None:
-    """Add each row's terms to `totals`, block by block in order."""
-    bits, _, _, _, direct = table
-    rows, blocks, left = np.empty(TILE, np.int64), np.empty(TILE, u32), np.empty(TILE, np.int32)
-    words, cells = np.empty(4 * TILE, u32), np.empty(4 * TILE, u32)
-    offsets, sums = np.empty(4 * TILE), np.empty(TILE)
-    row, block, running = 0, 0, 0.0
-    while row < counts.size:
-        size = 0
-        while size < TILE and row < counts.size:
-            terms = counts[u64(row)] - 4 * block
-            needed = (terms + 3) >> 2
-            taken = min(needed, TILE - size)
-            for i in range(taken):
-                at = u64(size + i)
-                rows[at], blocks[at], left[at] = first + row, block + i, min(terms - 4 * i, 4)
-            size += taken
-            row, block = (row + 1, 0) if taken == needed else (row, block + taken)
-        _draw_words(seed, tag, rows, blocks, words, size)
-        _locate(words, left, bits, cells, offsets, size)
-        if direct.size:
-            _evaluate(direct, cells, offsets, sums, size)
-        else:
-            _search_and_evaluate(table, cells, offsets, sums, size)
-        for i in range(size):
-            value = sums[i]
-            if value != value:
-                value = _careful_block(seed, tag, rows[i], blocks[i], left[i], table)
-            running = value + (running if blocks[i] else 0.0)
-            totals[u64(rows[i] - first)] = running
+    Either way the order of a row's sum depends on that row alone.
+    """
+    bits, stepped, direct = cell_table
+    keys = np.full((2 * stream.ROUNDS + 1, LANES), tag + stream.TERMS, u64)
+    for i in range(stream.ROUNDS):
+        keys[2 * i], keys[2 * i + 1] = u64(seed) + u64(i) * _W0, (u64(seed) >> _HALF) + u64(i) * _W1
+    size = 4 * STEPS * LANES
+    cells, offsets, terms = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
+    lanes, sums, running = np.empty((3, LANES), np.int64), np.empty(LANES), np.empty(LANES)
+    order = _by_length(counts)
+    group, stride = (1, LANES) if shared else (LANES, 1)
+    for start in range(0, order.size, group):
+        longest = 0
+        for lane in range(LANES):
+            i = start if shared else start + lane
+            row = order[u64(min(i, order.size - 1))]
+            count = counts[u64(row)] if i < order.size else 0
+            lanes[0, lane], lanes[1, lane], lanes[2, lane] = first + row, lane * shared, count
+            longest, running[lane] = max(longest, count), 0.0
+        blocks = (longest + 3) >> 2
+        for block in range(0, blocks, STEPS * stride):
+            steps = min(STEPS, (blocks - block + stride - 1) // stride)
+            for step in range(steps):
+                locate(keys, lanes, block + step * stride, bits, cells, offsets, 4 * LANES * step)
+            sums[:] = 0.0
+            if stepped:
+                for i in range(4 * steps):
+                    evaluate_with_steps(direct, cells, offsets, LANES * i, terms, sums)
+            else:
+                for i in range(4 * steps):
+                    evaluate_cubics(direct, cells, offsets, LANES * i, terms, sums)
+            for lane in range(LANES):
+                total = sums[lane]
+                if total != total:
+                    total = 0.0
+                    for i in range(4 * steps):
+                        at = u64(LANES * i + lane)
+                        value = terms[at]
+                        if value != value:
+                            term = 4 * (lanes[1, lane] + block + (i >> 2) * stride) + (i & 3)
+                            word = _word(cells[at], offsets[at], bits)
+                            value = _careful_term(seed, tag, lanes[0, lane], term, word, table)
+                        total += value
+                running[lane] += total
+        for lane in range(LANES):
+            totals[u64(lanes[0, lane] - first)] += running[lane]

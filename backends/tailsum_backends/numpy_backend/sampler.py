@@ -9,15 +9,24 @@ import numpy as np
 from tailsum_backends.base import Array, Backend
 from tailsum_backends.numpy_backend import kernels
 from tailsum_backends.sampler import Job, Sampler
-from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, REFINED_END, QuantileTable
+from tailsum_backends.numpy_backend.vector import FEWEST_WORDS
+from tailsum_backends.tables import LOWER_OCTAVES, QuantileTable
+
+# From this many terms a row, its own blocks fill the lanes.
+_LONG_ROW = 2000
+_CELL_BITS = range(5, 12)
+_RARE = 0.002
 
 
 class NumbaSampler(Sampler):
     def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)
         table = job.term_table
-        direct = np.empty(0) if table.crowded else _cubic_for_each_cell(table)
-        self._table = table.bits, table.guide, table.starts, table.coefficients.ravel(), direct
+        self._table = table.bits, table.guide, table.starts, table.coefficients
+        for bits in _CELL_BITS:
+            self._cells, careful = _row_for_each_cell(table, bits)
+            if careful < _RARE:
+                break
 
     def _address(self, first: int) -> tuple[Any, Any, int]:
         return np.uint64(self.job.seed), 4 * self.job.stream, first
@@ -32,18 +41,37 @@ class NumbaSampler(Sampler):
 
     def totals(self, first: int, counts: Array) -> Array:
         totals = np.zeros(counts.size)
-        kernels.draw_totals(*self._address(first), counts, self._table, totals)
+        settings = self.job.mean_count >= _LONG_ROW, self._cells, self._table
+        kernels.draw_totals(*self._address(first), counts, *settings, totals)
         return totals
 
 
-def _cubic_for_each_cell(table: QuantileTable) -> Array:
-    """Cubics in a cell's own coordinate, then a row of zeros. NaN marks cells that need care."""
-    width, index = 2.0**-table.bits, table.guide[:-1]
-    edges = np.arange(OCTAVES << table.bits) * width
-    x = edges - table.starts[index]
-    a, b, c, d = table.coefficients[index].T
-    shifted = (a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d), c + 3 * x * d, d)
-    cubics = np.stack(shifted, axis=1) * width ** np.arange(4)
-    refined = (edges >= LOWER_OCTAVES) & (edges < REFINED_END)
-    cubics[refined | (table.starts[index + 1] < edges + width)] = np.nan
-    return np.append(cubics, np.zeros(4))
+def _row_for_each_cell(table: QuantileTable, bits: int) -> tuple[tuple[int, bool, Array], float]:
+    """A table that needs no search (its bits, whether it has steps, and its rows), and the chance
+    of a cell that it cannot serve.
+
+    Its axes are the octave (after one of zeros), the cell and the tail. A row is a cubic in the
+    words from its cell's start; or the values before and after one step, its place, and NaN; or
+    all NaN.
+    """
+    width, octaves = 2.0**-bits, np.arange(FEWEST_WORDS.bit_length(), LOWER_OCTAVES)[:, None, None]
+    edges = octaves + width * np.arange(2**bits)[:, None] + np.array([0, 2 * LOWER_OCTAVES])
+    words = 2.0 ** (octaves - 1)  # in each unit of position
+    index = np.searchsorted(table.starts, edges, side="right") - 1
+    last = np.searchsorted(table.starts, edges + width) - 1
+    first = edges + 0.5 / words  # where the cell's first word stands
+    x, (a, b, c, d) = first - table.starts[index], np.moveaxis(table.coefficients[index], -1, 0)
+    slope, bend = b + x * (2 * c + 3 * x * d), c + 3 * x * d
+    rows = np.stack(
+        [a + x * (b + x * (c + x * d)), slope / words, bend / words**2, d / words**3], -1
+    )
+    flat = ~table.coefficients[:, 1:].any(axis=1)
+    step = (last == index + 1) & flat[index] & flat[last]
+    rows[step, 1] = table.coefficients[last[step], 0]
+    rows[step, 2] = ((table.starts[last] - first) * words)[step]
+    rows[step, 3] = np.nan
+    careful = (last > index) & ~step
+    careful[0] = True  # this holds every word that draws a second
+    rows[careful] = np.nan
+    chance = float(np.sum(careful * words)) * width * 2.0**-32
+    return (bits, bool(step.any()), np.append(np.zeros_like(rows[0]), rows)), chance

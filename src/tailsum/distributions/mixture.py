@@ -13,6 +13,9 @@ from tailsum.distributions.values import PROBABILITY, parameter, part, remembere
 from tailsum_backends import Array
 from tailsum_backends.roots import TINY, positive_root
 
+# From this many levels, a table of brackets repays building it.
+_MANY_LEVELS = 1000
+
 
 class Mixture(Severity):
     """A claim from one of `components`, chosen with chances `weights`, which add up to 1."""
@@ -122,13 +125,30 @@ class Mixture(Severity):
             return xp.where(on_step, 0.0, xp.where(upper, -gap, gap))
 
         def solve() -> Array:
-            low, high = self._extremes(lambda component: (component._invert(level),) * 2)
+            low, high = self._bracket(level)
             previous = xp.where(index > 0, backend.take(steps[0], xp.clip(index - 1, min=0)), 0.0)
             return positive_root(
                 backend, rising, xp.maximum(low, previous), xp.minimum(high, point)
             )
 
         return backend.select(on_step, lambda: point, solve)
+
+    @remembered
+    def _ladder(self) -> tuple[Array, Array, Array]:
+        """Each component's quantiles at a ladder of levels, in order, with cdf and sf at each."""
+        xp, scores, ndtr = self._xp, self._backend.arange(-40, 41) / 4, self._backend.special.ndtr
+        points = self._landmarks(Level(ndtr(scores), ndtr(-scores)))
+        points = xp.sort(xp.where(points < math.inf, points, 0.0))
+        return points, self._cdf(points), self._sf(points)
+
+    def _bracket(self, level: Level) -> tuple[Array, Array]:
+        backend, xp = self._backend, self._xp
+        if level.below.size > _MANY_LEVELS:
+            points, cdf, sf = self._ladder()
+            index = Level(*level[:2]).first_reached(xp, cdf, sf)
+            if backend.certainly((index > 0) & (index < points.shape[0])):
+                return backend.take(points, index - 1), backend.take(points, index)
+        return self._extremes(lambda component: (component._invert(level),) * 2)
 
     def _atoms(self) -> tuple[Array, Array]:
         atoms = [(weight, *component._atoms()) for weight, component in self._pairs()]

@@ -1,0 +1,170 @@
+"""The sampler's two inner steps as LLVM vectors, which LLVM fits to any processor.
+
+Numba's own vectorizer leaves them three times slower: it does not interleave Philox's long chain
+of products, nor turn four table rows into columns.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from tailsum_backends import stream
+
+#: Blocks drawn side by side.
+LANES = 8
+#: Words nearer than this to either end share the table's first octave, and always need care.
+FEWEST_WORDS = 2**11
+_INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+_WIDE, _WORDS = ir.VectorType(_INTEGER, LANES), ir.VectorType(_INDEX, LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+
+
+@dataclasses.dataclass
+class _Writer:
+    """Writes instructions. As a second operand, a number stands for a vector full of it."""
+
+    builder: Any
+
+    def pick(self, first: Any, second: Any, indices: list[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(_INDEX, len(indices)), indices)
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def spread(self, value: Any, kind: Any) -> Any:
+        if isinstance(value, int):
+            return ir.Constant(kind, [value] * LANES)
+        if isinstance(value.type, ir.VectorType):
+            return value
+        empty, value = ir.Constant(kind, ir.Undefined), self.builder.trunc(value, kind.element)
+        return self.pick(self.builder.insert_element(empty, value, _INDEX(0)), empty, [0] * LANES)
+
+    def __getattr__(self, name: str) -> Callable[[Any, Any], Any]:
+        return lambda a, b: getattr(self.builder, name)(a, self.spread(b, a.type))
+
+    def above(self, a: Any, b: int) -> Any:
+        return self.builder.icmp_signed(">", a, self.spread(b, a.type))
+
+    def address(self, data: Any, index: Any, kind: Any, offset: int = 0) -> Any:
+        pointer = self.builder.gep(data, [self.builder.add(index, _INTEGER(offset))])
+        return self.builder.bitcast(pointer, kind.as_pointer())
+
+    def load(self, data: Any, index: Any, kind: Any, offset: int = 0) -> Any:
+        return self.builder.load(self.address(data, index, kind, offset), align=4)
+
+    def store(self, value: Any, data: Any, index: Any, offset: int = 0) -> None:
+        self.builder.store(value, self.address(data, index, value.type, offset), align=4)
+
+
+def _step(write: Callable[..., None], *types: Any) -> Any:
+    """An intrinsic's definition. `write` gets each array as a pointer to its data."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, numba.types.Array)
+            else value
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
+        write(_Writer(builder), *values)
+        return context.get_dummy_value()
+
+    return numba.void(*types), emit
+
+
+def _write_locate(
+    w: _Writer, keys: Any, lanes: Any, block: Any, bits: Any, cells: Any, offsets: Any, at: Any
+) -> None:
+    builder, zero = w.builder, _INTEGER(0)
+    rows, firsts, counts = (w.load(lanes, zero, _WIDE, i * LANES) for i in range(3))
+    blocks = w.add(firsts, block)
+    # Stray high bits are masked only where they would matter.
+    c = [blocks, rows, w.lshr(rows, 32), w.load(keys, zero, _WIDE, 2 * stream.ROUNDS * LANES)]
+    for i in range(stream.ROUNDS):
+        k0, k1 = (w.load(keys, zero, _WIDE, (2 * i + j) * LANES) for j in range(2))
+        first, second = (
+            w.mul(w.and_(c[2 * j], stream.WORD), stream.MULTIPLIERS[j]) for j in (0, 1)
+        )
+        c = [
+            w.xor(w.lshr(second, 32), w.xor(c[1], k0)),
+            second,
+            w.xor(w.lshr(first, 32), w.xor(c[3], k1)),
+            first,
+        ]
+    left = w.sub(counts, w.shl(blocks, 2))
+    left = builder.trunc(builder.select(w.above(left, 4), w.spread(4, _WIDE), left), _WORDS)
+    dropped = builder.sub(_INTEGER(23), bits)
+    for i, wide in enumerate(c):
+        word = builder.trunc(wide, _WORDS)
+        upper = w.ashr(word, 31)
+        tail = w.xor(word, upper)
+        held = builder.select(w.above(tail, FEWEST_WORDS), tail, w.spread(FEWEST_WORDS, _WORDS))
+        # A float's exponent and first bits name the cell. With bit 25 clear, it cannot round up.
+        single = builder.sitofp(w.and_(held, builder.not_(w.lshr(held, 24))), _SINGLES)
+        start = w.and_(builder.bitcast(single, _WORDS), builder.shl(_INTEGER(-1), dropped))
+        zero_octave = (125 + FEWEST_WORDS.bit_length()) << 23
+        cell = w.lshr(w.sub(start, zero_octave), builder.sub(dropped, _INTEGER(3)))
+        used = builder.sext(w.above(left, i), _WORDS)
+        w.store(w.and_(w.or_(cell, w.and_(upper, 4)), used), cells, at, i * LANES)
+        offset = w.sub(tail, builder.fptosi(builder.bitcast(start, _SINGLES), _WORDS))
+        w.store(offset, offsets, at, i * LANES)
+
+
+def _write_evaluate(
+    steps: bool, w: _Writer, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
+) -> None:
+    builder = w.builder
+    pair, quad = ir.VectorType(_DOUBLE, 2), ir.VectorType(_DOUBLE, 4)
+    # Spelled out, as fast-math could fuse one copy of a loop and not another.
+    name, kind = "llvm.fmuladd.v4f64", ir.FunctionType(quad, [quad] * 3)
+    fuse = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    for lane in range(0, LANES, 4):
+        rows = [builder.zext(w.load(cells, at, _INDEX, lane + i), _INTEGER) for i in range(4)]
+        columns = []
+        for half in (0, 2):
+            halves = [w.load(table, row, pair, half) for row in rows]
+            even, odd = (w.pick(halves[i], halves[i + 2], [0, 1, 2, 3]) for i in (0, 1))
+            columns += [w.pick(even, odd, [i, i + 4, i + 2, i + 6]) for i in (0, 1)]
+        x = builder.sitofp(w.load(offsets, at, ir.VectorType(_INDEX, 4), lane), quad)
+        a, b, c, d = columns
+        value = d
+        for coefficient in (c, b, a):
+            value = builder.call(fuse, [value, x, coefficient])
+        if steps:
+            step = builder.select(builder.fcmp_ordered("<", x, c), a, b)
+            value = builder.select(builder.fcmp_unordered("uno", d, d), step, value)
+        w.store(value, terms, at, lane)
+        total = builder.fadd(w.load(sums, _INTEGER(lane), quad), value)
+        w.store(total, sums, _INTEGER(lane))
+
+
+def _locate(
+    context: Any, keys: Any, lanes: Any, block: Any, bits: Any, cells: Any, offsets: Any, at: Any
+) -> Any:
+    """Draw one block in each lane. Store each word's table row, and its offset in that cell.
+
+    `keys` holds, once for each lane, each round's two keys and the counter's last word.
+    `lanes` holds each lane's
+    row, its first block and its row's count. A word past the count gets row 0.
+    """
+    return _step(_write_locate, keys, lanes, numba.int64, numba.int64, cells, offsets, numba.int64)
+
+
+def _evaluator(steps: bool) -> Any:
+    def evaluate(
+        context: Any, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
+    ) -> Any:
+        """Store one term for each lane, and add it to the lane's sum."""
+        write = functools.partial(_write_evaluate, steps)
+        return _step(write, table, cells, offsets, numba.int64, terms, sums)
+
+    return intrinsic(evaluate)
+
+
+locate: Any = intrinsic(_locate)
+evaluate_cubics, evaluate_with_steps = _evaluator(False), _evaluator(True)
