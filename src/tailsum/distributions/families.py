@@ -91,6 +91,35 @@ class Gamma(Severity):
         return math.factorial(order - 1) * self.shape * self.scale**order
 
 
+class Levy(Severity):
+    """Claims with survival function erf(√(scale/2x)), whose mean is infinite."""
+
+    scale: Array = parameter(POSITIVE)
+
+    def _half_ratio(self, x: Array) -> Array:
+        xp = self._xp
+        return xp.where(x > 0, self.scale / (2 * xp.where(x > 0, x, 1.0)), 1e300)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._backend.special.gammaincc(self._backend.asarray(0.5), self._half_ratio(x))
+
+    def _sf(self, x: Array) -> Array:
+        return self._backend.special.gammainc(self._backend.asarray(0.5), self._half_ratio(x))
+
+    def _invert(self, level: Level) -> Array:
+        half = self._backend.asarray(0.5)
+        return self.scale / (
+            2 * self._backend.special.gamma_quantile(half, level.above, level.below)
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        ratio = self._half_ratio(x)
+        return 1.5 * self._xp.log(ratio) - ratio - self._xp.log(self.scale * math.pi**0.5 / 2)
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self._xp.full_like(self._sf(x), math.inf)
+
+
 class _ByHazard(Severity):
     """A family given by its cumulative hazard, −log sf, from which both tails follow."""
 

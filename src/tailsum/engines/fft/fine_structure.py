@@ -58,7 +58,7 @@ class Ripple:
         # What a peak can lose by lying between two frequencies, and by rounding to the cells.
         angle = math.tau / length
         lost = masses @ np.arange(cells) ** 2 * angle**2 / 8 + (peaks * angle) ** 2 / 16
-        change = np.minimum(height[peaks] + lost - masses.sum(), 0.0)
+        change = np.clip(height[peaks] + lost - masses.sum(), -1.0, 0.0)
         self._periods = _OVERSAMPLING * top / peaks
         fewest = max(2.0, total / max(top, largest_atom))
         self._sizes = np.minimum(np.exp(count._log_pgf(change)), (1 + change) ** fewest)

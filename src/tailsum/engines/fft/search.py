@@ -38,7 +38,7 @@ def to_tolerance(
     low, high = model._support()
     at_zero = np.where(level.upper, positive <= level.most_sf, zero >= level.least_cdf)
     value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
-    error = np.zeros(p.shape)
+    error = np.where(np.isfinite(value), _LEAST_ERROR * value, 0.0)
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error
@@ -60,7 +60,7 @@ def _all_levels(
     count: PlainCount, claims: Claims, survival: Array, rtol: float, tvar: bool
 ) -> tuple[Array, Array]:
     """The highest level still open gets a window, and every level that it serves is closed."""
-    values, errors = np.zeros(survival.size), np.full(survival.size, math.inf)
+    values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
     waiting, careful = np.arange(survival.size), False
     while waiting.size:
         levels = survival[waiting]
@@ -68,9 +68,9 @@ def _all_levels(
         served = (found.value > curve.window.at(0.45)) | (levels == levels[0])
         while True:
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
-            better = ~(error >= errors[waiting])
+            better = error <= errors[waiting]
             values[waiting[better]], errors[waiting[better]] = value[better], error[better]
-            short = errors[waiting] > rtol * values[waiting]
+            short = ~(errors[waiting] <= rtol * values[waiting])
             x = found.value
             noisy = curve.lattice_error(x) < 4 * curve.noise(x, levels)
             helped = short & served & ~noisy
@@ -123,6 +123,8 @@ def crossings(curve: Curve, levels: Array) -> Found:
 
     knots = curve.knots()
     survival, width = band(knots)
+    if np.isnan(survival + width).any():
+        raise ValueError("this model's numbers overflow float64 in the FFT; use ts.simulate")
     # The true curve falls, so each edge can be tightened to a falling one.
     edges = (
         np.maximum.accumulate((survival - width)[::-1])[::-1],

@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import array_api_strict
+import jax
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import tailsum as ts
+from tailsum_backends.strict import strict_backend
+
+jax.config.update("jax_enable_x64", True)
+# These programs are tiny and run once, so compiling them well would only cost time.
+jax.config.update("jax_disable_most_optimizations", True)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def load_backend(name):
+    if name == "strict":
+        return strict_backend(array_api_strict.Device("device1"))
+    try:
+        return ts.get_backend(name)
+    except ts.BackendError as error:
+        if name != "cupy":
+            raise
+        pytest.skip(str(error))
+
+
+@pytest.fixture(autouse=True)
+def _host_by_default(monkeypatch):
+    monkeypatch.setenv("TAILSUM_BACKEND", "numpy")
+
+
+@pytest.fixture(params=["numpy", "jax", "strict", "cupy"])
+def backend(request):
+    return load_backend(request.param)
+
+
+@pytest.fixture(
+    params=["numpy-fused", "numpy-portable", "jax-fused", "strict-portable", "cupy-fused"]
+)
+def sampler(request):
+    """Keywords for `simulate`."""
+    name, kernel = request.param.split("-")
+    return {"backend": load_backend(name), "kernel": kernel}
+
+
+@pytest.fixture(scope="session")
+def danish_file():
+    if not (DATA / "danish.csv").exists():
+        pytest.skip("the Danish fire losses are not in ../shared/data")
+    return DATA / "danish.csv"
+
+
+@pytest.fixture(scope="session")
+def danish(danish_file):
+    return np.loadtxt(danish_file, delimiter=",", skiprows=1, usecols=1)

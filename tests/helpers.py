@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import numpy as np
+
+import tailsum as ts
+from tailsum_backends import backend_of
+
+ROOT = Path(__file__).parents[1]
+STANDARD = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
+
+
+def host(array):
+    return np.asarray(backend_of([array]).to_numpy(array))
+
+
+def close(actual, expected, rtol, atol=0.0):
+    np.testing.assert_allclose(host(actual), expected, rtol=rtol, atol=atol)
+
+
+def agrees(estimate, published, rtol=1e-6):
+    """The error meets the tolerance, and covers figures that are given as rounded text."""
+    texts = np.atleast_1d(published)
+    half_digit = np.array([0.5 * 10.0 ** -len(text.partition(".")[2]) for text in texts])
+    value, error = host(estimate.value), host(estimate.error)
+    assert np.all(error <= rtol * value)
+    assert np.all(np.abs(value - texts.astype(float)) <= error + half_digit), estimate

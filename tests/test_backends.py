@@ -1,0 +1,83 @@
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tailsum as ts
+from helpers import STANDARD, close
+
+
+def python(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    return done.stdout.strip() + done.stderr.strip()
+
+
+def test_the_name_then_the_arrays_then_the_environment(monkeypatch):
+    monkeypatch.setenv("TAILSUM_BACKEND", "jax")
+    assert ts.get_backend("cpu", jnp.ones(1)).name == "numpy"
+    assert ts.get_backend(None, np.ones(1)).name == "numpy"
+    assert ts.get_backend().name == "jax"
+    monkeypatch.setenv("TAILSUM_BACKEND", "torch")
+    assert ts.get_backend(None, jnp.ones(1)).name == "jax"
+    with pytest.raises(ts.BackendError, match="TAILSUM_BACKEND must be one of"):
+        ts.simulate(STANDARD, 1)
+
+
+def test_without_a_gpu():
+    if ts.get_backend("auto").name != "numpy":
+        pytest.skip("this machine has a GPU")
+    with pytest.raises(ts.BackendError, match="no GPU is usable"):
+        ts.simulate(STANDARD, 1, backend="gpu")
+    with pytest.raises(ts.BackendError, match=r"cupy (cannot use a GPU|is not installed)"):
+        ts.fft(STANDARD, backend="cupy")
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = {"numba", "jax", "cupy", "dask", "pandas", "matplotlib"}
+    assert python(f"import sys, tailsum, tailsum.cli; print({heavy} & set(sys.modules))") == "set()"
+
+
+def test_everything_works_without_numba():
+    said = python(
+        "import sys; sys.modules['numba'] = sys.modules['jax'] = None\n"
+        "import numpy, tailsum as ts\n"
+        "model = ts.Compound(ts.Poisson(2), ts.Exponential(1))\n"
+        "print(ts.simulate(model, 9).kernel, ts.fft(model).quantile(numpy.zeros(2**18)).size)\n"
+        "for settings in ({'kernel': 'fused'}, {'backend': 'jax'}):\n"
+        "    try: ts.simulate(model, 9, **settings)\n"
+        "    except ts.BackendError as error: print(error)"
+    )
+    assert said.startswith("portable 262144")
+    assert "install numba" in said
+    assert "install tailsum[jax]" in said
+
+
+def test_kernels_are_cached_on_disk():
+    code = (
+        "import tailsum as ts; ts.simulate(ts.Compound(ts.Poisson(2), ts.Exponential(1)), 9)\n"
+        "from tailsum_backends.numpy_backend.kernels import draw_totals\n"
+        "print(len(draw_totals.stats.cache_hits))"
+    )
+    ts.simulate(STANDARD, 1)
+    assert python(code) == "1"
+
+
+def test_jax_in_float32_gives_the_fix(monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    said = python("import tailsum as ts, jax.numpy as jnp; ts.Exponential(1).sf(jnp.ones(1))")
+    assert 'jax.config.update("jax_enable_x64", True)' in said
+
+
+def test_segment_sums_keep_small_values_beside_huge_ones(backend):
+    segments = backend.asarray([0, 0, 2, 2, 2], backend.xp.int64)
+    sums = backend.segment_sum(backend.asarray([1e300, 1.0, 1.0, 2.0, 3.0]), segments, 4)
+    close(sums, [1e300, 0, 6, 0], 0)
+
+
+def test_lookup_with_repeated_keys(backend):
+    keys, values = backend.asarray([0.0, 1.0, 1.0, 3.0]), backend.asarray([0.0, 10.0, 20.0, 40.0])
+    for copies in (1, 2**16):
+        at = backend.asarray(np.tile([-1, 0.5, 1, 2, 4], copies))
+        close(backend.lookup(keys, values, at), np.tile([0, 5, 10, 30, 40], copies), 0)

@@ -1,0 +1,120 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from helpers import ROOT, close
+from tailsum.cli import main
+
+EXAMPLE = str(ROOT / "examples/lognormal.toml")
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+
+    def run(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_danish_fire_by_both_engines(run, danish_file):
+    _, out, _ = run(
+        "run", str(ROOT / "examples/danish.toml"), "--years", "1e7", "--seed", "1", "--json"
+    )
+    report = strict_json(out)
+    assert (report["simulation"]["years"], report["simulation"]["kernel"]) == (10**7, "fused")
+    expected = {
+        "quantile": [1067.9126, 1131.0385, 1265.7106],
+        "tvar": [1155.4210, 1214.7004, 1345.6508],
+    }
+    for engine, rtol in (("fft", 1e-6), ("simulation", 3e-3)):
+        for name, figures in expected.items():
+            for row, figure in zip(report[engine]["figures"], figures, strict=True):
+                assert abs(row[name]["value"] - figure) <= row[name]["error"] + 5e-5
+                assert row[name]["error"] < rtol * figure
+
+
+def test_the_table(run):
+    status, out, err = run("run", EXAMPLE, "--levels", "0.5,0.9", "0.999")
+    assert (status, err) == (0, "")
+    row = re.search(r"^0\.999 +(\S+) ± \S+ +(\S+) ± \S+$", out, re.MULTILINE)
+    close([float(row[1]), float(row[2])], [5853.0601, 9470.7069], 1e-7)
+
+
+def test_infinities_are_strict_json(run, tmp_path):
+    path = tmp_path / "wild.toml"
+    path.write_text(
+        'format = 1\nfrequency = {family = "poisson", rate = 10}\n'
+        'severity = {family = "pareto", alpha = 0.5, threshold = 1}'
+    )
+    _, out, err = run("run", str(path), "--json", "--years", "100")
+    report = strict_json(out)
+    assert report["mean"] == report["fft"]["figures"][0]["tvar"]["value"] == "Infinity"
+    assert report["simulation"]["figures"][2]["quantile"]["error"] == "Infinity"
+    assert report["warnings"][0] in err
+
+
+def test_backends(run):
+    rows = {row["name"]: row for row in strict_json(run("backends", "--json")[1])["backends"]}
+    assert rows["numpy"]["fused"]
+    assert rows["cupy"]["usable"] or "cupy" in rows["cupy"]["reason"]
+    assert re.search(r"jax +usable", run("backends")[1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required: COMMAND"),
+        (["run", "absent\x1b[2J.toml"], r"absent\x1b[2J.toml: No such file"),
+        (["run", EXAMPLE, "--levels", "99.5"], "--levels must be between 0 and 1, got 99.5"),
+        (["run", EXAMPLE, "--years", "many"], "'many' is not a whole number"),
+        (["run", EXAMPLE, "--years", "1e14"], "would need"),
+        (["run", EXAMPLE, "--seed", "1"], "--seed does nothing with the fft engine"),
+        (["run", EXAMPLE, "--backend", "jaxx"], "did you mean 'jax'"),
+    ],
+)
+def test_errors_are_one_line(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert status
+    assert not out
+    assert message in err
+    assert err.count("\n") == 1
+
+
+def test_a_terminal_shows_progress_and_ctrl_c_stops_the_run(tmp_path):
+    pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
+    path = tmp_path / "long.toml"
+    path.write_text((ROOT / "examples/lognormal.toml").read_text().replace("= 100", "= 1e6"))
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    # A job in the background inherits an ignored SIGINT, which a terminal's job does not.
+    code = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('tailsum')"
+    )
+    command = [sys.executable, "-c", code, "run", path, "--years", "1e7"]  # hours of work
+    with subprocess.Popen(command, stderr=theirs) as process:
+        os.close(theirs)
+        try:
+            shown = b""
+            while shown.count(b"years/s") < 3:
+                shown += os.read(ours, 1000)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+            os.close(ours)

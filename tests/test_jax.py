@@ -1,0 +1,48 @@
+"""Under `jax.jit`, any `float(x)` or `bool(x)` on a path that must trace is an error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tailsum as ts
+from catalog import EVERYTHING
+from helpers import STANDARD, close
+from tailsum_backends.jax_backend import sampler
+
+
+def answers(law, p):
+    x = law.quantile(p) * 1.01
+    return law.cdf(x), law.isf(p), law.stop_loss(x), law.limited_mean(x), law.mean(), law.var()
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_distributions_are_pytrees_that_run_under_jit(name):
+    law, p = EVERYTHING[name], np.array([0.31, 0.999])
+    for traced, plain in zip(jax.jit(answers)(law, p), answers(law, p), strict=True):
+        close(traced, plain, 1e-9)
+
+
+def test_a_fixed_grid_runs_under_jit_grad_and_vmap():
+    def quantile(rate, mu, sigma):
+        model = ts.Compound(ts.Poisson(rate), ts.Lognormal(mu, sigma))
+        return ts.fft(model, step=0.5, size=2**14).quantile(0.999)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(quantile, (0, 1, 2)), (0, None, None)))
+    values, gradient = both(jnp.array([100.0, 10.0, 1000.0]), 0.0, 2.0)
+    close(values[:2], [5853.0601, 1779.1585], 1e-6)
+    close(jnp.stack(gradient)[:, 0], [30.42368, 5853.060, 23137.2], 1e-3)
+    assert jnp.isnan(values[2]), "beyond the grid, where jit allows no error"
+
+
+def test_engines_that_plan_say_so_under_jit():
+    with pytest.raises(TypeError, match=r"use ts\.fft\(model, step="):
+        jax.jit(lambda model: ts.quantile(model, 0.5).value)(STANDARD)
+
+
+def test_the_sampler_does_not_compile_for_each_chunk_or_seed():
+    ts.simulate(STANDARD, 100, seed=1, backend="jax")
+    programs = sampler._draw_totals._cache_size(), sampler._draw_counts._cache_size()
+    ts.simulate(STANDARD, 50_001, seed=2**63, backend="jax")
+    ts.simulate(ts.Compound(ts.Poisson(101), ts.Lognormal(1, 2)), 50, chunk_size=9, backend="jax")
+    assert (sampler._draw_totals._cache_size(), sampler._draw_counts._cache_size()) == programs
