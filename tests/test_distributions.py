@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import math
 import pickle
 
@@ -63,7 +64,7 @@ def test_partial_means_are_integrals_of_sf(name):
     edges = np.append(0, ours.isf([1, 0.99, 0.75, 0.5, 0.25, *10.0 ** -np.arange(1, 30)]))
     parts = [
         integrate.quad(lambda x: float(sf(mp.mpf(x))), a, b, epsabs=0, epsrel=1e-11)[0] if i else b
-        for i, (a, b) in enumerate(zip(edges[:-1], edges[1:], strict=True))
+        for i, (a, b) in enumerate(itertools.pairwise(edges))
     ]
     close(ours.limited_mean(edges[1:12]), np.cumsum(parts)[:11], 1e-9)
     if math.isinf(ours.mean()):

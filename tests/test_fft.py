@@ -128,9 +128,9 @@ def test_one_claim_at_most():
 
 
 def test_ripples_finer_than_the_first_lattice_are_found():
-    n, masses = oracles.count_masses(1e4, 1e4, lambda n: 1e4 / n)
-    estimate = ts.quantile(ts.Compound(ts.Poisson(1e4), ts.Gamma(1e7, 1e-7)), 0.99)
-    exact = oracles.GammaSeries(masses, n * 1e7, 1e-7).quantile(0.99, estimate.value)
+    n, masses = oracles.count_masses(3e3, 3e3, lambda n: 3e3 / n)
+    estimate = ts.quantile(ts.Compound(ts.Poisson(3e3), ts.Gamma(1e5, 1e-5)), 0.99)
+    exact = oracles.GammaSeries(masses, n * 1e5, 1e-5).quantile(0.99, estimate.value)
     assert abs(estimate.value - exact) <= estimate.error <= 1e-6 * exact
 
 

@@ -98,7 +98,7 @@ def test_a_grid_says_what_lies_beyond_it():
         grid = ts.fft(ts.Compound(ts.Poisson(100), ts.Exponential(1)), step=1, size=64)
     assert grid.mean() == 100
     for method, at in (("quantile", 0.5), ("tvar", 0.5), ("cdf", 70), ("stop_loss", [1, 70])):
-        with pytest.raises(ts.BeyondGridError, match="beyond this grid, which ends at 63.5"):
+        with pytest.raises(ts.BeyondGridError, match=r"beyond this grid, which ends at 63\.5"):
             getattr(grid, method)(at)
     with pytest.raises(ts.BeyondGridError, match=r"use ts\.quantile"):
         ts.fft(STANDARD).isf(1e-14)

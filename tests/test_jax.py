@@ -12,8 +12,8 @@ from tailsum_backends.jax_backend import sampler
 
 
 def answers(law, p):
-    x = law.quantile(p) * 1.01
-    return law.cdf(x), law.isf(p), law.stop_loss(x), law.limited_mean(x), law.mean(), law.var()
+    x = law.isf(p) * 1.01
+    return x, law.sf(x), law.stop_loss(x), law.limited_mean(x), law.mean(), law.var()
 
 
 @pytest.mark.parametrize("name", EVERYTHING)

@@ -26,6 +26,15 @@ class Special:
     def ndtri(self, p: Array) -> Array:
         return self._module.ndtri(p)
 
+    def erf(self, x: Array) -> Array:
+        return self._module.erf(x)
+
+    def erfc(self, x: Array) -> Array:
+        return self._module.erfc(x)
+
+    def erfinv(self, p: Array) -> Array:
+        return self._module.erfinv(p)
+
     def gammaln(self, x: Array) -> Array:
         return self._module.gammaln(x)
 

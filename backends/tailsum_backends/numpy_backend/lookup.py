@@ -14,13 +14,13 @@ _CHUNK, _TILE = 2**18, 256
 def lookup(keys: Array, values: Array, at: Array, shift: float) -> Array:
     flat = np.ascontiguousarray(at).reshape(-1)
     result = np.empty(flat.size)
-    cells = max(1024, min(2 * keys.size, flat.size // 8))
+    cells = max(1024, min(2 * keys.size, flat.size // 16))
     scale = cells / max(keys[-1] - keys[0], 1e-290)
-    guide, pairs = _prepare(keys, values, scale, cells)
+    guide, rows = _prepare(keys, values, scale, cells)
 
     def work(start: int) -> None:
         part = slice(start, start + _CHUNK)
-        _interpolate(guide, pairs, scale, flat[part], shift, result[part])
+        _interpolate(guide, rows, scale, flat[part], shift, result[part])
 
     for _ in in_order(work, range(0, flat.size, _CHUNK), usable_cores()):
         pass
@@ -29,43 +29,41 @@ def lookup(keys: Array, values: Array, at: Array, shift: float) -> Array:
 
 @kernel
 def _prepare(keys: Array, values: Array, scale: float, cells: int) -> tuple[Array, Array]:
-    """The first key in or past each cell, and each key beside its value in one cache line."""
-    guide = np.full(cells + 2, keys.size - 1, np.int32)
-    pairs = np.empty((keys.size, 2))
+    """The first key in or past each cell; and each key, its value and the slope up to it."""
+    guide = np.full(cells + 1, keys.size - 1, np.uint32)
+    rows = np.empty((keys.size, 3))
     filled = 0
     for i in range(keys.size):
-        pairs[i, 0], pairs[i, 1] = keys[i], values[i]
+        width = keys[i] - keys[max(i - 1, 0)]
+        slope = (values[i] - values[i - 1]) / width if width > 0 else 0.0
+        rows[i, 0], rows[i, 1], rows[i, 2] = keys[i], values[i], min(slope, 1e308)
         while filled <= min(int((keys[i] - keys[0]) * scale), cells):
             guide[filled] = i
             filled += 1
-    return guide, pairs
+    return np.append(guide, np.uint32(keys.size - 1)), rows
 
 
 @kernel
 def _interpolate(
-    guide: Array, pairs: Array, scale: float, at: Array, shift: float, result: Array
+    guide: Array, rows: Array, scale: float, at: Array, shift: float, result: Array
 ) -> None:
-    lows, highs = np.empty(_TILE, np.int32), np.empty(_TILE, np.int32)
-    keys, origin = np.empty(_TILE), pairs[0, 0]
+    keys, cells, found = np.empty(_TILE), np.empty(_TILE, np.uint32), np.empty(_TILE, np.uint32)
+    first, last, one = rows[0, 0], rows[-1, 0], np.uint64(1)
     for start in range(0, at.size, _TILE):
-        size = min(_TILE, at.size - start)
-        # Two passes with no branches, so that their cache misses overlap.
-        for i in range(size):
-            cell = int(min(max((at[start + i] + shift - origin) * scale, 0.0), guide.size - 2))
-            lows[i], highs[i] = guide[cell], guide[cell + 1]
-        for i in range(size):
-            keys[i] = pairs[lows[i], 0]
-        for i in range(size):
-            key, low, high = at[start + i] + shift, lows[i], highs[i]
-            low += (keys[i] < key) & (low < high)
-            if pairs[low, 0] < key:
+        given, answers = at[start : start + _TILE], result[start : start + _TILE]
+        # Passes with no branches, so that their cache misses overlap.
+        for i in range(given.size):
+            keys[i] = min(max(given[i] + shift, first), last)
+            cells[i] = min(np.int32((keys[i] - first) * scale), guide.size - 2)
+        for i in range(given.size):
+            found[i] = guide[cells[i]]
+        for i in range(given.size):
+            found[i] += rows[found[i], 0] < keys[i]
+        for i in range(given.size):
+            low, key = np.uint64(found[i]), keys[i]
+            if rows[low, 0] < key:
+                high = np.uint64(guide[cells[i] + one])
                 while low < high:
-                    middle = (low + high) >> 1
-                    low, high = (middle + 1, high) if pairs[middle, 0] < key else (low, middle)
-            end, last = pairs[low, 0], pairs[low, 1]
-            before = max(low - 1, 0)
-            width = end - pairs[before, 0]
-            inside = (width > 0) & (key <= end)
-            result[start + i] = (
-                last - (last - pairs[before, 1]) * ((end - key) / width) if inside else last
-            )
+                    middle = (low + high) >> one
+                    low, high = (middle + one, high) if rows[middle, 0] < key else (low, middle)
+            answers[i] = rows[low, 1] - rows[low, 2] * (rows[low, 0] - key)

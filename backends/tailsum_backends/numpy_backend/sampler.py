@@ -8,8 +8,8 @@ import numpy as np
 
 from tailsum_backends.base import Array, Backend
 from tailsum_backends.numpy_backend import kernels
-from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.numpy_backend.vector import FEWEST_WORDS
+from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.tables import LOWER_OCTAVES, QuantileTable
 
 # From this many terms a row, its own blocks fill the lanes.

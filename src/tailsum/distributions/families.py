@@ -101,16 +101,16 @@ class Levy(Severity):
         return xp.where(x > 0, self.scale / (2 * xp.where(x > 0, x, 1.0)), 1e300)
 
     def _cdf(self, x: Array) -> Array:
-        return self._backend.special.gammaincc(self._backend.asarray(0.5), self._half_ratio(x))
+        return self._backend.special.erfc(self._xp.sqrt(self._half_ratio(x)))
 
     def _sf(self, x: Array) -> Array:
-        return self._backend.special.gammainc(self._backend.asarray(0.5), self._half_ratio(x))
+        return self._backend.special.erf(self._xp.sqrt(self._half_ratio(x)))
 
     def _invert(self, level: Level) -> Array:
-        half = self._backend.asarray(0.5)
-        return self.scale / (
-            2 * self._backend.special.gamma_quantile(half, level.above, level.below)
-        )
+        xp, special = self._xp, self._backend.special
+        tail = xp.minimum(level.below, level.above)
+        score = xp.where(level.upper, 2**0.5 * special.erfinv(tail), special.ndtri(tail / 2))
+        return self.scale / score**2
 
     def _logpdf(self, x: Array) -> Array:
         ratio = self._half_ratio(x)

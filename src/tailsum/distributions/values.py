@@ -101,7 +101,7 @@ class Value(_Fields):
 
     def _require_single(self, purpose: str) -> None:
         for field, value in self._parameters():
-            if not field.metadata.get("vector") and getattr(value, "shape", ()) != ():
+            if field.metadata.get("vector") is False and getattr(value, "shape", ()) != ():
                 raise ValueError(
                     f"{purpose} takes one model at a time, but {field.name} has shape "
                     f"{value.shape}; pass a single number"

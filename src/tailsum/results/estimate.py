@@ -66,7 +66,8 @@ def with_error(value: float, error: float) -> str:
     # The error shown must cover the rounding of the value shown.
     error = max(error, 10.0 ** (size - 9))
     last = max(math.floor(math.log10(error)) - 1, size - 9)
-    error = math.ceil(error / 10.0**last - 1e-9) * 10.0**last
+    units = math.ceil(error / 10.0**last - 1e-9)
+    error, last = units * 10.0**last, last + (units == 100)
     if -4 <= size < 13:
         places = max(-last, 0)
         return f"{value:.{places}f} ± {max(error, 10.0**-places):.{places}f}"

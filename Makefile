@@ -1,0 +1,37 @@
+# Each target makes the environment that it needs, in this folder.
+PYTHON ?= python3
+BIN := .venv/bin
+# The current `aggregate` needs Python 3.12. An older Python gets an older release.
+PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "print('$(p)')" 2>/dev/null)) $(PYTHON))
+
+.PHONY: demo test lint bench
+
+demo: .venv/base
+	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
+
+test: lint
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+bench: .venv/test .venv-peers/ready
+	$(BIN)/python gpu_bench/run.py --peer-python .venv-peers/bin/python
+
+.venv/base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/test: .venv/base
+	$(BIN)/python -m pip install -q -e ".[jax]" --group test --group cuda-checks
+	touch $@
+
+.venv-peers/ready:
+	$(PEER_PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install -q aggregate
+	touch $@
