@@ -25,6 +25,17 @@ def _upper_beta(a, b, x):
     return mp.betainc(a, b, 0, x, regularized=True)
 
 
+def _tweedie_sf(x):
+    """A Poisson(8) number of exponentials with mean 1/2, summed over the rival Poisson count."""
+    x, term, fewer, total = 2 * x, mp.exp(-2 * x), mp.exp(-8), 0
+    above = 1 - fewer
+    for k in range(1, 130):
+        total += term * above
+        term, fewer = term * x / k, fewer * 8 / k
+        above -= fewer
+    return total
+
+
 SEVERITIES = {
     "lognormal": Case(
         ts.Lognormal(1, 2), stats.lognorm(2, scale=np.e), lambda x: mp.ncdf((1 - mp.log(x)) / 2)
@@ -52,6 +63,84 @@ SEVERITIES = {
         lambda x: (1 + (x / 3) ** 1.5) ** -0.5,
     ),
     "levy": Case(ts.Levy(3), stats.levy(scale=3), lambda x: mp.erf(mp.sqrt(1.5 / x))),
+    "log-gamma": Case(
+        ts.LogGamma(2, 4.5), None, lambda x: _upper_gamma(2, 4.5 * mp.log(max(x, 1)))
+    ),
+    "frechet": Case(
+        ts.Frechet(4.5, 3), stats.invweibull(4.5, scale=3), lambda x: -mp.expm1(-((x / 3) ** -4.5))
+    ),
+    "gev": Case(
+        ts.GEV(0.125, 1, 8), stats.genextreme(-0.125, 8), lambda x: -mp.expm1(-((x / 8) ** -8))
+    ),
+    "inverse-gaussian": Case(
+        ts.InverseGaussian(2, 3),
+        stats.invgauss(2 / 3, scale=3),
+        lambda x: (
+            mp.ncdf(mp.sqrt(3 / x) * (1 - x / 2)) - mp.e**3 * mp.ncdf(-mp.sqrt(3 / x) * (1 + x / 2))
+        ),
+    ),
+    "inverse-gamma": Case(
+        ts.InverseGamma(4.5, 3),
+        stats.invgamma(4.5, scale=3),
+        lambda x: 1 - _upper_gamma(4.5, 3 / x),
+    ),
+    "log-logistic": Case(
+        ts.LogLogistic(5, 3), stats.fisk(5, scale=3), lambda x: 1 / (1 + (x / 3) ** 5)
+    ),
+    "uniform": Case(ts.Uniform(2, 6), stats.uniform(2, 4), lambda x: (6 - x) / 4),
+    "beta": Case(
+        ts.Beta(2, 20, 4), stats.beta(2, 20, scale=4), lambda x: _upper_beta(20, 2, 1 - x / 4)
+    ),
+    "tweedie": Case(ts.Tweedie(4, 0.5, 1.5), None, _tweedie_sf),
+    "scaled": Case(
+        ts.Scaled(ts.Lomax(5, 1), 3), stats.lomax(5, scale=3), lambda x: (1 + x / 3) ** -5
+    ),
+    "shifted": Case(
+        ts.Shifted(ts.Exponential(2), 3), stats.expon(3, 2), lambda x: mp.exp((3 - x) / 2)
+    ),
+    "powered": Case(
+        ts.Powered(ts.Exponential(2), 2),
+        stats.weibull_min(0.5, scale=4),
+        lambda x: mp.exp(-mp.sqrt(x) / 2),
+    ),
+    "reciprocal": Case(
+        ts.Powered(ts.Exponential(1), -0.2), stats.invweibull(5), lambda x: -mp.expm1(-(x**-5))
+    ),
+    "exponentiated": Case(
+        ts.Exponentiated(ts.Normal(1, 0.5)),
+        stats.lognorm(0.5, scale=np.e),
+        lambda x: mp.ncdf(2 - 2 * mp.log(x)),
+    ),
+    "truncated": Case(
+        ts.Truncated(ts.Normal(1, 2), lower=0),
+        stats.truncnorm(-0.5, np.inf, 1, 2),
+        lambda x: mp.ncdf((1 - x) / 2) / mp.ncdf(0.5),
+    ),
+    "per-payment": Case(
+        ts.Layer(ts.Lomax(5, 1), 2, per="payment"),
+        stats.lomax(5, scale=3),
+        lambda x: (1 + x / 3) ** -5,
+    ),
+    "franchise": Case(
+        ts.Layer(ts.Exponential(2), 3, franchise=True, per="payment"),
+        stats.expon(3, 2),
+        lambda x: mp.exp((3 - x) / 2),
+    ),
+    "continuous-mixture": Case(
+        ts.ContinuousMixture(ts.Exponential(1), "scale", ts.InverseGamma(5, 3)),
+        stats.lomax(5, scale=3),
+        lambda x: (1 + x / 3) ** -5,
+    ),
+    "scipy": Case(
+        ts.from_scipy(stats.lomax(2.5, scale=3)),
+        stats.lomax(2.5, scale=3),
+        lambda x: (1 + x / 3) ** -2.5,
+    ),
+    "nested": Case(
+        ts.Scaled(ts.Truncated(ts.Shifted(ts.Powered(ts.Pareto(10, 1), 2), -1), lower=1), 0.5),
+        stats.pareto(5, -0.5),
+        lambda x: (x + 0.5) ** -5,
+    ),
     "mixture": Case(
         ts.Mixture([ts.Exponential(1), ts.Lomax(4, 20)], [0.75, 0.25]),
         None,
@@ -71,6 +160,20 @@ def _poisson_sf(rate):
     return lambda k: mp.gammainc(k + 1, 0, rate, regularized=True)
 
 
+def _extended_sf(shape):
+    def above(k):
+        return mp.fsum(
+            mp.gamma(j + shape) / mp.factorial(j) * 0.75**j for j in range(k + 1, k + 160)
+        )
+
+    return lambda k: above(k) / above(0)
+
+
+def _mixed_sf(rate, mixing):
+    theta = np.exp(np.arange(-5000, 6000) / 1000)
+    return lambda k: stats.poisson.sf(k, rate * theta) @ (theta * mixing.pdf(theta)) / 1000
+
+
 COUNTS = {
     "poisson": Case(ts.Poisson(7.5), stats.poisson(7.5), _poisson_sf(7.5)),
     "negative-binomial": Case(
@@ -80,6 +183,31 @@ COUNTS = {
         ts.Binomial(400, 0.125),
         stats.binom(400, 0.125),
         lambda k: _upper_beta(k + 1, 400 - k, 0.125),
+    ),
+    "geometric": Case(ts.Geometric(3), stats.geom(0.25, -1), lambda k: mp.mpf(0.75) ** (k + 1)),
+    "logarithmic": Case(ts.Logarithmic(0.75), stats.logser(0.75), _extended_sf(0)),
+    "extended": Case(ts.ExtendedNegativeBinomial(0.75, -0.5), None, _extended_sf(-0.5)),
+    "fixed-count": Case(ts.FixedCount(3), None, lambda k: float(k < 3)),
+    "tabulated": Case(
+        ts.TabulatedCount([0.25, 0, 0.75], 2), None, lambda k: 1 if k < 2 else 0.75 * (k < 4)
+    ),
+    "count-mixture": Case(
+        ts.Mixture([ts.Poisson(1), ts.Poisson(30)], [0.75, 0.25]),
+        None,
+        lambda k: 0.75 * _poisson_sf(1)(k) + 0.25 * _poisson_sf(30)(k),
+    ),
+    "poisson-gamma": Case(
+        ts.MixedPoisson(6, ts.Gamma(2, 0.5)),
+        stats.nbinom(2, 0.25),
+        lambda k: _upper_beta(k + 1, 2, 0.75),
+    ),
+    "poisson-inverse-gaussian": Case(
+        ts.MixedPoisson(10, ts.InverseGaussian(1, 2)),
+        None,
+        _mixed_sf(10, stats.invgauss(0.5, scale=2)),
+    ),
+    "poisson-lognormal": Case(
+        ts.MixedPoisson(10, ts.Lognormal(0, 0.3)), None, _mixed_sf(10, stats.lognorm(0.3))
     ),
     "zero-truncated": Case(
         ts.ZeroTruncated(ts.Poisson(0.5)), None, lambda k: _poisson_sf(0.5)(k) / -mp.expm1(-0.5)
@@ -96,6 +224,11 @@ WITH_ATOMS = {
     "empirical": ts.Empirical(_OBSERVED),
     "weighted": ts.Empirical([5, 0, 2, 2, 9], [1, 2, 3, 0.5, 0]),
     "atom-in-mixture": ts.Mixture([ts.Empirical([0, 3]), ts.Gamma(2, 1)], [0.4, 0.6]),
+    "fixed": ts.Fixed(2.5),
+    "zero-inflated": ts.ZeroInflated(ts.Lognormal(0, 1), 0.3),
+    "layer": ts.Layer(ts.Lomax(0.8, 2), 1, 6),
+    "franchise-per-loss": ts.Layer(ts.Gamma(2, 1), 1, 4, franchise=True),
+    "mapped-atoms": ts.Powered(ts.Scaled(ts.Layer(ts.Empirical(_OBSERVED), limit=3), 1.1), -0.5),
     "observed-body": ts.Spliced(ts.Empirical(_OBSERVED), ts.GPD(0.25, 2, 4), 4, 0.08),
 }
 

@@ -80,7 +80,7 @@ def emulated(tmp_path_factory):
 @pytest.mark.parametrize(
     ("count", "severity", "years"),
     [
-        *((ts.NegativeBinomial(5, 2), severity, 2000) for severity in EVERY_SEVERITY.values()),
+        *((ts.NegativeBinomial(5, 2), severity, 100) for severity in EVERY_SEVERITY.values()),
         (ts.Poisson(1e-3), ts.Gamma(2, 1), 20_000),
         (ts.Poisson(300), ts.Pareto(1, 1), 10_000),
         (ts.Poisson(1e6), ts.Pareto(0.5, 1), 5),

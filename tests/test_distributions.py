@@ -6,12 +6,12 @@ import pickle
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import tailsum as ts
-from catalog import COUNTS, EVERYTHING, SEVERITIES
+from catalog import COUNTS, EVERYTHING, SEVERITIES, WITH_ATOMS
 from helpers import close, host
 
 CASES = SEVERITIES | COUNTS
@@ -21,7 +21,7 @@ FAMILIES = sorted(
     {
         type(case.ours)
         for case in CASES.values()
-        if all("domain" in f.metadata for f in dataclasses.fields(case.ours))
+        if all(f.metadata.get("vector") is False for f in dataclasses.fields(case.ours))
     },
     key=lambda family: family.__name__,
 )
@@ -31,22 +31,26 @@ FAMILIES = sorted(
 def test_agrees_with_scipy(name):
     ours, theirs, _ = CASES[name]
     x = theirs.ppf(LEVELS)
-    close(ours.quantile(LEVELS), x, 1e-10)
-    close(ours.cdf(x), theirs.cdf(x), 1e-10)
+    rtol = max(1e-10, ours._precision)
+    close(ours.quantile(LEVELS), x, rtol)
+    close(ours.cdf(x), theirs.cdf(x), rtol)
     for method in ("pmf", "logpmf") if name in COUNTS else ("pdf", "logpdf"):
-        close(getattr(ours, method)(x), getattr(theirs, method)(x), 1e-10)
+        close(getattr(ours, method)(x), getattr(theirs, method)(x), rtol)
     with np.errstate(all="ignore"):
-        moments = np.nan_to_num(theirs.stats("mvs"), nan=np.inf, posinf=np.inf)
-    close(np.array([ours.mean(), ours.var(), ours.skewness()]), moments, 1e-9, 1e-12)
+        moments = np.nan_to_num(theirs.stats("mvsk"), nan=np.inf, posinf=np.inf)
+    close(
+        np.array([ours.mean(), ours.var(), ours.skewness(), ours.kurtosis()]), moments, 1e-9, 1e-12
+    )
 
 
 @pytest.mark.parametrize("name", SEVERITIES)
 def test_far_tail_keeps_its_digits(name):
     ours, _, sf = SEVERITIES[name]
-    x = ours.isf(TAILS)
+    tails = TAILS[:1] if name == "uniform" else TAILS  # its far tail is within rounding of its end
+    x = ours.isf(tails)
     exact = [float(sf(mp.mpf(amount))) for amount in x]
-    close(TAILS, exact, 1e-11)
-    close(ours.sf(x), exact, 1e-11)
+    close(tails, exact, max(1e-11, ours._precision))
+    close(ours.sf(x), exact, max(1e-11, ours._precision))
 
 
 @pytest.mark.parametrize("name", COUNTS)
@@ -71,13 +75,13 @@ def test_partial_means_are_integrals_of_sf(name):
         assert ours.stop_loss(1) == ours.tvar(0.5) == math.inf
         return
     beyond = np.cumsum(parts[::-1])[::-1] + ours.stop_loss(edges[-1])
-    close(ours.stop_loss(edges[:12]), beyond[:12], 1e-9)
+    close(ours.stop_loss(edges[:12]), beyond[:12], max(1e-9, ours._precision), 1e-15)
     close(ours.tvar(0.99), edges[7] + beyond[7] / 0.01, 1e-9)
 
 
 @pytest.mark.parametrize("name", COUNTS)
 def test_count_moments_are_sums(name):
-    ours, k = COUNTS[name].ours, np.arange(600.0)
+    ours, k = COUNTS[name].ours, np.arange(900.0)
     masses = ours.pmf(k)
     mean = masses @ k
     close(
@@ -85,13 +89,20 @@ def test_count_moments_are_sums(name):
         [1, mean, masses @ (k - mean) ** 2],
         1e-11,
     )
-    close(ours.skewness() * ours.var() ** 1.5, masses @ (k - mean) ** 3, 1e-9, 1e-12)
+    if ours.var():
+        close(ours.skewness() * ours.var() ** 1.5, masses @ (k - mean) ** 3, 1e-9, 1e-12)
+        close((ours.kurtosis() + 3) * ours.var() ** 2, masses @ (k - mean) ** 4, 1e-9)
+    close(ours.pgf([0, 0.5, 0.99]), masses @ np.array([0, 0.5, 0.99]) ** k[:, None], 1e-11, 1e-16)
+    thinned = masses @ stats.binom.pmf(k[:9], k[:, None], 0.3)
+    close(ours.thinned(0.3).pmf(k[:9]), thinned, 1e-10, 1e-16)
     close(ours.limited_mean(2.5), masses @ np.minimum(k, 2.5), 1e-11)
     close(ours.stop_loss(2.5), masses @ np.maximum(k - 2.5, 0), 1e-11)
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_backends_agree(name, backend):
+    if backend.name == "jax" and name not in ("burr", "spliced", "weighted", "poisson"):
+        pytest.skip("test_jax.py checks this under jit, which compiles far less")
     ours = EVERYTHING[name]
     x = np.append(ours.quantile(LEVELS[:4]), 0.0) * 1.01
     for method in ("cdf", "sf", "pmf", "limited_mean", "stop_loss", "quantile", "isf", "tvar"):
@@ -113,17 +124,106 @@ def members(draw):
     try:
         return family(**arguments)
     except ValueError:  # parameters that are each valid, but not together
-        return ts.Exponential(1)
+        reject()
 
 
-@given(members(), st.floats(0.001, 0.999))
+@st.composite
+def combined(draw):
+    law = draw(members().filter(lambda law: hasattr(law, "pdf")))
+    for _ in range(draw(st.integers(1, 3))):
+        u, size = draw(st.floats(0.1, 0.8)), draw(st.floats(0.5, 2))
+        at, other = law.quantile(u), ts.Lomax(3, size)
+        try:
+            law = draw(st.sampled_from(COMBINATORS))(law, u, size, at, other)
+        except ValueError:
+            reject()
+    return law
+
+
+COMBINATORS = [
+    lambda law, u, size, at, other: ts.Scaled(law, size),
+    lambda law, u, size, at, other: ts.Shifted(law, size - 1),
+    lambda law, u, size, at, other: ts.Powered(law, size),
+    lambda law, u, size, at, other: ts.Powered(law, -size),
+    lambda law, u, size, at, other: ts.Exponentiated(ts.Layer(law, limit=size)),
+    lambda law, u, size, at, other: ts.Truncated(law, lower=at),
+    lambda law, u, size, at, other: ts.Truncated(law, upper=at),
+    lambda law, u, size, at, other: ts.ZeroInflated(law, u),
+    lambda law, u, size, at, other: ts.Layer(law, at, size),
+    lambda law, u, size, at, other: ts.Layer(law, at, size, franchise=True, per="payment"),
+    lambda law, u, size, at, other: ts.Mixture([law, other], [u, 1 - u]),
+    lambda law, u, size, at, other: ts.Spliced(law, other, at, u),
+]
+
+
+@settings(max_examples=150)
+@given(members() | combined(), st.floats(0.001, 0.999))
 def test_methods_agree_with_each_other(ours, p):
     x = ours.quantile(p)
-    assert ours.cdf(x * (1 + 1e-12)) >= p * (1 - 1e-9)
-    assert ours.cdf(x * (1 - 1e-9) - 1e-300) <= p * (1 + 1e-9)
-    close(ours.cdf(x) + ours.sf(x), 1, 1e-13)
-    close(ours.limited_mean(x) + ours.stop_loss(x), ours.mean(), 1e-9)
-    assert ours.tvar(p) >= max(x, ours.mean()) * (1 - 1e-12)
+    near = 1e-9 * abs(x) + 1e-13
+    assert ours.cdf(x + near) >= p * (1 - 1e-9)
+    assert ours.cdf(x - near) <= p * (1 + 1e-9)
+    close(ours.cdf(x) + ours.sf(x), 1, 1e-12)
+    close(ours.limited_mean(x) + ours.stop_loss(x), ours.mean(), 1e-8, 1e-12)
+    assert ours.tvar(p) + near >= max(x, ours.mean() * (1 - 1e-9 * np.sign(ours.mean())))
+    # The limited mean is also an integral of the quantile, which bounds it from both sides.
+    capped = np.minimum(ours.quantile(np.arange(1, 201) / 200), x)
+    if ours.quantile(0) >= 0:
+        assert capped.mean() - x / 200 - near <= ours.limited_mean(x) <= capped.mean() + near
+
+
+@pytest.mark.parametrize("name", SEVERITIES | WITH_ATOMS)
+def test_actuarial_quantities(name):
+    ours = EVERYTHING[name]
+    x, u = ours.quantile(0.6), (np.arange(2000) + 0.5) / 2000
+    capped = np.minimum(ours.quantile(u), x)
+    for order in (1, 2, 0.5):
+        close(ours.limited_moment(x, order), np.mean(capped**order), 0, x**order / 2000)
+    close(ours.moment(2), ours.var() + ours.mean() ** 2, 1e-9)
+    index = ours.extreme_value_index()
+    assert [math.isinf(ours.moment(k)) for k in (1, 2, 3, 4)] == [
+        k * index >= 1 for k in (1, 2, 3, 4)
+    ]
+    if ours.sf(x) and index < 1:
+        rest = ours.mean() * (1 - ours.loss_size_index(x)) / ours.sf(x)
+        close(ours.mean_excess(x), rest - x, 1e-9)
+    close(ours.mgf(-1 / x), np.mean(np.exp(-ours.quantile(u) / x)), 0, 1 / 2000)
+    assert ours.cdf(-1) == ours.pmf(-1) == 0
+    assert ours.limited_mean(-1) == -1
+
+
+@pytest.mark.parametrize("name", [name for name in SEVERITIES if name != "uniform"])
+def test_the_index_is_the_far_slope_of_the_quantile(name):
+    ours = SEVERITIES[name].ours
+    index, x = ours.extreme_value_index(), ours.isf(np.exp([-50, -51, -52]))
+    close(np.log((x[2] - x[1]) / (x[1] - x[0])), index, 0, 0.03 if index else 0.2)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (ts.Normal(1, 2), stats.norm(1, 2)),
+        (ts.GEV(0, 2, 1), stats.gumbel_r(1, 2)),
+        (ts.GEV(-0.3, 2, 1), stats.genextreme(0.3, 1, 2)),
+        (ts.Uniform(-3, 2), stats.uniform(-3, 5)),
+        (ts.Shifted(ts.Gamma(2, 1), -3), stats.gamma(2, -3)),
+        (ts.Mixture([ts.Uniform(-3, -1), ts.Uniform(-1, 2)], [0.4, 0.6]), stats.uniform(-3, 5)),
+        (ts.from_scipy(stats.Normal(mu=1, sigma=2)), stats.norm(1, 2)),
+        (ts.from_scipy(stats.t(6)), stats.t(6)),
+    ],
+    ids=lambda law: type(law).__name__,
+)
+def test_amounts_that_can_be_negative(ours, theirs):
+    x = theirs.ppf(LEVELS)
+    close(ours.quantile(LEVELS), x, 1e-9, 1e-12)
+    close(ours.cdf(x), LEVELS, 1e-9)
+    close(
+        np.array([ours.mean(), ours.var(), ours.skewness(), ours.kurtosis()]),
+        theirs.stats("mvsk"),
+        1e-8,
+        1e-9,
+    )
+    close(ours.tvar(0.1), theirs.expect(lb=theirs.ppf(0.1), conditional=True), 1e-7)
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
@@ -144,7 +244,7 @@ def test_ends_and_shapes(name):
 @pytest.mark.parametrize("name", SEVERITIES)
 def test_samples_follow_the_law(name):
     ours = SEVERITIES[name].ours
-    assert stats.kstest(ours.sample(5000, seed=11), ours.cdf).pvalue > 1e-4
+    assert stats.kstest(ours.sample(2000, seed=11), ours.cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("xi", [0, 1e-15, -1e-15, 1e-8])

@@ -105,6 +105,21 @@ class Backend(ABC):
         """`function(self, *fixed, *arrays)`, as one program where the library compiles them."""
         return function(self, *fixed, *arrays)
 
+    def constant(self, arrays: State) -> State:
+        """The arrays, with no derivative."""
+        return arrays
+
+    def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
+        """An elementwise function that only NumPy has."""
+        return self.asarray(function(self.to_numpy(array)))
+
+    def solve_lower(self, matrix: Array, vector: Array) -> Array:
+        """Forward substitution, which unlike pivoting keeps each element's digits."""
+        import scipy.linalg
+
+        matrix, vector = self.to_numpy(matrix), self.to_numpy(vector)
+        return self.asarray(scipy.linalg.blas.dtrsv(matrix.T, vector, trans=1))
+
     def why_not_fused(self) -> str | None:
         """Why there is no fused kernel here, or None if there is one."""
         return f"{self.name} has no fused kernel"

@@ -14,16 +14,19 @@ _MOST_STEPS = 200
 
 
 def positive_root(
-    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array
+    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array, noise: float = 0.0
 ) -> Array:
-    """Where `rising` crosses zero between `low` and `high`; the nearer end if it does not."""
+    """Where `rising` crosses zero between `low` and `high`; the nearer end if it does not.
+
+    Values within `noise` of zero count as zero.
+    """
     xp = backend.xp
     low, high = xp.clip(low, TINY, HUGE), xp.clip(high, TINY, HUGE)
-    return backend.implicit(rising, lambda: _chandrupatla(backend, rising, low, high), low)
+    return backend.implicit(rising, lambda: _chandrupatla(backend, rising, low, high, noise), low)
 
 
 def _chandrupatla(
-    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array
+    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array, noise: float
 ) -> Array:
     # Chandrupatla's method on log x. The root lies between a, the newest point, and b.
     xp = backend.xp
@@ -48,7 +51,7 @@ def _chandrupatla(
         quadratic = (fx * fc / (fb - fx) - reach / width * fx * fb / (fc - fx)) / (fb - fc)
         share = xp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), quadratic, 0.5)
         least = _WIDTH / xp.abs(width)
-        done = done | (least > 0.5) | (xp.abs(fx) < _WIDTH / 4)
+        done = done | (least > 0.5) | (xp.abs(fx) < _WIDTH / 4 + noise)
         return x, fx, b, fb, xp.minimum(xp.maximum(share, least), 1 - least), done, steps + 1
 
     f_low, f_high = rising(low), rising(high)

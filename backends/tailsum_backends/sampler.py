@@ -36,12 +36,11 @@ class Job:
     count_inverse: Inverse
     #: Takes arrays of any backend.
     term_inverse: Inverse
-    #: The levels at which `term_inverse` jumps or bends.
-    term_breaks: Callable[[], tuple[Array, Array]]
+    build_term_table: Callable[[], QuantileTable]
 
     @functools.cached_property
     def term_table(self) -> QuantileTable:
-        return QuantileTable.build(self.term_inverse, self.term_breaks())
+        return self.build_term_table()
 
 
 class Sampler(ABC):

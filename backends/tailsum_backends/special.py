@@ -32,6 +32,9 @@ class Special:
     def erfc(self, x: Array) -> Array:
         return self._module.erfc(x)
 
+    def erfcx(self, x: Array) -> Array:
+        return self._module.erfcx(x)
+
     def erfinv(self, p: Array) -> Array:
         return self._module.erfinv(p)
 
@@ -49,6 +52,9 @@ class Special:
 
     def gammaincc(self, a: Array, x: Array) -> Array:
         return self._mended(self._module.gammaincc(a, x), a, x, upper=True)
+
+    def gamma_tail(self, a: Array, x: Array, upper: bool) -> Array:
+        return self.gammaincc(a, x) if upper else self.gammainc(a, x)
 
     def _mended(self, value: Array, a: Array, x: Array, upper: bool) -> Array:
         """Replace the far tails at large shapes by two terms of Temme's uniform expansion."""

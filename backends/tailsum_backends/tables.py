@@ -99,13 +99,18 @@ def _fit_side(inverse: Inverse, breaks: Array, upper: bool) -> tuple[Array, Arra
     edges = np.unique(np.concatenate([cells.ravel(), breaks, [2.0**31]]))
     low, high = edges[:-1], edges[1:]
     most = low.size + _MOST_SPLITS
-    kept_low, kept = [], []
+    kept_low, kept, before = [], [], np.full(low.size, np.inf)
+    quartiles = np.array([0.25, 0.75])
+    negligible = 1e-10 * np.abs(inverse(quartiles, 1 - quartiles)).max()
     while low.size:
         if low.size > most:
             raise ValueError(
                 "the quantile function is too irregular for a fused kernel; use kernel='portable'"
             )
-        cubics, good = _fit(inverse, low, high, upper)
+        cubics, error, good = _fit(inverse, low, high, upper)
+        # A tiny error that halving does not cut is rounding, as in a claim less its deductible.
+        good |= (error < negligible) & (error > before / 4)
+        before = np.tile(error[~good], 2)
         kept_low.append(low[good])
         kept.append(cubics[:, good])
         low, high = low[~good], high[~good]
@@ -122,8 +127,8 @@ def _between_words(edges: Array) -> Array:
     return np.where(edges >= _WHOLE_WORDS, np.round(edges), edges)
 
 
-def _fit(inverse: Inverse, low: Array, high: Array, upper: bool) -> tuple[Array, Array]:
-    """Each interval's cubic, and whether it meets the tolerance."""
+def _fit(inverse: Inverse, low: Array, high: Array, upper: bool) -> tuple[Array, Array, Array]:
+    """Each interval's cubic, its error, and whether that meets the tolerance."""
     width = high - low
     inset = np.where(low >= _WHOLE_WORDS, 0.5, np.minimum(low * 2.0**-43, width / 2))
     inner = width - 2 * inset
@@ -143,4 +148,4 @@ def _fit(inverse: Inverse, low: Array, high: Array, upper: bool) -> tuple[Array,
     a, b, c = y[0] - b * x[0], b - c * x[0], c - d * x[0]
     error = np.abs(a + x[4] * (b + x[4] * (c + x[4] * d)) - y[4])
     good = single | (error <= TOLERANCE * np.abs(y).min(axis=0) + 1e-290)
-    return np.stack([a, b, c, d]), good
+    return np.stack([a, b, c, d]), error, good

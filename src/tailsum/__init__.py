@@ -3,68 +3,110 @@
 The names listed here are the public interface. Everything else may change.
 """
 
+from tailsum import approx
 from tailsum._checks import AccuracyWarning, BeyondGridError
 from tailsum._version import __version__
-from tailsum.distributions.counts import (
-    Binomial,
-    NegativeBinomial,
-    Poisson,
-    ZeroModified,
-    ZeroTruncated,
-)
-from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.conditional import Truncated, ZeroInflated
+from tailsum.distributions.continuous_mixture import ContinuousMixture
+from tailsum.distributions.counts import Binomial, FixedCount, Geometric, NegativeBinomial, Poisson
+from tailsum.distributions.empirical import Empirical, Fixed
 from tailsum.distributions.families import (
-    GPD,
-    Burr,
-    Exponential,
+    Beta,
     Gamma,
-    Levy,
+    InverseGaussian,
     Lognormal,
-    Lomax,
-    Pareto,
+    Normal,
+    Uniform,
     Weibull,
 )
+from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, Levy, LogGamma, LogLogistic
+from tailsum.distributions.layer import Layer
+from tailsum.distributions.mapped import Exponentiated, Scaled, Shifted
+from tailsum.distributions.mixed_poisson import MixedPoisson
 from tailsum.distributions.mixture import Mixture
+from tailsum.distributions.pareto import GEV, GPD, Exponential, Lomax, Pareto
+from tailsum.distributions.powered import Powered
+from tailsum.distributions.scipy_laws import from_scipy
 from tailsum.distributions.spliced import Spliced
+from tailsum.distributions.tabulated import TabulatedCount
+from tailsum.distributions.tweedie import Tweedie
+from tailsum.distributions.zero_modified import (
+    ExtendedNegativeBinomial,
+    Logarithmic,
+    ZeroModified,
+    ZeroTruncated,
+    ab_count,
+)
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
+from tailsum.engines.panjer import panjer
 from tailsum.io.model_file import read_model
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Compound, CompoundSum
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
 from tailsum_backends import Backend, BackendError, get_backend
 
 __all__ = [
+    "GEV",
     "GPD",
     "AccuracyWarning",
     "Backend",
     "BackendError",
+    "Beta",
     "BeyondGridError",
     "Binomial",
     "Burr",
     "Compound",
+    "CompoundSum",
+    "ContinuousMixture",
     "Empirical",
     "Estimate",
     "Exponential",
+    "Exponentiated",
+    "ExtendedNegativeBinomial",
+    "Fixed",
+    "FixedCount",
+    "Frechet",
     "Gamma",
+    "Geometric",
     "Grid",
+    "InverseGamma",
+    "InverseGaussian",
+    "Layer",
     "Levy",
+    "LogGamma",
+    "LogLogistic",
+    "Logarithmic",
     "Lognormal",
     "Lomax",
+    "MixedPoisson",
     "Mixture",
     "NegativeBinomial",
+    "Normal",
     "Pareto",
     "Poisson",
+    "Powered",
+    "Scaled",
+    "Shifted",
     "Spliced",
+    "TabulatedCount",
+    "Truncated",
+    "Tweedie",
+    "Uniform",
     "Weibull",
     "Years",
+    "ZeroInflated",
     "ZeroModified",
     "ZeroTruncated",
     "__version__",
+    "ab_count",
+    "approx",
     "fft",
+    "from_scipy",
     "get_backend",
+    "panjer",
     "quantile",
     "read_model",
     "simulate",

@@ -39,6 +39,11 @@ class CupyBackend(Backend):
     def to_numpy(self, array: Array) -> Array:
         return cupy.asnumpy(array)
 
+    def solve_lower(self, matrix: Array, vector: Array) -> Array:
+        from cupyx.scipy import linalg  # this needs cuBLAS, which simulation does not
+
+        return linalg.solve_triangular(matrix, vector, lower=True)
+
     def why_not_fused(self) -> str | None:
         return None
 

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
 
@@ -74,6 +75,18 @@ class JaxBackend(Backend):
 
     def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
         return cast(State, _program(function, len(fixed) + 1)(self, *fixed, *arrays))
+
+    def constant(self, arrays: State) -> State:
+        return cast(State, jax.lax.stop_gradient(arrays))
+
+    def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
+        if not self.is_traced(array):
+            return super().on_host(function, array)
+        shape = jax.ShapeDtypeStruct(array.shape, array.dtype)
+        return jax.pure_callback(function, shape, array, vmap_method="expand_dims")
+
+    def solve_lower(self, matrix: Array, vector: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(matrix, vector, lower=True)
 
     def why_not_fused(self) -> str | None:
         return None

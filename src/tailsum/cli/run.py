@@ -13,14 +13,22 @@ import numpy as np
 
 from tailsum._checks import AccuracyWarning, as_levels, move, tolerance
 from tailsum.cli.output import say, say_json, say_table
+from tailsum.engines.approx.comparison import Method, compare
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
+from tailsum.engines.panjer import panjer
 from tailsum.io.model_file import read_model
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum.results.estimate import with_error
 from tailsum_backends import Backend, get_backend, host
 
 _DEFAULT_YEARS = 1_000_000
+_FLAGS = {
+    "fft": ("rtol",),
+    "simulation": ("years", "seed", "threads"),
+    "both": ("rtol", "years", "seed", "threads"),
+    "panjer": ("step", "size", "discretization"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,9 +44,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--engine",
-        choices=("fft", "simulation", "both"),
-        help="default: fft, or both if --years is given",
+        choices=tuple(_FLAGS),
+        help="default: fft, or both (fft and simulation) if --years is given",
     )
+    add("--compare", action="store_true", help="set every method's quantiles beside the FFT's")
+    add("--step", type=float, help="the step of Panjer's lattice")
+    add("--size", type=_whole, help="the number of points in Panjer's lattice")
+    add("--discretization", help="mean-preserving (default), rounding, lower or upper")
     add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
     add("--years", type=_whole, help="years to simulate, such as 1e7 (default: 1e6)")
     add("--seed", type=_whole, help="default: a fresh one, which is printed")
@@ -66,10 +78,13 @@ def _whole(text: str) -> int:
 
 def act(options: argparse.Namespace) -> None:
     engine = options.engine or ("fft" if options.years is None else "both")
-    unused = {"fft": ("years", "seed", "threads"), "simulation": ("rtol",), "both": ()}[engine]
-    for name in unused:
-        if getattr(options, name) is not None:
-            raise ValueError(f"--{name} does nothing with the {engine} engine; use --engine both")
+    used = {*_FLAGS[engine], *(["seed"] if options.compare else [])}
+    for other, names in _FLAGS.items():
+        for name in names:
+            if name not in used and getattr(options, name) is not None:
+                raise ValueError(
+                    f"--{name} does nothing with the {engine} engine; use --engine {other}"
+                )
     given = [p for group in options.levels or [[0.99, 0.995, 0.999]] for p in group]
     levels, rtol = as_levels(host, "--levels", given), tolerance(options.rtol)
     model, backend = read_model(options.model), get_backend(options.backend)
@@ -81,23 +96,30 @@ def act(options: argparse.Namespace) -> None:
     }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        if engine != "simulation":
+        if engine in ("fft", "both"):
             where = {"backend": backend.name, "device": backend.device_name}
             figures = _figures(model, levels, rtol=rtol, backend=backend)
             report["fft"] = {**where, "rtol": rtol, "figures": figures}
-        if engine != "fft":
+        if engine in ("simulation", "both"):
             report["simulation"] = _simulation(model, levels, backend, options)
+        if engine == "panjer":
+            report["panjer"] = _panjer(model, levels, backend, options)
+        if options.compare:
+            comparison = compare(model, levels, seed=options.seed, backend=backend)
+            report["comparison"] = [_method(method) for method in comparison.methods.values()]
     report["warnings"] = [str(warning.message) for warning in caught]
     if options.json:
         say_json(report)
     else:
         _print(report)
+        for line in ["", *repr(comparison).splitlines()] if options.compare else []:
+            say(line)
     for message in report["warnings"]:
         say(f"tailsum: warning: {message}", sys.stderr)
 
 
 def _simulation(
-    model: Compound, levels: Any, backend: Backend, options: argparse.Namespace
+    model: Model, levels: Any, backend: Backend, options: argparse.Namespace
 ) -> dict[str, Any]:
     years = simulate(
         model,
@@ -109,6 +131,26 @@ def _simulation(
     )
     where = {"backend": years.backend, "device": years.device, "kernel": years.kernel}
     return {**where, "years": len(years), "seed": years.seed, "figures": _figures(years, levels)}
+
+
+def _panjer(
+    model: Model, levels: Any, backend: Backend, options: argparse.Namespace
+) -> dict[str, Any]:
+    if options.step is None or options.size is None:
+        raise ValueError("the panjer engine needs --step and --size")
+    discretization = options.discretization or "mean-preserving"
+    lattice = {"step": options.step, "size": options.size, "discretization": discretization}
+    grid = panjer(model, **lattice, backend=backend)
+    return {
+        "backend": grid.backend,
+        "device": grid.device,
+        **lattice,
+        "figures": _figures(grid, levels),
+    }
+
+
+def _method(method: Method) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in vars(method).items()}
 
 
 def _figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
@@ -127,6 +169,8 @@ def _print(report: dict[str, Any]) -> None:
     say(", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments))
     titles = {
         "fft": "FFT to a relative error of {rtol:g}, {backend} on {device}",
+        "panjer": "Panjer's recursion on {size:,} points, step {step:g}, {discretization}, "
+        "{backend} on {device}",
         "simulation": "{years:,} simulated years, seed {seed}, {kernel} kernel, {backend} on "
         "{device} (errors at 99% confidence)",
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _SAMPLE_CHUNK = 2**18
 
 
 class Moments(Value, ABC):
-    """A value with a mean, a variance and a skewness. One that does not exist is `inf`."""
+    """A value with moments. One that does not exist is `inf`."""
 
     def mean(self) -> Array:
         """The expected value."""
@@ -38,16 +38,46 @@ class Moments(Value, ABC):
 
     def skewness(self) -> Array:
         """The third central moment over the variance to the power 3/2; NaN for a constant."""
+        return self._answer(lambda bound: bound._standardized(3))
+
+    def kurtosis(self) -> Array:
+        """The excess kurtosis, which is 0 for a normal distribution."""
+        return self._answer(lambda bound: bound._standardized(4))
+
+    def coefficient_of_variation(self) -> Array:
+        """The standard deviation over the mean."""
 
         def compute(bound: Self) -> Array:
-            third = bound._cumulant(3)
-            return bound._xp.where(third == math.inf, math.inf, third / bound._cumulant(2) ** 1.5)
+            variance = bound._cumulant(2)
+            return bound._xp.where(
+                variance < math.inf, variance**0.5 / bound._cumulant(1), math.inf
+            )
 
         return self._answer(compute)
 
+    def mgf(self, t: Any) -> Array:
+        """The moment generating function, E[exp(tX)]; `inf` where it diverges."""
+        given = as_numbers("t", t)
+
+        def compute(bound: Self) -> Array:
+            t = move(given, bound._backend)
+            require(bound._backend, bound._xp.isfinite(t), t, "t must be a finite number")
+            return bound._xp.exp(bound._log_mgf(t))
+
+        return self._answer(compute, given)
+
     @abstractmethod
     def _cumulant(self, order: int) -> Array:
-        """The mean, the variance or the third central moment."""
+        """One of the first four."""
+
+    @abstractmethod
+    def _log_mgf(self, t: Array) -> Array: ...
+
+    def _standardized(self, order: int) -> Array:
+        cumulant = self._cumulant(order)
+        return self._xp.where(
+            cumulant == math.inf, math.inf, cumulant / self._cumulant(2) ** (order / 2)
+        )
 
     def _answer(self, compute: Callable[[Self], Array], *arrays: Any) -> Array:
         bound = self._bound(*arrays)
@@ -57,7 +87,10 @@ class Moments(Value, ABC):
 
 
 class Distribution(Moments):
-    """A distribution of amounts that are zero or more. Methods take scalars and arrays."""
+    """A distribution of amounts. Methods take scalars and arrays."""
+
+    #: Whether the private methods take negative amounts too.
+    _on_whole_line: ClassVar[bool] = False
 
     def cdf(self, x: Any) -> Array:
         """P(X ≤ x)."""
@@ -124,7 +157,7 @@ class Distribution(Moments):
             chunks = map(draw, range(0, total or 1, _SAMPLE_CHUNK))
             return chosen.xp.reshape(chosen.assemble(chunks, total, chosen.xp.float64), shape)
 
-    # What a subclass supplies. Here x is finite and not negative, and levels lie in (0, 1).
+    # What a subclass supplies. Here x is finite, and levels lie in (0, 1).
 
     @abstractmethod
     def _cdf(self, x: Array) -> Array: ...
@@ -195,13 +228,13 @@ class Distribution(Moments):
         def compute(bound: Self) -> Array:
             backend, xp = bound._backend, bound._xp
             x = move(given, backend)
-            inside = (x >= 0) & (x < math.inf)
+            inside = xp.isfinite(x) if self._on_whole_line else (x >= 0) & (x < math.inf)
             if backend.certainly(inside):
                 return within(bound, x)
             require(backend, ~xp.isnan(x), x, "x must be a number")
             value = within(bound, xp.where(inside, x, 0.0))
             value = xp.where(x == math.inf, infinite(bound), value)
-            return xp.where(xp.isnan(x), x, xp.where(x < 0, negative(bound, x), value))
+            return xp.where(xp.isnan(x), x, xp.where((x < 0) & ~inside, negative(bound, x), value))
 
         return self._answer(compute, given)
 

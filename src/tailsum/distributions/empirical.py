@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import sys
 
 from tailsum._checks import require
+from tailsum.distributions.delegate import Delegate
 from tailsum.distributions.levels import Level
+from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, parameter, remembered
 from tailsum_backends import Array
@@ -74,7 +77,10 @@ class Empirical(Severity):
         return self._xp.where(above < 0.5, above - self._tail(after, True), from_below)
 
     def _logpdf(self, x: Array) -> Array:
-        raise TypeError("Empirical has point masses and no density; use pmf or cdf")
+        return self._xp.full_like(x, -math.inf)
+
+    def _decay(self) -> Decay:
+        return self._decays(-math.inf)
 
     def _quantile(self, p: Array) -> Array:
         if self.weights is not None:
@@ -101,7 +107,7 @@ class Empirical(Severity):
         held = self.weights > 0
         return xp.min(xp.where(held, values, xp.max(values))), xp.max(xp.where(held, values, 0.0))
 
-    def _partial_moment(self, order: int, x: Array, upper: bool) -> Array:
+    def _partial_sum(self, function: Function, x: Array, upper: bool) -> Array:
         xp, rank = self._xp, self._rank(x)
         values, chances = self._sorted()
         if upper and rank.size and not self._backend.is_traced(rank):
@@ -109,22 +115,39 @@ class Empirical(Severity):
             skip = max(self._size - 2 ** (self._size - int(xp.min(rank))).bit_length(), 0)
             values, rank = values[skip:], rank - skip
             chances = chances if self.weights is None else chances[skip:]
-        terms = chances * values**order
+        terms = xp.where(chances > 0, chances * function(values), 0.0)
         sums = sums_from(xp, terms) if upper else xp.cumulative_sum(terms, include_initial=True)
         return self._backend.take(sums, rank)
 
     def _moment_above(self, order: int, x: Array) -> Array:
-        return self._partial_moment(order, x, True)
+        return self._partial_sum(lambda values: values**order, x, True)
 
     def _moment_below(self, order: int, x: Array) -> Array:
-        return self._partial_moment(order, x, False)
+        return self._partial_sum(lambda values: values**order, x, False)
+
+    def _integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp = self._xp
+        if not low.size * high.size:
+            return low + high
+
+        def wanted(values: Array) -> Array:
+            # The function need not be defined outside the range.
+            inside = (values > xp.min(low)) & (values <= xp.max(high))
+            return xp.where(inside, function(xp.where(inside, values, xp.max(values))), 0.0)
+
+        far, near = self._partial_sum(wanted, low, True), self._partial_sum(wanted, high, False)
+        above, below = self._partial_sum(wanted, high, True), self._partial_sum(wanted, low, False)
+        return xp.where(
+            low < high, xp.where(xp.abs(far) < xp.abs(near), far - above, near - below), 0.0
+        )
 
     def _raw_moment(self, order: int) -> Array:
         return self._average(self.values**order)
 
     def _cumulant(self, order: int) -> Array:
         mean = self._average(self.values)
-        return mean if order == 1 else self._average((self.values - mean) ** order)
+        value = mean if order == 1 else self._average((self.values - mean) ** order)
+        return value - 3 * self._cumulant(2) ** 2 if order == 4 else value
 
     def _average(self, terms: Array) -> Array:
         xp = self._xp
@@ -145,3 +168,15 @@ class Empirical(Severity):
 
     def _landmarks(self, level: Level) -> Array:
         return self._kinks()
+
+
+class Fixed(Delegate):
+    """Every claim is this `amount`."""
+
+    amount: Array = parameter(NONNEGATIVE)
+
+    def _validate(self) -> None:
+        self._require_single("Fixed")
+
+    def _law(self) -> Severity:
+        return self._as(Empirical, values=self.amount[None], weights=None)

@@ -1,33 +1,73 @@
-"""Parametric severities."""
+"""Parametric severities with all their moments."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import Any
 
+from tailsum._checks import require
+from tailsum.distributions.base import Distribution
 from tailsum.distributions.levels import Level
-from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
+from tailsum.distributions.quadrature import Decay
+from tailsum.distributions.severity import Severity, WithMoments
+from tailsum.distributions.values import POSITIVE, REAL, parameter
 from tailsum_backends import Array
 
+_LOG_ROOT_TAU = math.log(math.tau) / 2
 
-class Lognormal(Severity):
+
+def normal_score(law: Distribution, level: Level) -> Array:
+    xp, upper = law._xp, level.upper
+    score = law._backend.special.ndtri(xp.where(upper, level.above, level.below))
+    return xp.where(upper, -score, score)
+
+
+class Normal(Severity):
+    """Normal amounts with mean `mu` and standard deviation `sigma`. They can be negative."""
+
+    mu: Array = parameter(REAL)
+    sigma: Array = parameter(POSITIVE)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._backend.special.ndtr((x - self.mu) / self.sigma)
+
+    def _sf(self, x: Array) -> Array:
+        return self._backend.special.ndtr((self.mu - x) / self.sigma)
+
+    def _invert(self, level: Level) -> Array:
+        return self.mu + self.sigma * normal_score(self, level)
+
+    def _logpdf(self, x: Array) -> Array:
+        return -(((x - self.mu) / self.sigma) ** 2) / 2 - self._xp.log(self.sigma) - _LOG_ROOT_TAU
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._infinity(-1), self._infinity()
+
+    def _decay(self) -> Decay:
+        return self._decays(0.0, 2.0, self.sigma * 2**0.5)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self.sigma**2 * self._xp.exp(self._logpdf(x)) + (self.mu - x) * self._sf(x)
+
+    def _cumulant(self, order: int) -> Array:
+        return (self.mu, self.sigma**2, 0 * self.sigma)[min(order, 3) - 1]
+
+    def _log_mgf(self, t: Array) -> Array:
+        return t * (self.mu + t * self.sigma**2 / 2)
+
+
+class Lognormal(WithMoments):
     """The logarithm of a claim is normal, with mean `mu` and standard deviation `sigma`."""
 
     mu: Array = parameter(REAL)
     sigma: Array = parameter(POSITIVE)
 
-    def _score(self, x: Array) -> Array:
-        xp = self._xp
-        score = (xp.log(xp.where(x > 0, x, 1.0)) - self.mu) / self.sigma
-        return xp.where(x > 0, score, -math.inf)
+    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        def share(x: Array) -> Array:
+            score = (self._xp.log(x) - self.mu) / self.sigma - order * self.sigma
+            return self._backend.special.ndtr(-score if upper else score)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.special.ndtr(self._score(x))
-
-    def _sf(self, x: Array) -> Array:
-        return self._backend.special.ndtr(-self._score(x))
+        return self._positive(x, share, float(upper))
 
     def _invert(self, level: Level) -> Array:
         xp = self._xp
@@ -35,92 +75,61 @@ class Lognormal(Severity):
         return xp.exp(self.mu + self.sigma * xp.copysign(score, level.below - level.above))
 
     def _logpdf(self, x: Array) -> Array:
-        xp = self._xp
-        safe = xp.where(x > 0, x, 1.0)
-        value = -(self._score(safe) ** 2) / 2 - xp.log(safe) - xp.log(self.sigma * math.tau**0.5)
-        return xp.where(x > 0, value, -math.inf)
+        log = self._xp.log
 
-    def _raw_moment(self, order: int) -> Array:
+        def density(x: Array) -> Array:
+            return -(((log(x) - self.mu) / self.sigma) ** 2) / 2 - log(x) - log(self.sigma)
+
+        return self._positive(x, density, -math.inf) - _LOG_ROOT_TAU
+
+    def _decay(self) -> Decay:
+        return self._decays(0 * self.sigma)
+
+    def _finite_moment(self, order: int) -> Array:
         return self._xp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        share = self._backend.special.ndtr(order * self.sigma - self._score(x))
-        return self._raw_moment(order) * share
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        share = self._backend.special.ndtr(self._score(x) - order * self.sigma)
-        return self._raw_moment(order) * share
-
     def _cumulant(self, order: int) -> Array:
-        mean, spread = self._raw_moment(1), self._xp.expm1(self.sigma**2)
-        return mean**order * (1.0, spread, spread**2 * (spread + 3))[order - 1]
+        v = self._xp.expm1(self.sigma**2)
+        shape = 1.0, v, v**2 * (v + 3), v**3 * (16 + v * (15 + v * (6 + v)))
+        return self._finite_moment(1) ** order * shape[order - 1]
 
 
-class Gamma(Severity):
+class Gamma(WithMoments):
     """Gamma claims with mean `shape × scale`."""
 
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.special.gammainc(self.shape, x / self.scale)
-
-    def _sf(self, x: Array) -> Array:
-        return self._backend.special.gammaincc(self.shape, x / self.scale)
+    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        tail, shape = self._backend.special.gamma_tail, self.shape + order
+        return self._positive(x, lambda x: tail(shape, x / self.scale, upper), float(upper))
 
     def _invert(self, level: Level) -> Array:
         return self.scale * self._backend.special.gamma_quantile(self.shape, *level[:2])
 
     def _logpdf(self, x: Array) -> Array:
-        special, y = self._backend.special, x / self.scale
-        constant = special.gammaln(self.shape) + self._xp.log(self.scale)
-        return special.xlogy(self.shape - 1, y) - y - constant
+        xp, special = self._xp, self._backend.special
+        y = xp.where(x < 0, 1.0, x) / self.scale
+        value = special.xlogy(self.shape - 1, y) - y - special.gammaln(self.shape)
+        return xp.where(x < 0, -math.inf, value - xp.log(self.scale))
 
-    def _raw_moment(self, order: int) -> Array:
+    def _decay(self) -> Decay:
+        return self._decays(0 * self.shape, 1.0, self.scale)
+
+    def _finite_moment(self, order: int) -> Array:
         return math.prod((self.shape + j) * self.scale for j in range(order))
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        share = self._backend.special.gammaincc(self.shape + order, x / self.scale)
-        return self._raw_moment(order) * share
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        share = self._backend.special.gammainc(self.shape + order, x / self.scale)
-        return self._raw_moment(order) * share
 
     def _cumulant(self, order: int) -> Array:
         return math.factorial(order - 1) * self.shape * self.scale**order
 
-
-class Levy(Severity):
-    """Claims with survival function erf(√(scale/2x)), whose mean is infinite."""
-
-    scale: Array = parameter(POSITIVE)
-
-    def _half_ratio(self, x: Array) -> Array:
-        xp = self._xp
-        return xp.where(x > 0, self.scale / (2 * xp.where(x > 0, x, 1.0)), 1e300)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.special.erfc(self._xp.sqrt(self._half_ratio(x)))
-
-    def _sf(self, x: Array) -> Array:
-        return self._backend.special.erf(self._xp.sqrt(self._half_ratio(x)))
-
-    def _invert(self, level: Level) -> Array:
-        xp, special = self._xp, self._backend.special
-        tail = xp.minimum(level.below, level.above)
-        score = xp.where(level.upper, 2**0.5 * special.erfinv(tail), special.ndtri(tail / 2))
-        return self.scale / score**2
-
-    def _logpdf(self, x: Array) -> Array:
-        ratio = self._half_ratio(x)
-        return 1.5 * self._xp.log(ratio) - ratio - self._xp.log(self.scale * math.pi**0.5 / 2)
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._xp.full_like(self._sf(x), math.inf)
+    def _log_mgf(self, t: Array) -> Array:
+        xp, exists = self._xp, t * self.scale < 1
+        return xp.where(
+            exists, -self.shape * xp.log1p(xp.where(exists, -t * self.scale, 0.0)), math.inf
+        )
 
 
-class _ByHazard(Severity):
+class ByHazard(Severity):
     """A family given by its cumulative hazard, −log sf, from which both tails follow."""
 
     @abstractmethod
@@ -139,214 +148,176 @@ class _ByHazard(Severity):
         return self._at_hazard(level.hazard(self._xp))
 
 
-class Weibull(_ByHazard):
+class Weibull(ByHazard, WithMoments):
     """Claims with survival function exp(−(x/scale)^shape)."""
 
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
     def _hazard(self, x: Array) -> Array:
-        xp = self._xp
-        return xp.where(x > 0, (xp.where(x > 0, x, self.scale) / self.scale) ** self.shape, 0.0)
+        return self._positive(x / self.scale, lambda y: y**self.shape, 0.0)
 
     def _at_hazard(self, hazard: Array) -> Array:
         return self.scale * hazard ** (1 / self.shape)
 
     def _logpdf(self, x: Array) -> Array:
-        power = self._backend.special.xlogy(self.shape - 1, x / self.scale)
-        return self._xp.log(self.shape / self.scale) + power - self._hazard(x)
+        xp = self._xp
+        power = self._backend.special.xlogy(self.shape - 1, xp.abs(x) / self.scale)
+        return xp.where(x < 0, -math.inf, xp.log(self.shape / self.scale) + power - self._hazard(x))
 
-    def _raw_moment(self, order: int) -> Array:
+    def _decay(self) -> Decay:
+        return self._decays(0.0, self.shape, self.scale)
+
+    def _finite_moment(self, order: int) -> Array:
         factor = self._xp.exp(self._backend.special.gammaln(1 + order / self.shape))
         return self.scale**order * factor
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        share = self._backend.special.gammaincc(1 + order / self.shape, self._hazard(x))
-        return self._raw_moment(order) * share
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        share = self._backend.special.gammainc(1 + order / self.shape, self._hazard(x))
-        return self._raw_moment(order) * share
+    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        tail, shape = self._backend.special.gamma_tail, 1 + order / self.shape
+        return self._positive(self._hazard(x), lambda y: tail(shape, y, upper), float(upper))
 
 
-class Burr(_ByHazard):
-    """Claims with survival function (1 + (x/scale)^tau)^−alpha."""
+class InverseGaussian(Severity):
+    """Inverse Gaussian claims with mean `mu` and variance `mu³/shape`."""
 
-    alpha: Array = parameter(POSITIVE)
-    tau: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
+    mu: Array = parameter(POSITIVE)
+    shape: Array = parameter(POSITIVE)
 
-    def _hazard(self, x: Array) -> Array:
-        xp = self._xp
-        power = self.tau * xp.log(xp.where(x > 0, x, self.scale) / self.scale)
-        return xp.where(x > 0, self.alpha * xp.logaddexp(xp.zeros_like(power), power), 0.0)
+    def _tail(self, x: Array, upper: bool, sign: int) -> Array:
+        """With a `sign` of 1, a tail of the distribution; with −1, the share of the mean in it."""
+        xp, special = self._xp, self._backend.special
+        root = xp.sqrt(xp.where(x > 0, x, 1.0))
+        unit = xp.sqrt(self.shape)
+        near, far = (unit * (root / self.mu + side / root) for side in (-1, 1))
+        mirrored = sign * special.erfcx(far / 2**0.5) * xp.exp(-(near**2) / 2) / 2
+        value = special.ndtr(-near) - mirrored if upper else special.ndtr(near) + mirrored
+        return xp.where(x > 0, xp.where(value < 0, 0.0, value), float(upper))
 
-    def _at_hazard(self, hazard: Array) -> Array:
-        xp, growth = self._xp, hazard / self.alpha
-        return self.scale * xp.exp(growth / self.tau) * (-xp.expm1(-growth)) ** (1 / self.tau)
+    def _cdf(self, x: Array) -> Array:
+        return self._tail(x, False, 1)
+
+    def _sf(self, x: Array) -> Array:
+        return self._tail(x, True, 1)
+
+    def _bracket(self, level: Level) -> tuple[Array, Array]:
+        # Φ(a) ≤ cdf ≤ 2Φ(a) below the mean, and sf ≤ Φ(−a) everywhere, for the score a of x.
+        xp, ndtri = self._xp, self._backend.special.ndtri
+
+        def amount(score: Array) -> Array:
+            return self.mu * xp.exp(2 * xp.asinh(score * xp.sqrt(self.mu / self.shape) / 2))
+
+        return amount(ndtri(level.below / 2) - 0.1), amount(normal_score(self, level) + 0.1)
 
     def _logpdf(self, x: Array) -> Array:
-        power = self._backend.special.xlogy(self.tau - 1, x / self.scale)
-        constant = self._xp.log(self.alpha * self.tau / self.scale)
-        return constant + power - (1 + 1 / self.alpha) * self._hazard(x)
+        xp = self._xp
+        y = xp.where(x > 0, x, 1.0)
+        value = xp.log(self.shape) - 3 * xp.log(y) - self.shape * (y / self.mu - 1) ** 2 / y
+        return xp.where(x > 0, value / 2 - _LOG_ROOT_TAU, -math.inf)
 
-    def _beta(self, order: int) -> tuple[Array, Array, Array]:
-        """Whether a moment exists, and the arguments of its beta function."""
-        exists = self.alpha * self.tau > order
-        spare = (self.alpha * self.tau - order) / self.tau
-        return exists, 1 + order / self.tau, self._xp.where(exists, spare, 1.0)
+    def _decay(self) -> Decay:
+        return self._decays(0.0, 1.0, 2 * self.mu**2 / self.shape)
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self.mu * self._tail(x, True, -1) if order == 1 else super()._moment_above(order, x)
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        return self.mu * self._tail(x, False, -1) if order == 1 else super()._moment_below(order, x)
 
     def _raw_moment(self, order: int) -> Array:
-        exists, a, b = self._beta(order)
-        value = self.scale**order * self.alpha * self._xp.exp(self._backend.special.betaln(a, b))
-        return self._xp.where(exists, value, math.inf)
+        ratio = self.mu / (2 * self.shape)
+        terms = (
+            math.perm(order - 1 + k, 2 * k) / math.factorial(k) * ratio**k for k in range(order)
+        )
+        return self.mu**order * sum(terms)
+
+    def _cumulant(self, order: int) -> Array:
+        return (1, 1, 3, 15)[order - 1] * self.mu * (self.mu**2 / self.shape) ** (order - 1)
+
+    def _log_mgf(self, t: Array) -> Array:
+        xp, rest = self._xp, 1 - t * self._decay().scale
+        return xp.where(rest >= 0, 2 * self.mu * t / (1 + xp.sqrt(xp.abs(rest))), math.inf)
+
+
+class Uniform(Severity):
+    """Claims spread evenly from `low` to `high`."""
+
+    low: Array = parameter(REAL)
+    high: Array = parameter(REAL)
+
+    def _validate(self) -> None:
+        require(self._backend, self.high > self.low, self.high, "high must be above low")
+
+    def _cdf(self, x: Array) -> Array:
+        return self._xp.clip((x - self.low) / (self.high - self.low), 0.0, 1.0)
+
+    def _sf(self, x: Array) -> Array:
+        return self._xp.clip((self.high - x) / (self.high - self.low), 0.0, 1.0)
+
+    def _invert(self, level: Level) -> Array:
+        width = self.high - self.low
+        return self._xp.where(
+            level.upper, self.high - width * level.above, self.low + width * level.below
+        )
+
+    def _logpdf(self, x: Array) -> Array:
+        xp = self._xp
+        return xp.where(
+            (x >= self.low) & (x <= self.high), -xp.log(self.high - self.low), -math.inf
+        )
+
+    def _support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _decay(self) -> Decay:
+        return self._decays(0 * (self.high - self.low) - 1)
+
+    def _mean_power(self, order: int, a: Array, b: Array) -> Array:
+        return sum(a**j * b ** (order - j) for j in range(order + 1)) / (order + 1)
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self._sf(x) * self._mean_power(order, self._xp.maximum(x, self.low), self.high)
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        return self._cdf(x) * self._mean_power(order, self.low, self._xp.minimum(x, self.high))
+
+    def _raw_moment(self, order: int) -> Array:
+        return self._mean_power(order, self.low, self.high)
+
+    def _cumulant(self, order: int) -> Array:
+        if order == 1:
+            return self._raw_moment(1)
+        return (1 / 12, 0.0, -1 / 120)[order - 2] * (self.high - self.low) ** order
+
+
+class Beta(WithMoments):
+    """Claims that are `scale` times a beta variable with shapes `a` and `b`."""
+
+    a: Array = parameter(POSITIVE)
+    b: Array = parameter(POSITIVE)
+    scale: Array = parameter(POSITIVE, default=1.0)
 
     def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
         xp, betainc = self._xp, self._backend.special.betainc
-        _, a, b = self._beta(order)
-        growth = self._hazard(x) / self.alpha
-        near, far = -xp.expm1(-growth), xp.exp(-growth)
-        return betainc(b, a, far, near) if upper else betainc(a, b, near, far)
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        whole = self._raw_moment(order)
-        return self._xp.where(whole < math.inf, whole * self._moment_share(order, x, True), whole)
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        whole = self._raw_moment(order)
-        return self._backend.select(
-            whole < math.inf,
-            lambda: whole * self._moment_share(order, x, False),
-            lambda: self._integrate_below(order, x),
-        )
-
-
-class _GeneralizedPareto(_ByHazard):
-    """Four families that differ only in how they name a GPD's parameters."""
-
-    @abstractmethod
-    def _standard(self) -> tuple[Array, Array, Array]:
-        """xi, scale and threshold."""
-
-    def _hazard(self, x: Array) -> Array:
-        xp = self._xp
-        xi, scale, threshold = self._standard()
-        y = xp.where(x > threshold, (x - threshold) / scale, 0.0)
-        inside = xi * y > -1
-        z = xp.where(inside, xi * y, 0.0)
-        return xp.where(inside, y * _ratio(xp, xp.log1p, z, -1 / 2, 1 / 3), math.inf)
-
-    def _at_hazard(self, hazard: Array) -> Array:
-        xi, scale, threshold = self._standard()
-        return threshold + scale * _grown(self._xp, xi, hazard)
+        inside = (x > 0) & (x < self.scale)
+        y = xp.where(inside, x, self.scale / 2)
+        near, far, a = y / self.scale, (self.scale - y) / self.scale, self.a + order
+        share = betainc(self.b, a, far, near) if upper else betainc(a, self.b, near, far)
+        return xp.where(inside, share, xp.astype((x > 0) != upper, xp.float64))
 
     def _logpdf(self, x: Array) -> Array:
-        xp, hazard = self._xp, self._hazard(x)
-        xi, scale, threshold = self._standard()
-        inside = (x >= threshold) & (hazard < math.inf)
-        value = -xp.log(scale) - (1 + xi) * xp.where(inside, hazard, 0.0)
-        return xp.where(inside, value, -math.inf)
-
-    def _support(self) -> tuple[Array, Array]:
-        xp = self._xp
-        xi, scale, threshold = self._standard()
-        return threshold, xp.where(xi < 0, threshold - scale / xp.where(xi < 0, xi, -1.0), math.inf)
-
-    def _excess(self, order: int, x: Array) -> list[Array]:
-        """E[(X − start)^j; X > x] for j up to `order`, where start is max(x, threshold)."""
-        xp = self._xp
-        xi, scale, threshold = self._standard()
-        scale = scale + xi * xp.where(x > threshold, x - threshold, 0.0)
-        moments = [self._sf(x)]
-        for j in range(1, order + 1):
-            moments.append(moments[-1] * j * scale / xp.where(j * xi < 1, 1 - j * xi, 1.0))
-        return moments
-
-    def _if_exists(self, order: int, moment: Array) -> Array:
-        return self._xp.where(order * self._standard()[0] < 1, moment, math.inf)
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        start = self._xp.maximum(x, self._standard()[2])
-        terms = enumerate(self._excess(order, x))
-        return self._if_exists(
-            order, sum(math.comb(order, j) * start ** (order - j) * m for j, m in terms)
+        xp, special = self._xp, self._backend.special
+        inside = (x >= 0) & (x <= self.scale)
+        y = xp.where(inside, x / self.scale, 0.5)
+        value = special.xlogy(self.a - 1, y) + special.xlogy(self.b - 1, 1 - y)
+        return xp.where(
+            inside, value - special.betaln(self.a, self.b) - xp.log(self.scale), -math.inf
         )
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        if order == 1:
-            return self._limited_mean(x) - x * self._sf(x)
-        return super()._moment_below(order, x)
+    def _support(self) -> tuple[Array, Array]:
+        return self._xp.zeros_like(self.scale), self.scale
 
-    def _stop_loss(self, x: Array) -> Array:
-        start = self._xp.maximum(x, self._standard()[2])
-        return self._if_exists(1, start - x + self._excess(1, x)[1])
+    def _decay(self) -> Decay:
+        return self._decays(-1 / self.b)
 
-    def _limited_mean(self, x: Array) -> Array:
-        xp = self._xp
-        xi, scale, threshold = self._standard()
-        hazard = xp.clip(self._hazard(x), max=1e30)
-        return xp.minimum(x, threshold) + scale * _grown(xp, xi - 1, hazard)
-
-    def _cumulant(self, order: int) -> Array:
-        xi, scale, threshold = self._standard()
-        xi = self._xp.where(order * xi < 1, xi, 0.0)
-        excess = scale / (1 - xi)
-        if order == 1:
-            return self._if_exists(1, threshold + excess)
-        variance = excess**2 / (1 - 2 * xi)
-        if order == 2:
-            return self._if_exists(2, variance)
-        return self._if_exists(3, 2 * (1 + xi) * excess * variance / (1 - 3 * xi))
-
-
-class GPD(_GeneralizedPareto):
-    """Claims with survival function (1 + xi (x − threshold)/scale)^(−1/xi); xi may be 0."""
-
-    xi: Array = parameter(REAL)
-    scale: Array = parameter(POSITIVE)
-    threshold: Array = parameter(NONNEGATIVE, default=0.0)
-
-    def _standard(self) -> tuple[Array, Array, Array]:
-        return self.xi, self.scale, self.threshold
-
-
-class Exponential(_GeneralizedPareto):
-    """Exponential claims with mean `scale`."""
-
-    scale: Array = parameter(POSITIVE)
-
-    def _standard(self) -> tuple[Array, Array, Array]:
-        zero = self._backend.asarray(0.0)
-        return zero, self.scale, zero
-
-
-class Pareto(_GeneralizedPareto):
-    """Claims with survival function (x/threshold)^−alpha."""
-
-    alpha: Array = parameter(POSITIVE)
-    threshold: Array = parameter(POSITIVE)
-
-    def _standard(self) -> tuple[Array, Array, Array]:
-        return 1 / self.alpha, self.threshold / self.alpha, self.threshold
-
-
-class Lomax(_GeneralizedPareto):
-    """Claims with survival function (1 + x/scale)^−alpha."""
-
-    alpha: Array = parameter(POSITIVE)
-    scale: Array = parameter(POSITIVE)
-
-    def _standard(self) -> tuple[Array, Array, Array]:
-        return 1 / self.alpha, self.scale / self.alpha, self._backend.asarray(0.0)
-
-
-def _grown(xp: Any, rate: Array, time: Array) -> Array:
-    """(exp(rate × time) − 1)/rate, which is `time` at rate 0."""
-    return time * _ratio(xp, xp.expm1, rate * time, 1 / 2, 1 / 6)
-
-
-def _ratio(xp: Any, function: Any, z: Array, first: float, second: float) -> Array:
-    """function(z)/z, by its series 1 + first z + second z² near zero."""
-    small = xp.abs(z) < 1e-5
-    safe = xp.where(small, 1.0, z)
-    return xp.where(small, 1 + z * (first + z * second), function(safe) / safe)
+    def _finite_moment(self, order: int) -> Array:
+        return math.prod(self.scale * (self.a + j) / (self.a + self.b + j) for j in range(order))

@@ -40,6 +40,10 @@ class Level(NamedTuple):
     def most_sf(self) -> Array:
         return self.above + self.above_slack
 
+    def reaches(self, xp: Any, cdf: Array, sf: Array) -> Array:
+        """Whether an amount with this cdf and sf is at or above the quantile."""
+        return xp.where(self.upper, sf <= self.most_sf, cdf >= self.least_cdf)
+
     def hazard(self, xp: Any) -> Array:
         """−log(above)."""
         upper = self.upper

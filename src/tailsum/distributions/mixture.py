@@ -5,33 +5,34 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
-from tailsum._checks import require
+from tailsum.distributions import cumulants
+from tailsum.distributions.count import Count
 from tailsum.distributions.levels import Level
+from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.tabulated import CountMixture, check_weights
 from tailsum.distributions.values import PROBABILITY, parameter, part, remembered
 from tailsum_backends import Array
-from tailsum_backends.roots import TINY, positive_root
-
-# From this many levels, a table of brackets repays building it.
-_MANY_LEVELS = 1000
 
 
 class Mixture(Severity):
-    """A claim from one of `components`, chosen with chances `weights`, which add up to 1."""
+    """A draw from one of `components`, chosen with chances `weights`, which add up to 1.
+
+    The components are all severities, or all counts. A mixture of counts is a count.
+    """
 
     components: Sequence[Severity] = part(Severity, many=True)
     weights: Array = parameter(PROBABILITY, vector=True)
 
+    def __new__(cls, components: Any = None, weights: Any = None) -> Any:
+        if isinstance(components, (list, tuple)) and any(isinstance(c, Count) for c in components):
+            return CountMixture(components, weights)
+        return super().__new__(cls)
+
     def _validate(self) -> None:
-        if self.weights.shape[0] != len(self.components):
-            raise ValueError(
-                f"weights must match the {len(self.components)} components, "
-                f"got {self.weights.shape[0]}"
-            )
-        self._require_single("Mixture")
-        total = self._xp.sum(self.weights)
-        require(self._backend, self._xp.abs(total - 1) < 1e-9, total, "weights must add up to 1")
+        check_weights(self, self.weights, len(self.components))
 
     def _pairs(self) -> list[tuple[Array, Severity]]:
         weights = self.weights / self._xp.sum(self.weights)
@@ -68,24 +69,43 @@ class Mixture(Severity):
     def _moment_below(self, order: int, x: Array) -> Array:
         return self._average(lambda component: component._moment_below(order, x))
 
+    def _raw_moment(self, order: int) -> Array:
+        return self._average(lambda component: component._raw_moment(order))
+
+    def _integral(self, function: Function, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component._integral(function, low, high))
+
     def _cumulant(self, order: int) -> Array:
-        mean = self._average(lambda component: component._cumulant(1))
-        if order == 1:
-            return mean
+        each = [[c._cumulant(j + 1) for j in range(order)] for c in self.components]
+        return cumulants.of_mixture(self._xp, [weight for weight, _ in self._pairs()], each)
 
-        def central(component: Severity) -> Array:
-            own, shift = component._cumulant(order), component._cumulant(1) - mean
-            cross = 3 * shift * component._cumulant(2) if order == 3 else 0.0
-            return self._xp.where(own < math.inf, own + cross + shift**order, math.inf)
+    def _log_mgf(self, t: Array) -> Array:
+        xp = self._xp
+        change = self._average(lambda component: xp.expm1(component._log_mgf(t)))
+        whole = self._average(lambda component: xp.exp(component._log_mgf(t)))
+        return xp.where(change > -0.5, xp.log1p(change), xp.log(whole))
 
-        return self._xp.where(mean < math.inf, self._average(central), math.inf)
+    def _decay(self) -> Decay:
+        """That of the heaviest component among those that reach the top."""
+        xp, top, best = self._xp, self._support()[1], self._decays(-math.inf, math.inf, 0.0)
+        for weight, component in self._pairs():
+            own = component._decay()
+            wider = (own.shape < best.shape) | (
+                (own.shape == best.shape) & (own.scale > best.scale)
+            )
+            heavier = (own.index > best.index) | ((own.index == best.index) & wider)
+            heavier = heavier & (weight > 0) & (component._support()[1] == top)
+            best = Decay(*(xp.where(heavier, *pair) for pair in zip(own, best, strict=True)))
+        return best._replace(
+            index=xp.where(self._anywhere(self._pmf, top, 0.0, 0.0) > 0, -math.inf, best.index)
+        )
 
     def _extremes(self, ends: Callable[[Severity], tuple[Array, Array]]) -> tuple[Array, Array]:
-        xp, low, high = self._xp, self._backend.asarray(math.inf), self._backend.asarray(0.0)
+        xp, low, high = self._xp, self._infinity(), self._infinity(-1)
         for weight, component in self._pairs():
             first, last = ends(component)
             low = xp.minimum(low, xp.where(weight > 0, first, math.inf))
-            high = xp.maximum(high, xp.where(weight > 0, last, 0.0))
+            high = xp.maximum(high, xp.where(weight > 0, last, -math.inf))
         return low, high
 
     def _support(self) -> tuple[Array, Array]:
@@ -96,7 +116,7 @@ class Mixture(Severity):
         """Atoms and kinks in order, ending in infinity, with cdf, sf and mass at each."""
         xp, backend = self._xp, self._backend
         points = xp.concat([self._atoms()[0], self._kinks(), backend.asarray([math.inf])])
-        points = xp.sort(points)
+        points = xp.sort(xp.where(points > -math.inf, points, math.inf))
         finite = points < math.inf
         x = xp.where(finite, points, 0.0)
         cdf, sf = xp.where(finite, self._cdf(x), 1.0), xp.where(finite, self._sf(x), 0.0)
@@ -115,40 +135,18 @@ class Mixture(Severity):
             cdf - mass <= level.below + level.below_slack,
         )
         on_step = (on_step | self._discrete) & (point < math.inf)
-        target = xp.log(xp.minimum(level.below, level.above))
-
-        def rising(x: Array) -> Array:
-            tail = backend.select(
-                upper, lambda: self._sf(x), lambda: self._average(lambda c: c._cdf(x))
-            )
-            gap = xp.log(xp.clip(tail, min=TINY)) - target
-            return xp.where(on_step, 0.0, xp.where(upper, -gap, gap))
 
         def solve() -> Array:
             low, high = self._bracket(level)
-            previous = xp.where(index > 0, backend.take(steps[0], xp.clip(index - 1, min=0)), 0.0)
-            return positive_root(
-                backend, rising, xp.maximum(low, previous), xp.minimum(high, point)
-            )
+            before = backend.take(steps[0], xp.clip(index - 1, min=0))
+            low = xp.where(index > 0, xp.maximum(low, before), low)
+            return self._solve(level, low, xp.minimum(high, point), on_step)
 
         return backend.select(on_step, lambda: point, solve)
 
-    @remembered
-    def _ladder(self) -> tuple[Array, Array, Array]:
-        """Each component's quantiles at a ladder of levels, in order, with cdf and sf at each."""
-        xp, scores, ndtr = self._xp, self._backend.arange(-40, 41) / 4, self._backend.special.ndtr
-        points = self._landmarks(Level(ndtr(scores), ndtr(-scores)))
-        points = xp.sort(xp.where(points < math.inf, points, 0.0))
-        return points, self._cdf(points), self._sf(points)
-
     def _bracket(self, level: Level) -> tuple[Array, Array]:
-        backend, xp = self._backend, self._xp
-        if level.below.size > _MANY_LEVELS:
-            points, cdf, sf = self._ladder()
-            index = Level(*level[:2]).first_reached(xp, cdf, sf)
-            if backend.certainly((index > 0) & (index < points.shape[0])):
-                return backend.take(points, index - 1), backend.take(points, index)
-        return self._extremes(lambda component: (component._invert(level),) * 2)
+        found = self._ladder_bracket(level)
+        return found or self._extremes(lambda component: (component._invert(level),) * 2)
 
     def _atoms(self) -> tuple[Array, Array]:
         atoms = [(weight, *component._atoms()) for weight, component in self._pairs()]

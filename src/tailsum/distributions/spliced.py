@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from tailsum._checks import require
 from tailsum.distributions.levels import Level
+from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, PROPER_PROBABILITY, parameter, part
 from tailsum_backends import Array
@@ -103,6 +104,22 @@ class Spliced(Severity):
         body, tail = self._factors()
         within = self.tail._moment_between(order, self.threshold, high)
         return body * self.body._moment_below(order, low) + tail * within
+
+    def _raw_moment(self, order: int) -> Array:
+        body, tail = self._factors()
+        below = self.body._moment_below(order, self.threshold)
+        return body * below + tail * self.tail._moment_above(order, self.threshold)
+
+    def _cumulant(self, order: int) -> Array:
+        return self._cumulant_from_raw(order)
+
+    def _integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp, (body, tail), at = self._xp, self._factors(), self.threshold
+        below = self.body._integral(function, low, xp.minimum(high, at))
+        return body * below + tail * self.tail._integral(function, xp.maximum(low, at), high)
+
+    def _decay(self) -> Decay:
+        return self.tail._decay()
 
     def _support(self) -> tuple[Array, Array]:
         return self.body._support()[0], self.tail._support()[1]

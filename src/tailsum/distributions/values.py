@@ -14,6 +14,7 @@ from tailsum._checks import as_numbers, brief, move, require
 from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytrees
 
 Kept = TypeVar("Kept")
+Kind = TypeVar("Kind", bound="Value")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +52,9 @@ def part(kind: type, *, many: bool = False) -> Any:
     return dataclasses.field(metadata={"kind": kind, "many": many})
 
 
-def static() -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that is not an array, and that JAX treats as structure."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(parameter, part, static))
@@ -108,6 +109,46 @@ class Value(_Fields):
                 )
 
     @property
+    def _batched(self) -> bool:
+        parameters = self._parameters()
+        return any(
+            f.metadata.get("vector") is False and getattr(v, "shape", ()) != ()
+            for f, v in parameters
+        )
+
+    @property
+    def _precision(self) -> float:
+        """The relative error that quadrature inside this value, or inside its parts, may add."""
+        parts = [v if f.metadata["many"] else [v] for f, v in self._items() if "kind" in f.metadata]
+        return max((inner._precision for group in parts for inner in group), default=0.0)
+
+    @classmethod
+    def _adopt(cls, value: Any) -> Any:
+        """Another library's value as one of this kind, if it can be; else the value as it is."""
+        return value
+
+    def _as(self, family: type[Kind], **fields: Any) -> Kind:
+        """A bound value of any family, unchecked, from arrays and bound parts."""
+        put = self._backend.asarray
+        fields = {name: put(v) if type(v) is float else v for name, v in fields.items()}
+        made: Kind = pytrees.rebuild(family, {**fields, "_bound_to": self._backend})
+        return made
+
+    def _with(self, **changes: Any) -> Self:
+        return self._as(
+            type(self), **{field.name: value for field, value in self._items()} | changes
+        )
+
+    def _unbound(self) -> Self:
+        """A bound value as a user would have made it, checks and all."""
+        fields = {}
+        for field, value in self._items():
+            if field.metadata.get("many"):
+                value = [inner._unbound() for inner in value]
+            fields[field.name] = value._unbound() if isinstance(value, Value) else value
+        return type(self)(**fields)
+
+    @property
     def _backend(self) -> Backend:
         backend: Backend = self.__dict__["_bound_to"]
         return backend
@@ -118,6 +159,8 @@ class Value(_Fields):
 
     def _bound(self, *arrays: Any) -> Self:
         """Bound to the backend that holds the parameters and these arrays."""
+        if "_bound_to" in self.__dict__ and not arrays:
+            return self
         return self._on(backend_of([*self._arrays(), *arrays]))
 
     def _on(self, backend: Backend) -> Self:
@@ -161,7 +204,11 @@ class Value(_Fields):
         return type(self), *(comparable(field, value) for field, value in self._items())
 
     def __repr__(self) -> str:
-        shown = (f"{f.name}={_shown(value)}" for f, value in self._items() if value is not None)
+        shown = (
+            f"{f.name}={_shown(value)}"
+            for f, value in self._items()
+            if value is not None and f.name[0] != "_"
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -206,10 +253,12 @@ def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
 def _checked_part(field: dataclasses.Field[Any], value: Any) -> Any:
     kind, many = field.metadata["kind"], field.metadata["many"]
     parts = value if many else [value]
-    if not isinstance(parts, (list, tuple)) or not all(isinstance(item, kind) for item in parts):
-        wanted = f"{'a list, each ' if many else ''}a {kind.__name__.lower()} distribution"
+    if isinstance(parts, (list, tuple)):
+        parts = [item if isinstance(item, Value) else kind._adopt(item) for item in parts]
+    if not isinstance(parts, list) or not all(isinstance(item, kind) for item in parts):
+        wanted = f"{'a list, each ' if many else ''}a {kind.__name__.lower()}"
         raise TypeError(f"{field.name} must be {wanted}, got {brief(value)}")
-    return tuple(parts) if many else value
+    return tuple(parts) if many else parts[0]
 
 
 def _shown(value: Any) -> str:
@@ -218,5 +267,7 @@ def _shown(value: Any) -> str:
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
     if isinstance(value, np.ndarray):
+        if not value.ndim:
+            return _shown(float(value))
         return repr(value.tolist()) if value.size <= 8 else f"<{value.size:,} numbers>"
     return repr(value)

@@ -4,29 +4,36 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from tailsum._checks import brief
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum_backends import host, is_traced
 
 MOST_CLAIMS = 1e9
 
 
-def check_model(model: Any, engine: str) -> None:
-    if not isinstance(model, Compound):
+def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
+    """With `negative`, the engine takes claims below zero."""
+    if not isinstance(model, Model):
         raise TypeError(f"{engine} needs a Compound as its model, got {brief(model)}")
     model._require_single(engine)
+    if not negative:
+        with np.errstate(all="ignore"):
+            for compound in model._compounds():
+                compound.severity._bound()._require_not_negative(engine)
 
 
-def on_host(model: Compound, engine: str, *arguments: Any) -> Compound:
+def on_host(model: Model, engine: str, *arguments: Any) -> Model:
     """The model bound to the host, where an engine plans its work from the actual numbers."""
-    check_model(model, engine)
     if any(map(is_traced, [*model._arrays(), *arguments])):
         raise TypeError(
             f"{engine} plans its work from the parameters' values, so it cannot run under "
             "jax.jit, grad or vmap; use ts.fft(model, step=..., size=...) there"
         )
     plain = model._on(host)
-    rate = float(plain.frequency._unmodified()[1]._cumulant(1))
+    with np.errstate(all="ignore"):
+        rate = float(sum(c.frequency._unmodified()[1]._cumulant(1) for c in plain._compounds()))
     if rate > MOST_CLAIMS:
         raise ValueError(
             f"the rate must be at most {MOST_CLAIMS:g} claims a year, got {rate:g}; "

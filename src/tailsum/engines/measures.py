@@ -10,8 +10,8 @@ import numpy as np
 from tailsum._checks import as_levels, as_numbers, brief, move, tolerance, warn_accuracy
 from tailsum.distributions.base import Distribution, choose_backend
 from tailsum.engines.fft.search import to_tolerance
-from tailsum.engines.limits import on_host
-from tailsum.models.compound import Compound
+from tailsum.engines.limits import check_model, on_host
+from tailsum.models.compound import Model
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
@@ -22,7 +22,7 @@ _FORMULA_ERROR = 1e-10
 
 
 def quantile(
-    source: Compound | Distribution,
+    source: Model | Distribution,
     p: Any,
     *,
     rtol: float | None = None,
@@ -47,7 +47,7 @@ def quantile(
 
 
 def tvar(
-    source: Compound | Distribution,
+    source: Model | Distribution,
     p: Any,
     *,
     rtol: float | None = None,
@@ -63,14 +63,14 @@ def tvar(
 def _measure(
     source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
 ) -> Estimate:
-    if not isinstance(source, (Compound, Distribution)):
+    if not isinstance(source, (Model, Distribution)):
         raise TypeError(
             f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
         )
     levels, allowed = as_numbers("p", p), tolerance(rtol)
     with np.errstate(all="ignore"):
-        if isinstance(source, Compound):
+        if isinstance(source, Model):
             # Levels on the host are only data, so they leave the choice of backend open.
             placed = [] if backend_of([levels]) is host else [levels]
             chosen = choose_backend(backend, source, *placed)
@@ -90,8 +90,9 @@ def _measure(
 
 
 def _solve(
-    model: Compound, levels: Array, rtol: float, backend: Backend, name: str
+    model: Model, levels: Array, rtol: float, backend: Backend, name: str
 ) -> tuple[Array, Array]:
+    check_model(model, "the FFT")
     plain = on_host(model, name, levels)
     p = as_levels(host, "p", levels)
     value, error = to_tolerance(plain, backend, p.ravel(), rtol, name == "tvar")
@@ -103,7 +104,13 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
     p = as_levels(backend, "p", levels)
     value = backend.asarray(source._tvar(p) if name == "tvar" else source._quantile(p))
     if not isinstance(source, (Years, Grid)):
-        return value, xp.where(xp.isfinite(value), _FORMULA_ERROR * value, 0.0), "exact"
+        return (
+            value,
+            xp.where(
+                xp.isfinite(value), max(_FORMULA_ERROR, source._precision) * xp.abs(value), 0.0
+            ),
+            "exact",
+        )
     method = "simulation" if isinstance(source, Years) else "grid"
     if is_traced(value):  # no error can be worked out from values that are not known yet
         return value, backend.asarray(np.full(value.shape, math.nan)), method
@@ -119,7 +126,7 @@ def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, 
     if rtol is None:
         if method == "simulation" and np.isinf(error).any():
             warn_accuracy(f"too few years lie beyond this level to bound its {name}; simulate more")
-    elif (short := ~(error <= rtol * value)).any():
+    elif (short := ~(error <= rtol * np.abs(value))).any():
         worst = np.max(error[short] / value[short])
         warn_accuracy(
             f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}"

@@ -6,30 +6,31 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from tailsum._checks import check_memory, one_of, seed_or_fresh, whole_number
 from tailsum.distributions.base import choose_backend
-from tailsum.distributions.counts import Count
+from tailsum.distributions.count import Count
 from tailsum.distributions.levels import Level
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import check_model, on_host
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Compound, Model
 from tailsum.results.years import Years
 from tailsum_backends import Array, Backend, BackendError, backend_of, stream
 from tailsum_backends.sampler import Job, PortableSampler, Sampler, in_order, usable_cores
-from tailsum_backends.tables import LARGEST_VALUE, CountTable
+from tailsum_backends.tables import LARGEST_VALUE, CountTable, QuantileTable
 
 # The totals, a sorted copy for quantiles, and room to sort.
 _BYTES_A_YEAR = 24
-_LONGEST_COUNT_TABLE = 2**20
+_LONGEST_COUNT_TABLE = 2**22
 _LARGEST_CHUNK = 2**24
 
 
 def simulate(
-    model: Compound,
+    model: Model,
     years: int,
     *,
     seed: int | None = None,
@@ -58,7 +59,7 @@ def simulate(
     progress
         Show a progress bar on standard error.
     """
-    check_model(model, "simulate")
+    check_model(model, "simulate", negative=True)
     years, seed = whole_number("years", years, 1, 2**53), seed_or_fresh(seed)
     one_of("kernel", kernel, ("auto", "fused", "portable"))
     chosen = choose_backend(backend, model)
@@ -76,13 +77,15 @@ def simulate(
         kernel = "portable" if obstacle else "fused"
 
     with np.errstate(all="ignore"):
-        job = _job(model, years, seed)
-        sampler = _sampler(chosen, job, kernel)
-    rows = min(chunk_size or sampler.chunk_rows, _LARGEST_CHUNK)
+        samplers = _samplers(model, years, seed, chosen, kernel)
+    rows = min(chunk_size or min(sampler.chunk_rows for sampler in samplers), _LARGEST_CHUNK)
 
     def draw(first: int) -> Array:
         with np.errstate(all="ignore"):  # each thread has its own setting
-            return sampler.totals(first, sampler.counts(first, min(rows, years - first)))
+            size = min(rows, years - first)
+            return _added(
+                sampler.totals(first, sampler.counts(first, size)) for sampler in samplers
+            )
 
     with contextlib.closing(in_order(draw, range(0, years, rows), threads)) as chunks:
         values = chosen.assemble(
@@ -94,7 +97,7 @@ def simulate(
 
 @dataclasses.dataclass(frozen=True)
 class _Counts:
-    model: Compound
+    model: Model
     years: int
     seed: int
     backend: Backend
@@ -102,15 +105,27 @@ class _Counts:
 
     def __call__(self) -> Array:
         with np.errstate(all="ignore"):
-            sampler = _sampler(self.backend, _job(self.model, self.years, self.seed), self.kernel)
-            rows = max(sampler.chunk_rows, 2**16)
-            starts = range(0, self.years, rows)
-            chunks = (sampler.counts(first, min(rows, self.years - first)) for first in starts)
+            samplers = _samplers(self.model, self.years, self.seed, self.backend, self.kernel)
+            rows = max(min(sampler.chunk_rows for sampler in samplers), 2**16)
+            chunks = (
+                _added(sampler.counts(first, min(rows, self.years - first)) for sampler in samplers)
+                for first in range(0, self.years, rows)
+            )
             return self.backend.assemble(chunks, self.years, self.backend.xp.int64)
 
 
-def _sampler(backend: Backend, job: Job, kernel: str) -> Sampler:
-    return backend.fused_sampler(job) if kernel == "fused" else PortableSampler(backend, job)
+def _added(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, arrays)
+
+
+def _samplers(model: Model, years: int, seed: int, backend: Backend, kernel: str) -> list[Sampler]:
+    """One for each part of a sum, on a stream of its own."""
+    compounds = on_host(model, "simulate")._compounds()
+    jobs = [_job(compound, years, seed, number) for number, compound in enumerate(compounds)]
+    return [
+        backend.fused_sampler(job) if kernel == "fused" else PortableSampler(backend, job)
+        for job in jobs
+    ]
 
 
 def _shown(chunks: Iterator[Array], years: int) -> Iterator[Array]:
@@ -122,9 +137,8 @@ def _shown(chunks: Iterator[Array], years: int) -> Iterator[Array]:
             yield chunk
 
 
-def _job(model: Compound, years: int, seed: int) -> Job:
-    plain = on_host(model, "simulate")
-    count, severity = plain.frequency, plain.severity
+def _job(model: Compound, years: int, seed: int, number: int) -> Job:
+    count, severity = model.frequency, model.severity
     least = np.array([stream.LEAST_LEVEL, 1.0])
     extremes = Level(least, least[::-1])
     fewest, most = count._invert(extremes)
@@ -133,7 +147,7 @@ def _job(model: Compound, years: int, seed: int) -> Job:
             f"{model.frequency!r} can give {most:.3g} claims in a year, and simulate takes at most "
             f"{stream.MOST_TERMS:.3g}; use ts.quantile or ts.fft"
         )
-    if not severity._invert(extremes)[1] < LARGEST_VALUE:
+    if not np.abs(severity._invert(extremes)).max() < LARGEST_VALUE:
         raise ValueError(
             f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
             "overflow; use ts.quantile or ts.fft"
@@ -142,13 +156,13 @@ def _job(model: Compound, years: int, seed: int) -> Job:
     listed = most - fewest < min(_LONGEST_COUNT_TABLE, 4096 + 16 * years)
     return Job(
         seed=seed,
-        stream=0,
+        stream=number,
         mean_count=float(count._cumulant(1)),
         count_deviation=math.sqrt(count._cumulant(2)),
         count_table=_count_table(count, fewest, most) if listed else None,
         count_inverse=_inverse(count),
-        term_inverse=_inverse(model.severity),
-        term_breaks=functools.partial(_breaks, severity),
+        term_inverse=_inverse(severity),
+        build_term_table=functools.partial(_term_table, severity),
     )
 
 
@@ -159,6 +173,16 @@ def _inverse(distribution: Count | Severity) -> Callable[[Array, Array], Array]:
 def _count_table(count: Count, fewest: float, most: float) -> CountTable:
     values = np.arange(fewest, most + 1)
     return CountTable.build(values, count._tail(values, False), count._tail(values, True))
+
+
+def _term_table(severity: Severity) -> QuantileTable:
+    # Kept with the severity, since one that is inverted by root finding can take a second.
+    if "_term_table" not in severity.__dict__:
+        severity.__dict__["_term_table"] = QuantileTable.build(
+            _inverse(severity), _breaks(severity)
+        )
+    table: QuantileTable = severity.__dict__["_term_table"]
+    return table
 
 
 def _breaks(severity: Severity) -> tuple[Array, Array]:

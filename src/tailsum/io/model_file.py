@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import inspect
 import os
@@ -12,18 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from tailsum._checks import brief, suggest
+from tailsum.distributions.count import Count
 from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.scipy_laws import ScipySeverity, by_name
 from tailsum.distributions.values import Value
+from tailsum.distributions.zero_modified import ab_count
 from tailsum.io.claims import read_columns
 from tailsum.io.text import read_text
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Compound, CompoundSum, Model
 
 FORMAT = 1
 _FILE_KEYS = ("file", "column", "weight_column")
+_COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
 
 
-def read_model(path: str | os.PathLike[str]) -> Compound:
+def read_model(path: str | os.PathLike[str]) -> Model:
     """The model in a TOML model file. Paths in it are relative to it."""
     path = Path(path)
     text = read_text(path)
@@ -32,7 +37,8 @@ def read_model(path: str | os.PathLike[str]) -> Compound:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     try:
-        _known(table, ["format", *_fields(Compound)], "")
+        kind = CompoundSum if "parts" in table else Compound
+        _known(table, ["format", *_fields(kind)], "")
         version = table.pop("format", None)
         if version is None:
             raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
@@ -40,29 +46,37 @@ def read_model(path: str | os.PathLike[str]) -> Compound:
             raise ValueError(
                 f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
             )
-        model: Compound = _build(Compound, table, "", path.parent)
+        model: Model = _build(kind, table, "", path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return model
 
 
 def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
-    return {field.name: field for field in dataclasses.fields(family)}
+    return {field.name: field for field in dataclasses.fields(family) if field.name[0] != "_"}
 
 
 def _families(kind: type[Value]) -> Iterator[tuple[str, type[Value]]]:
     for family in kind.__subclasses__():
         if not inspect.isabstract(family) and not family.__name__.startswith("_"):
-            yield re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower(), family
+            name = re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower()
+            yield getattr(family, "_name_in_files", name), family
         yield from _families(family)
 
 
-def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Value:
+def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
     if place.count(".") > _DEEPEST:
         raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
-    families, table = dict(_families(kind)), dict(table)
+    if kind is Compound:
+        _known(table, _fields(kind), place)
+        return _build(kind, table, place, folder)
+    families: dict[str, Any] = {"scipy": ScipySeverity, **dict(_families(kind))}
+    table, changes = dict(table), []
+    if kind is Count:
+        families["ab_count"] = ab_count
+        changes = [(key, table.pop(key)) for key in _COUNT_CHANGES if key in table]
     if "family" not in table:
         raise ValueError(f"[{place}] needs a key 'family'; {suggest('', sorted(families))}")
     name = table.pop("family")
@@ -72,10 +86,29 @@ def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Value:
         raise ValueError(
             f"unknown family {brief(name)} in [{place}]; {suggest(name, sorted(families))}"
         )
-    _known(table, [*_fields(family), *(_FILE_KEYS if family is Empirical else ())], place)
-    if family is Empirical and any(key in table for key in _FILE_KEYS):
-        table = _from_file(table, place, folder)
-    built: Value = _build(family, table, place, folder)
+    extra = [
+        *(_FILE_KEYS if family is Empirical else ()),
+        *(_COUNT_CHANGES if kind is Count else ()),
+    ]
+    if family is ScipySeverity:
+        with _blamed(place):
+            built = kind._adopt(by_name(table.pop("name", ""), table))
+    elif family is ab_count:
+        _known(table, ["a", "b", "p0", *extra], place)
+        with _blamed(place):
+            built = ab_count(**{"a": None, "b": None, **table})
+    else:
+        _known(table, [*_fields(family), *extra], place)
+        if family is Empirical and any(key in table for key in _FILE_KEYS):
+            table = _from_file(table, place, folder)
+        built = _build(family, table, place, folder)
+    with _blamed(place):
+        if not isinstance(built, kind):
+            raise ValueError(f"a {kind.__name__.lower()} must be discrete, and this one is not")
+        for key, value in changes:
+            if type(value) not in (int, float):
+                raise ValueError(f"{key} must be a number, got {brief(value)}")
+            built = getattr(built, _COUNT_CHANGES[key])(value)
     return built
 
 
@@ -108,8 +141,14 @@ def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path)
             if any(isinstance(item, bool) for item in value):
                 raise ValueError(f"{inner} must hold numbers only, got {brief(value)}")
         arguments[name] = value
-    try:
+    with _blamed(place):
         return family(**arguments)
+
+
+@contextlib.contextmanager
+def _blamed(place: str) -> Iterator[None]:
+    try:
+        yield
     except (TypeError, ValueError) as error:
         raise ValueError(f"in [{place}], {error}" if place else str(error)) from None
 

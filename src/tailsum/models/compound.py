@@ -1,47 +1,113 @@
-"""The collective risk model."""
+"""The collective risk model, and sums of such models."""
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from tailsum._checks import as_numbers, move, require
+from tailsum.distributions import cumulants
 from tailsum.distributions.base import Moments
-from tailsum.distributions.counts import Count
+from tailsum.distributions.conditional import Truncated
+from tailsum.distributions.count import Count
+from tailsum.distributions.counts import Poisson
+from tailsum.distributions.mixture import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import part
 from tailsum_backends import Array
 
 
-class Compound(Moments):
+class Model(Moments):
+    """A year's total that is a sum of independent compounds. `a + b` is another."""
+
+    def __add__(self, other: Model) -> CompoundSum:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return CompoundSum([*self._compounds(), *other._compounds()])
+
+    def __radd__(self, other: Any) -> Model:
+        return self if type(other) is int and other == 0 else NotImplemented  # for `sum`
+
+    @abstractmethod
+    def _compounds(self) -> Sequence[Compound]: ...
+
+    @abstractmethod
+    def _support(self) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _zero_and_positive(self) -> tuple[Array, Array]:
+        """P(S = 0) and P(S > 0), where no claim is negative."""
+
+    def _pooled(self) -> tuple[Array, Severity]:
+        """The expected number of claims, and the law of one picked at random."""
+        xp, compounds = self._xp, self._compounds()
+        rates = xp.stack([compound.frequency._cumulant(1) for compound in compounds])
+        if len(compounds) == 1:
+            return rates[0], compounds[0].severity
+        weights = xp.where(xp.sum(rates) > 0, rates, 1.0)
+        severities = tuple(compound.severity for compound in compounds)
+        return xp.sum(rates), self._as(
+            Mixture, components=severities, weights=weights / xp.sum(weights)
+        )
+
+
+class Compound(Model):
     """A year's total: a `frequency` number of independent claims, each from `severity`.
 
-    Its moments are exact. For more, use `quantile`, `tvar`, `fft` or `simulate`.
+    Either may be a SciPy distribution. Its moments are exact. For more, use `quantile`, `tvar`,
+    `fft`, `panjer` or `simulate`.
     """
 
     frequency: Count = part(Count)
     severity: Severity = part(Severity)
 
+    def split(self, threshold: Any) -> Split:
+        """The totals of the claims up to `threshold` and of those above it."""
+        given = as_numbers("threshold", threshold)
+        bound = self._bound(given)
+        at = move(given, bound._backend)
+        with np.errstate(all="ignore"):
+            below, above = bound.severity._cdf(at), bound.severity._sf(at)
+        require(
+            bound._backend,
+            (below > 0) & (above > 0),
+            at,
+            "threshold must have claims on both sides",
+        )
+        small = Compound(self.frequency.thinned(below), Truncated(self.severity, upper=at))
+        large = Compound(self.frequency.thinned(above), Truncated(self.severity, lower=at))
+        return Split(small, large, isinstance(self.frequency, Poisson))
+
+    def _compounds(self) -> Sequence[Compound]:
+        return (self,)
+
     def _cumulant(self, order: int) -> Array:
-        n = [self.frequency._cumulant(j) for j in range(1, order + 1)]
-        x = [self.severity._cumulant(j) for j in range(1, order + 1)]
-        value = n[0] * x[-1]
-        if order > 1:
-            value = value + n[-1] * x[0] ** order
-        if order > 2:
-            value = value + 3 * n[1] * x[0] * x[1]
-        where = self._xp.where
-        return where(n[0] > 0, where(x[-1] < math.inf, value, math.inf), 0.0)
+        xp = self._xp
+        n = [self.frequency._cumulant(j + 1) for j in range(order)]
+        x = [self.severity._cumulant(j + 1) for j in range(order)]
+        value = cumulants.of_random_sum(n, cumulants.finite_part(xp, x))
+        return xp.where(n[0] > 0, xp.where(xp.isfinite(x[-1]), value, x[-1]), 0.0)
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self.frequency._log_mgf(self.severity._log_mgf(t))
 
     def _support(self) -> tuple[Array, Array]:
-        low, high = (
-            self._xp.where((count > 0) & (amount > 0), count * amount, 0.0)
-            for count, amount in zip(
-                self.frequency._support(), self.severity._support(), strict=True
-            )
+        xp, (fewest, most) = self._xp, self.frequency._support()
+        low, high = self.severity._support()
+        low = xp.where(self.severity._negative_chance() > 0, low, xp.clip(low, min=0.0))
+
+        def times(count: Array, amount: Array) -> Array:
+            return xp.where((count > 0) & (amount != 0), count * amount, 0.0)
+
+        return times(xp.where(low < 0, most, fewest), low), times(
+            xp.where(high < 0, fewest, most), high
         )
-        return low, high
 
     def _zero_and_positive(self) -> tuple[Array, Array]:
-        """P(S = 0) and P(S > 0)."""
         xp, zero = self._xp, self._backend.asarray(0.0)
         factor, plain = self.frequency._unmodified()
         log_zero = plain._log_pgf(-self.severity._sf(zero))
@@ -49,3 +115,54 @@ class Compound(Moments):
         no_size = xp.exp(log_zero) - plain._cdf(zero)
         no_size = xp.where(self.severity._cdf(zero) > 0, xp.clip(no_size, min=0.0), 0.0)
         return self.frequency._cdf(zero) + factor * no_size, positive
+
+
+class Split(NamedTuple):
+    """Small and large claims apart. Only for Poisson counts are the two totals `independent`,
+    so that `small + large` is the whole again.
+    """
+
+    small: Compound
+    large: Compound
+    independent: bool
+
+
+class CompoundSum(Model):
+    """The sum of independent compounds: what `a + b` gives."""
+
+    parts: Sequence[Compound] = part(Compound, many=True)
+
+    def _validate(self) -> None:
+        if not self.parts:
+            raise ValueError("parts must hold one compound or more, got none")
+
+    def merged(self) -> Compound:
+        """One compound Poisson with the same distribution. Every part must be Poisson."""
+        for compound in self.parts:
+            if not isinstance(compound.frequency, Poisson):
+                raise ValueError(
+                    f"only Poisson parts merge into one compound, got {compound.frequency!r}; "
+                    "the engines take the sum as it is"
+                )
+        self._require_single("merged")
+        rate, severity = self._bound()._pooled()
+        return Compound(Poisson(rate), severity._unbound())
+
+    def _compounds(self) -> Sequence[Compound]:
+        return self.parts
+
+    def _cumulant(self, order: int) -> Array:
+        return sum(compound._cumulant(order) for compound in self.parts)
+
+    def _log_mgf(self, t: Array) -> Array:
+        return sum(compound._log_mgf(t) for compound in self.parts)
+
+    def _support(self) -> tuple[Array, Array]:
+        low, high = zip(*(compound._support() for compound in self.parts), strict=True)
+        return sum(low), sum(high)
+
+    def _zero_and_positive(self) -> tuple[Array, Array]:
+        zero, positive = zip(
+            *(compound._zero_and_positive() for compound in self.parts), strict=True
+        )
+        return math.prod(zero), sum(p * math.prod(zero[:i]) for i, p in enumerate(positive))

@@ -8,7 +8,7 @@ from tailsum._checks import BeyondGridError, move
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.levels import Level
 from tailsum.distributions.values import part, remembered, static
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum_backends import Array, host
 from tailsum_backends.primitives import lookup, sums_from
 
@@ -19,7 +19,7 @@ _NEAR = 1e-14
 
 
 class Grid(Distribution):
-    """The distribution of a year's total, from `fft`.
+    """The distribution of a year's total, from `fft` or `panjer`.
 
     Asked about amounts or levels that it does not reach, it raises `BeyondGridError`. Under
     `jax.jit`, where nothing can be raised, it gives NaN.
@@ -43,8 +43,10 @@ class Grid(Distribution):
     _beyond: Array
     #: The least survival probability that is more than rounding noise.
     _floor: Array
+    #: The mass at each multiple of the step, from an engine that knows them to all their digits.
+    _masses: Array
     step: Array
-    model: Compound = part(Compound)
+    model: Model = part(Model)
     size: int | None = static()
     discretization: str | None = static()
     backend: str = static()
@@ -95,7 +97,12 @@ class Grid(Distribution):
         return 1 - self._sf(x)
 
     def _pmf(self, x: Array) -> Array:
-        return self._interpolate(x, "left") - self._sf(x)
+        xp, jump = self._xp, self._interpolate(x, "left") - self._sf(x)
+        if self._masses is None:
+            return jump
+        k = xp.clip(xp.round(x / self.step), max=self._masses.shape[0] - 1.0)
+        exact = self._backend.take(self._masses, xp.astype(k, xp.int64))
+        return xp.where(xp.abs(x - k * self.step) <= _NEAR * x, exact, 0.0)
 
     @remembered
     def _keys(self) -> tuple[Array]:
@@ -151,6 +158,9 @@ class Grid(Distribution):
 
     def _cumulant(self, order: int) -> Array:
         return self._mean if order == 1 else self.model._cumulant(order)
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self.model._log_mgf(t)
 
 
 _OTHER = {"left": "right", "right": "left"}

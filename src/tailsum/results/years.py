@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from tailsum.distributions.counts import Binomial
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level
 from tailsum.distributions.values import part, static
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum_backends import Array, host, pytrees
 
 _CONFIDENCE = 0.99
@@ -35,8 +36,9 @@ class Years(Distribution):
         Where they were drawn, and whether by the "fused" or the "portable" sampler.
     """
 
+    _on_whole_line: ClassVar[bool] = True
     values: Array
-    model: Compound = part(Compound)
+    model: Model = part(Model)
     seed: int = static()
     backend: str = static()
     device: str = static()
@@ -68,6 +70,9 @@ class Years(Distribution):
 
     def _cumulant(self, order: int) -> Array:
         return self._unless_infinite(order, self._sample._cumulant(order))
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self._xp.where(self.model._log_mgf(t) < math.inf, self._sample._log_mgf(t), math.inf)
 
     def _cdf(self, x: Array) -> Array:
         return self._sample._cdf(x)
@@ -130,10 +135,11 @@ class Years(Distribution):
             spreads.append(unit * spread)
         spread = backend.asarray(np.reshape(spreads, p.shape))
         typical = self._quantile(backend.asarray(0.5))
-        unseen = self.model.severity._stop_loss(xp.maximum(ordered[-1] - typical, typical))
-        error = (spread + self.model.frequency._cumulant(1) * unseen) / (1 - p)
+        rate, severity = self.model._pooled()
+        unseen = severity._stop_loss(xp.maximum(ordered[-1] - typical, typical))
+        error = (spread + rate * unseen) / (1 - p)
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > (1 - _CONFIDENCE) / 2, xp.bool)
         error = xp.where(thin, self._quantile_error(p), error)
         mean = self.model._cumulant(1)
-        return xp.where((mean < math.inf) & (mean > 0), error, 0.0)
+        return xp.where((mean < math.inf) & (rate > 0), error, 0.0)

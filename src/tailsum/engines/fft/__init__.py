@@ -2,32 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from tailsum._checks import (
-    as_numbers,
-    brief,
-    check_memory,
-    move,
-    one_of,
-    require,
-    tolerance,
-    warn_accuracy,
-    whole_number,
-)
+from tailsum._checks import tolerance
 from tailsum.distributions.base import choose_backend
-from tailsum.engines.fft import automatic, fixed
+from tailsum.engines.fft import automatic
+from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.limits import check_model, on_host
-from tailsum.models.compound import Compound
+from tailsum.engines.own_lattice import Lattice, Part, grid_on
+from tailsum.models.compound import Model
 from tailsum.results.grid import Grid
-from tailsum_backends import Array, Backend, backend_of
+from tailsum_backends import Array, Backend
 
 _LARGEST_SIZE = 2**26
-_BYTES_A_POINT = 400
+_PADDING, _DAMPING = 4, 30.0
 
 
 def fft(
-    model: Compound,
+    model: Model,
     *,
     rtol: float | None = None,
     step: Array | None = None,
@@ -66,54 +60,28 @@ def fft(
         raise ValueError(f"step and size go together, got step={step} and size={size}; give both")
     if rtol is not None:
         raise ValueError(f"rtol={rtol} is for the automatic grid; leave out step and size, or rtol")
-    size = whole_number("size", size, 2, _LARGEST_SIZE)
-    if discretization is None:
-        discretization = "mean-preserving"
-    one_of("discretization", discretization, fixed.DISCRETIZATIONS)
-    if interpolate is None:
-        interpolate = discretization == "mean-preserving"
-    elif not isinstance(interpolate, bool):
-        raise TypeError(f"interpolate must be True or False, got {brief(interpolate)}")
-    step = as_numbers("step", step)
-    placed = [] if isinstance(step, np.ndarray) else [step]
-    chosen = choose_backend(backend, model, *placed)
-    if step.ndim:
-        raise ValueError(f"step must be one number, got shape {step.shape}")
-    require(
-        backend_of([step]), (step > 0) & (step < 1e290), step, "step must be positive and finite"
+    lattice = Lattice.checked(
+        model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
     )
-    check_memory(chosen, _BYTES_A_POINT * size, f"size={size:,}", "use a smaller size")
-    return _fixed(model, move(step, chosen), size, discretization, interpolate, chosen)
+    return grid_on(lattice, model, _solve)
 
 
-def _automatic(model: Compound, rtol: float, backend: Backend) -> Grid:
+def _automatic(model: Model, rtol: float, backend: Backend) -> Grid:
     with np.errstate(all="ignore"):
         plain = on_host(model, "fft with an automatic grid")
         points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)
         arrays = points, survival, plain._cumulant(1), beyond, 0.0
     points, survival, mean, beyond, floor = map(backend.asarray, arrays)
     where = backend.name, backend.device_name
-    return Grid(points, survival, mean, beyond, floor, None, model, None, None, *where)
+    return Grid(points, survival, mean, beyond, floor, None, None, model, None, None, *where)
 
 
-def _fixed(
-    model: Compound,
-    step: Array,
-    size: int,
-    discretization: str,
-    interpolate: bool,
-    backend: Backend,
-) -> Grid:
-    with np.errstate(all="ignore"):
-        bound = model._on(backend)
-        points, survival, mean, beyond = fixed.on_lattice(
-            bound, step, size, discretization, interpolate
-        )
-        floor = fixed.NOISE * bound._zero_and_positive()[1]
-    if backend.certainly(survival[-1] > 0.5):
-        warn_accuracy(
-            "this grid is too short: most years lie beyond its end. Use a larger step or size, "
-            "or leave both out"
-        )
-    where = backend.name, backend.device_name
-    return Grid(points, survival, mean, beyond, floor, step, model, size, discretization, *where)
+def _solve(parts: Sequence[Part]) -> tuple[Array, None]:
+    (count, tails, missing), factor = parts[0], 1.0
+    if len(parts) == 1:
+        factor, plain = count._unmodified()
+        parts = [(plain, tails, missing)]
+    size = tails.shape[0]
+    tilt = -_DAMPING / (_PADDING * size)
+    tilted = tilted_survival(parts, _PADDING * size, tilt)[:size]
+    return factor * tilted * count._xp.exp(-tilt * count._backend.arange(0, size)), None

@@ -7,11 +7,12 @@ import math
 import numpy as np
 
 from tailsum._checks import warn_accuracy
-from tailsum.engines.fft.claims import NEAR, Claims
+from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.search import locate, more_cells
+from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import LARGEST_AMOUNT, Window
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
 #: The grid ends where this share of the years with a loss lie beyond it.
@@ -23,18 +24,16 @@ _MOST_CELLS = 2**18
 _LEAST_SHARE = 0.7
 
 
-def whole_distribution(
-    model: Compound, backend: Backend, rtol: float
-) -> tuple[Array, Array, float]:
+def whole_distribution(model: Model, backend: Backend, rtol: float) -> tuple[Array, Array, float]:
     """Points, the survival function at each, and the stop-loss at the last, all on the host."""
     positive, top = float(model._zero_and_positive()[1]), float(model._support()[1])
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0
-    factor, count = model.frequency._unmodified()
-    claims, whole = Claims(model.severity, backend), positive / float(factor)
-    largest = count._cumulant(1) * model.severity._sf(np.asarray(LARGEST_AMOUNT / 1e3))
+    total = Total(model, backend)
+    factor, whole = total.factor, positive / total.factor
+    largest = total.rate * total.pooled.severity._sf(np.asarray(LARGEST_AMOUNT / 1e3))
     level = min(max(REACH / 2 * whole, 4 * float(largest)), whole / 2)
-    curve, found = locate(count, claims, np.array([level]), rtol, careful=True)
+    curve, found = locate(total, np.array([level]), rtol, careful=True)
     end = min(float(found.high[0]), curve.window.at(1), top)
     pieces, worst = [], 0.0
     beyond = None
@@ -50,7 +49,7 @@ def whole_distribution(
             break
         end, bottom = start, curve.window.start
         window = Window.between(bottom, bottom + 1.1 * (end - bottom))
-        curve = Curve(count, claims, window, max(level, REACH / 2 * whole), rtol, careful=True)
+        curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
     if worst > 1:
         warn_accuracy(
             f"rtol={rtol:g} was not met everywhere on this grid; ts.quantile(grid, p) gives the "

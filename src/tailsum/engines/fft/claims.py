@@ -53,19 +53,21 @@ class Claims:
     @functools.cached_property
     def landmarks(self) -> Array:
         marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
-        return np.nan_to_num(marks, nan=0.0, posinf=0.0)
+        return np.nan_to_num(marks, nan=0.0, posinf=0.0).clip(min=0.0)
 
     def atoms_on_lattice(self, step: float, cells: int, *, aligned: bool = False) -> Tails:
         """The atoms alone. If `aligned`, they are known to be whole numbers of steps."""
+        if not self.atoms.size:
+            return Tails(self.backend.zeros(cells + 2), self.continuous, 0.0)
         at = np.minimum(np.round(self.atoms / step) if aligned else self.atoms / step, cells)
         values = self.backend.run(_atoms, (cells,), *map(self.backend.asarray, (at, self.chances)))
         excess = self.chances @ np.maximum(self.atoms - step * cells, 0.0)
         return Tails(values, self.continuous, float(excess))
 
-    def on_lattice(self, step: float, cells: int, atoms: Tails | None) -> Tails:
+    def on_lattice(self, step: float, cells: int, atoms: Tails) -> Tails:
         """The whole severity, given its atoms on the same lattice."""
-        backend, values = self.backend, 0.0 if atoms is None else atoms.values
-        if self.continuous or atoms is None:
+        backend, values = self.backend, atoms.values
+        if self.continuous or not self.atoms.size:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
             marks = np.minimum(np.concatenate([self.landmarks / step, _FIRST_CELLS]), cells)
             arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))

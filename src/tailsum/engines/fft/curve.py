@@ -9,11 +9,11 @@ import sys
 
 import numpy as np
 
-from tailsum.distributions.counts import PlainCount
-from tailsum.engines.fft.claims import NEAR, Claims
+from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.fine_structure import Ripple, common_unit
-from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims, slope_of_pgf
+from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims
 from tailsum.engines.fft.steps import Steps, exact_steps
+from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import BEST_ACCURACY, FEWEST_CELLS, Window, choose_tilt
 from tailsum_backends import Array
 
@@ -57,8 +57,7 @@ class Curve:
 
     def __init__(
         self,
-        count: PlainCount,
-        claims: Claims,
+        total: Total,
         window: Window,
         survival: float,
         rtol: float,
@@ -68,27 +67,26 @@ class Curve:
 
         A `careful` curve has the least noise that float64 allows, and takes longer.
         """
-        self._count, self._claims, self.window = count, claims, window
-        self._single = 0.0 if window.start else slope_of_pgf(count, -claims.positive)
+        self._total, self.window, claims = total, window, total.pooled
+        singles = zip(total.singles, total.claims, strict=True)
+        self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
         self._unit = 0.0
         self._steps: Steps | None = None
-        all_atoms = math.exp(count._log_pgf(np.asarray(-claims.continuous)))
+        all_atoms = math.exp(total.log_pgf([-part.continuous for part in total.claims]))
         inside = claims.atoms[claims.atoms <= 1.1 * window.span]
         self._has_atoms = bool(inside.size) and all_atoms > 1e-14 * survival
         if self._has_atoms:
             self._unit = common_unit(inside, 1e-11 * window.span)
-            self._steps = exact_steps(count, claims, window, survival, self._unit)
+            self._steps = exact_steps(total, window, survival, self._unit)
         #: Whether the steps are all there is.
         self.exact = self._steps is not None and not claims.continuous
         self.cells = FEWEST_CELLS
         if self.exact:
             return
         accuracy = BEST_ACCURACY if careful else max(min(rtol, 1e-6) / 1000, BEST_ACCURACY)
-        self._tilt = choose_tilt(count, claims, window, survival, accuracy)
+        self._tilt = choose_tilt(total, window, survival, accuracy)
         self._has_atoms = self._has_atoms and self._steps is None
-        self._ripple = Ripple(
-            count, claims, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0
-        )
+        self._ripple = Ripple(total, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0)
         self._fine = self._smooth(self.cells)
         self.refine(2 * self.cells)
 
@@ -96,16 +94,18 @@ class Curve:
     def most_cells(self) -> int:
         if self.exact:
             return self.cells
-        return _LONGEST_TRANSFORM // max(self._tilt.padding, 4 if self._claims.continuous else 2)
+        return _LONGEST_TRANSFORM // max(
+            self._tilt.padding, 4 if self._total.pooled.continuous else 2
+        )
 
     def _smooth(self, cells: int) -> tuple[_Table, _Table, float]:
-        count, claims, window = self._count, self._claims, self.window
+        total, window = self._total, self.window
         step, cap = window.span / cells, cap_in_cells(cells)
-        atoms = claims.atoms_on_lattice(step, cap) if claims.atoms.size else None
-        tails = claims.on_lattice(step, cap, atoms)
-        found = several_claims(count, claims, tails, window, cells, self._tilt)
-        if atoms is not None and self._steps is not None:
-            found = found.without(several_claims(count, claims, atoms, window, cells, self._tilt))
+        atoms = [claims.atoms_on_lattice(step, cap) for claims in total.claims]
+        tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
+        found = several_claims(total, tails, window, cells, self._tilt)
+        if self._steps is not None:
+            found = found.without(several_claims(total, atoms, window, cells, self._tilt))
         # The masses sample a density, so their sums need Euler and Maclaurin's corrections.
         masses = -np.diff(found.survival)
         survival = found.survival[1:-1] - np.diff(masses) / 24
@@ -134,7 +134,7 @@ class Curve:
 
     def atoms(self) -> Array:
         """The amounts, in order, at which the curve may jump."""
-        atoms = self._claims.atoms if self._single else np.zeros(0)
+        atoms = self._total.pooled.atoms if self._singles else np.zeros(0)
         if self._steps is None:
             return atoms
         merged = np.sort(np.append(atoms, self._steps.points), kind="stable")
@@ -145,14 +145,14 @@ class Curve:
 
     def survival(self, x: Array) -> Array:
         total = np.zeros(x.shape) if self.exact else self._fine[0](x)
-        if self._single:
-            total += self._single * self._claims.severity._sf(x)
+        for weight, severity in self._singles:
+            total += weight * severity._sf(x)
         return total if self._steps is None else total + self._steps.survival(x)
 
     def stop_loss(self, x: Array) -> Array:
         total = np.zeros(x.shape) if self.exact else self._fine[1](x)
-        if self._single:
-            total += self._single * self._claims.severity._stop_loss(x)
+        for weight, severity in self._singles:
+            total += weight * severity._stop_loss(x)
         return total if self._steps is None else total + self._steps.stop_loss(x)
 
     def noise(self, x: Array, survival: Array) -> Array:

@@ -7,9 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from tailsum.distributions.counts import PlainCount
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.claims import Claims
+from tailsum.engines.fft.total import Total
 from tailsum_backends import Array
 
 _ROUNDING = 2e-15
@@ -39,11 +38,10 @@ class Ripple:
     of the severity, as if all other claims fell exactly on the multiples.
     """
 
-    def __init__(
-        self, count: PlainCount, claims: Claims, total: float, rtol: float, largest_atom: float
-    ) -> None:
-        """For totals from `total` up. `largest_atom` is 0 if atoms are accounted for elsewhere."""
-        resolution, atoms = rtol * total, largest_atom > 0
+    def __init__(self, total: Total, amount: float, rtol: float, largest_atom: float) -> None:
+        """For totals from `amount` up. `largest_atom` is 0 if atoms are accounted for elsewhere."""
+        resolution, atoms = rtol * amount, largest_atom > 0
+        claims = total.pooled
         severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
         top = 1.001 * max(float(severity._invert(Level(1 - chance, chance))), resolution)
         wanted = max(4 * top / resolution, 16)
@@ -52,7 +50,7 @@ class Ripple:
         length = _OVERSAMPLING * cells
         spectrum = np.fft.rfft(masses, length)[: length // 4]
         # A nearly fixed count ripples even if the multiples are offset from zero.
-        steady = count._cumulant(2) < count._cumulant(1) / 2
+        steady = any(count._cumulant(2) < count._cumulant(1) / 2 for count in total.counts)
         height = np.abs(spectrum) if steady else spectrum.real
         peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
         # What a peak can lose by lying between two frequencies, and by rounding to the cells.
@@ -60,8 +58,10 @@ class Ripple:
         lost = masses @ np.arange(cells) ** 2 * angle**2 / 8 + (peaks * angle) ** 2 / 16
         change = np.clip(height[peaks] + lost - masses.sum(), -1.0, 0.0)
         self._periods = _OVERSAMPLING * top / peaks
-        fewest = max(2.0, total / max(top, largest_atom))
-        self._sizes = np.minimum(np.exp(count._log_pgf(change)), (1 + change) ** fewest)
+        fewest = max(2.0, amount / max(top, largest_atom))
+        self._sizes = np.minimum(
+            np.exp(total.log_pgf([change] * len(total.counts))), (1 + change) ** fewest
+        )
         if atoms:  # periods too short to have been seen are taken to be like the last ones seen
             last = self._sizes[peaks >= length // 8].max(initial=0.0)
             self._periods = np.append(self._periods, 4 * top / cells)

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tailsum.distributions.counts import PlainCount
-from tailsum.engines.fft.claims import Claims, Tails
+from tailsum.distributions.count import Count
+from tailsum.engines.fft.claims import Tails
+from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.fft.window import Tilt, Window
 from tailsum_backends import Array, Backend
@@ -40,40 +42,35 @@ class Pass(NamedTuple):
         )
 
 
-def slope_of_pgf(count: PlainCount, change: float) -> float:
-    """The derivative of E[z^N] at z = 1 + change."""
-    others = count._others()
-    if not others._cumulant(1) > 0:
-        return float(count._cumulant(1))
-    return float(count._cumulant(1) * np.exp(others._log_pgf(np.asarray(change))))
-
-
 def cap_in_cells(cells: int) -> int:
     # The margin keeps the cap's own kink, which negative weights spread, out of the window.
     return cells + cells // 16
 
 
 def several_claims(
-    count: PlainCount, claims: Claims, tails: Tails, window: Window, cells: int, tilt: Tilt
+    total: Total, tails: Sequence[Tails], window: Window, cells: int, tilt: Tilt
 ) -> Pass:
-    backend, step = claims.backend, window.span / cells
-    shift = round(window.start / step)
-    single = 0.0 if shift else slope_of_pgf(count, -claims.positive)
-    weight = slope_of_pgf(count, -tails.missing) - single
-    log_mass, log_zero = count._log_pgf(np.array([-tails.missing, -claims.positive]))
-    numbers = tilt.rate / cells, shift, tails.missing, single, weight, shift * math.exp(log_mass)
-    fixed = cells, tilt.padding, tilt.rate > 0
+    backend, step = total.backend, window.span / cells
+    shift, missing = round(window.start / step), np.array([part.missing for part in tails])
+    singles = total.singles * (shift == 0)
+    weights = total.slopes(-missing) - singles
+    log_mass, log_zero = total.log_pgf(-missing), total.log_pgf(total.no_claim)
+    numbers = (tilt.rate / cells, shift, shift * math.exp(log_mass)), (missing, singles, weights)
     found = backend.run(
-        _convolve, fixed, count._on(backend), tails.values, backend.asarray(numbers)
+        _convolve,
+        (cells, tilt.padding, tilt.rate > 0),
+        [count._on(backend) for count in total.counts],
+        [part.values for part in tails],
+        *(backend.asarray(np.array(group)) for group in numbers),
     )
     survival, stop_loss, largest = (np.array(backend.to_numpy(array)) for array in found)
 
     mass = -math.exp(log_mass) * math.expm1(log_zero - log_mass)
-    mass -= single * (claims.positive - tails.missing)
+    mass += singles @ (total.no_claim + missing)
     survival[:BORDER] += mass
     stop_loss[:BORDER] += mass * np.arange(BORDER, 0, -1)
     # Only TVaR needs the stop-loss, and an infinite one is answered before any lattice is built.
-    excess = weight * tails.excess if math.isfinite(tails.excess) else 0.0
+    excess = weights @ np.nan_to_num([part.excess for part in tails], posinf=0.0)
     return Pass(survival, step * stop_loss + excess, _NOISE * float(largest))
 
 
@@ -82,25 +79,29 @@ def _convolve(
     cells: int,
     padding: int,
     upward: bool,
-    count: PlainCount,
-    tails: Array,
+    counts: list[Count],
+    tails: list[Array],
     numbers: Array,
+    columns: Array,
 ) -> tuple[Array, Array, Array]:
     """The survival function, its sums from each point on, and the largest tilted value."""
     xp, margin, length = backend.xp, cells // 16, padding * cells
-    rate, shift, missing, single, weight, shifted_mean = xp.unstack(numbers)
-    tilted = tilted_survival(
-        count._on(backend), tails, length, rate, first=-1, shift=shift, missing=missing
+    (rate, shift, shifted_mean), (missing, singles, weights) = (
+        xp.unstack(numbers),
+        xp.unstack(columns),
     )
+    parts = [(count._on(backend), tails[i], missing[i]) for i, count in enumerate(counts)]
+    tilted = tilted_survival(parts, length, rate, first=-1, shift=shift)
+    alone = sum(singles[i] * part for i, part in enumerate(tails))
     size = length - margin if upward else cells + BORDER
-    alone = xp.concat([backend.zeros(margin - 1), tails, backend.zeros(size)])[: margin + size]
+    alone = xp.concat([backend.zeros(margin - 1), alone, backend.zeros(size)])[: margin + size]
     survival = xp.concat([tilted[-margin:], tilted[:size]])
-    survival = survival * xp.exp(-rate * backend.arange(-margin, size)) - single * alone
+    survival = survival * xp.exp(-rate * backend.arange(-margin, size)) - alone
     # Noise shrinks in one direction under a tilt, so sums start from that end.
     if upward:
         sums = sums_from(xp, survival)
     else:
-        mean = weight * xp.sum(tails) - shifted_mean
+        mean = sum(weights[i] * xp.sum(part) for i, part in enumerate(tails)) - shifted_mean
         sums = mean - xp.cumulative_sum(survival, include_initial=True)
     kept = slice(margin - BORDER, margin + cells + BORDER)
     return survival[kept], sums[kept], xp.max(xp.abs(tilted))

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailsum.distributions.counts import PlainCount
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.claims import NEAR, Claims
+from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
+from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import LARGEST_AMOUNT, Window, first_window
-from tailsum.models.compound import Compound
+from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
 # What the quadrature of the severity, and its special functions, can be trusted to.
@@ -28,10 +28,10 @@ class Found(NamedTuple):
 
 
 def to_tolerance(
-    model: Compound, backend: Backend, p: Array, rtol: float, tvar: bool
+    model: Model, backend: Backend, p: Array, rtol: float, tvar: bool
 ) -> tuple[Array, Array]:
     """Values and errors at a vector of levels. The model and the levels are on the host."""
-    level, mean = Level.from_below(p), model._cumulant(1)
+    level, mean = Level.from_below(p), model._cumulant(1) if tvar else 0.0
     if tvar and mean == math.inf:
         return np.full(p.shape, math.inf), np.zeros(p.shape)
     zero, positive = model._zero_and_positive()
@@ -42,29 +42,27 @@ def to_tolerance(
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error
-    # Above zero, a zero-modified total is the plain one times a factor.
-    factor, count = model.frequency._unmodified()
-    survival, index = np.unique(level.above[wanted] / factor, return_inverse=True)
-    if count._support()[1] == 1:
-        chances = survival / count._cumulant(1)
-        values = model.severity._isf(chances)
-        values = values + model.severity._stop_loss(values) / chances if tvar else values
+    total = Total(model, backend)
+    survival, index = np.unique(level.above[wanted] / total.factor, return_inverse=True)
+    if sum(count._support()[1] for count in total.counts) == 1:
+        chances, severity = survival / total.rate, total.pooled.severity
+        values = severity._isf(chances)
+        values = values + severity._stop_loss(values) / chances if tvar else values
         errors = _LEAST_ERROR * values
     else:
-        values, errors = _all_levels(count, Claims(model.severity, backend), survival, rtol, tvar)
+        values, errors = _all_levels(total, survival, rtol, tvar)
+    errors = np.maximum(errors, model._precision * values)
     value[wanted], error[wanted] = np.clip(values, low, high)[index], errors[index]
     return value, error
 
 
-def _all_levels(
-    count: PlainCount, claims: Claims, survival: Array, rtol: float, tvar: bool
-) -> tuple[Array, Array]:
+def _all_levels(total: Total, survival: Array, rtol: float, tvar: bool) -> tuple[Array, Array]:
     """The highest level still open gets a window, and every level that it serves is closed."""
     values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
     waiting, careful = np.arange(survival.size), False
     while waiting.size:
         levels = survival[waiting]
-        curve, found = locate(count, claims, levels, rtol, careful)
+        curve, found = locate(total, levels, rtol, careful)
         served = (found.value > curve.window.at(0.45)) | (levels == levels[0])
         while True:
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
@@ -91,13 +89,11 @@ def more_cells(curve: Curve, excess: float) -> int:
     return int(min(curve.cells * 2**doublings, curve.most_cells))
 
 
-def locate(
-    count: PlainCount, claims: Claims, levels: Array, rtol: float, careful: bool
-) -> tuple[Curve, Found]:
+def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Curve, Found]:
     """A curve with the first level's quantile near the end of its window."""
-    window = first_window(count, claims, levels[0])
+    window = first_window(total, levels[0])
     while True:
-        curve = Curve(count, claims, window, levels[0], rtol, careful)
+        curve = Curve(total, window, levels[0], rtol, careful)
         found = crossings(curve, levels)
         reach = min(float(found.high[0]), window.at(1)) - window.start
         settled = np.all(found.high - found.low < rtol * found.value / 8)

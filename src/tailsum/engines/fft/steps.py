@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from tailsum.distributions.counts import PlainCount
+from tailsum.distributions.count import Count
 from tailsum.engines.fft.claims import NEAR, Claims
 from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims
+from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import BEST_ACCURACY, Window, choose_tilt
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
@@ -40,56 +42,65 @@ class Steps:
         return self._stop_loss[index] - self._survival[index] * (x - self.points[index])
 
 
-def exact_steps(
-    count: PlainCount, claims: Claims, window: Window, survival: float, unit: float
-) -> Steps | None:
+def exact_steps(total: Total, window: Window, survival: float, unit: float) -> Steps | None:
     """By FFT on multiples of `unit`, or by listing them all; None if both are too long."""
     points = window.span / unit + 2 if unit else math.inf
-    most = float(count._isf(np.asarray(1e-15 * survival)))
-    kinds = claims.atoms.size
-    log_ways = -math.log(most + kinds + 1) - special.betaln(most + 1, kinds + 1)
+    rare = np.asarray(1e-15 * survival)
+    parts = [
+        (count._thinned(np.asarray(claims.positive)) if claims.positive < 1 else count, claims)
+        for count, claims in zip(total.counts, total.claims, strict=True)
+    ]
+    limits = [int(count._isf(rare)) if claims.atoms.size else 0 for count, claims in parts]
+    kinds = np.array([claims.atoms.size for claims in total.claims])
+    log_ways = -np.sum(np.log(kinds + limits + 1) + special.betaln(np.add(limits, 1), kinds + 1))
     if log_ways < math.log(min(points + 2**12, _MOST_POINTS)):
-        return _listed(count, claims, int(most))
+        return _listed(parts, limits)
     if points <= _MOST_POINTS:
         cells = max(2 ** math.ceil(math.log2(points)), 16 * BORDER)
-        return _on_lattice(count, claims, window, survival, unit, cells)
+        return _on_lattice(total, window, survival, unit, cells)
     return None
 
 
-def _listed(count: PlainCount, claims: Claims, most: int) -> Steps:
-    """Every way to choose up to `most` claims, with its multinomial chance."""
+def _choices(count: Count, claims: Claims, most: int) -> tuple[Array, Array, Array]:
+    """Every way to choose up to `most` atoms: how many, their total, and the log of its chance."""
     numbers, totals, logs = np.zeros(1, np.intp), np.zeros(1), np.zeros(1)
     log_factorials = special.gammaln(np.arange(most + 1) + 1)
-    for amount, chance in zip(claims.atoms, claims.chances, strict=True):
+    for amount, chance in zip(claims.atoms, claims.chances / claims.positive, strict=True):
         choices = most + 1 - numbers
         parent = np.repeat(np.arange(numbers.size), choices)
         copies = np.arange(parent.size) - (np.cumsum(choices) - choices)[parent]
         numbers, totals = numbers[parent] + copies, totals[parent] + copies * amount
         logs = logs[parent] + copies * math.log(chance) - log_factorials[copies]
-    counted = count._thinned(np.asarray(claims.positive))._log_mass(np.arange(most + 1.0))
-    counted += log_factorials - np.arange(most + 1) * math.log(claims.positive)
+    return (
+        numbers,
+        totals,
+        logs + (count._log_mass(np.arange(most + 1.0)) + log_factorials)[numbers],
+    )
+
+
+def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
+    each = [_choices(*part, most) for part, most in zip(parts, limits, strict=True)]
+    numbers, totals, logs = (
+        functools.reduce(np.add.outer, column).ravel() for column in zip(*each, strict=True)
+    )
     order = np.argsort(totals)
-    points, masses = totals[order], np.where(numbers > 1, np.exp(logs + counted[numbers]), 0)[order]
+    points, masses = totals[order], np.where(numbers > 1, np.exp(logs), 0)[order]
     survival = sums_from(np, masses)[1:]
     stop_loss = sums_from(np, survival[:-1] * np.diff(points))
-    rounding = 1e-15 * max(float(log_factorials[-1]), 10.0)
+    rounding = 1e-15 * max(math.lgamma(max(limits) + 1), 10.0)
     return Steps(points, survival, stop_loss, lambda _, height: rounding * np.abs(height))
 
 
-def _on_lattice(
-    count: PlainCount, claims: Claims, window: Window, survival: float, unit: float, cells: int
-) -> Steps:
+def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:
     first = math.floor(window.start / unit)
     # The lattice may be longer than the window, but claims are still capped just past that.
     cap = min(cap_in_cells(cells), math.ceil(17 / 16 * window.span / unit) + 2)
-    tails = claims.atoms_on_lattice(unit, cap, aligned=True)
-    tilt = choose_tilt(count, claims, window, survival, BEST_ACCURACY)
+    tails = [claims.atoms_on_lattice(unit, cap, aligned=True) for claims in total.claims]
+    tilt = choose_tilt(total, window, survival, BEST_ACCURACY)
     if tilt.rate < 0:
         window = Window(first * unit, cells * unit)
     stretched = tilt._replace(rate=tilt.rate * cells * unit / window.span)
-    found = several_claims(
-        count, claims, tails, Window(first * unit, cells * unit), cells, stretched
-    )
+    found = several_claims(total, tails, Window(first * unit, cells * unit), cells, stretched)
     return Steps(
         unit * np.arange(first, first + cells + BORDER),
         found.survival[BORDER:],

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailsum.distributions.counts import PlainCount
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.claims import Claims
+from tailsum.engines.fft.total import Total
 from tailsum_backends import Array
 
 #: Every lattice in a window has this many cells, times a power of two.
@@ -67,72 +66,85 @@ class Tilt(NamedTuple):
 
 
 class _Capped:
-    """The generating function of claims that are capped at `cap`."""
+    """The generating functions of claims that are capped at `cap`."""
 
-    def __init__(self, claims: Claims, cap: float) -> None:
-        edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
+    def __init__(self, total: Total, cap: float) -> None:
+        self._total = total
         # In units of the cap, so that no power of an amount overflows.
-        self._middles = (edges[1:] + edges[:-1]) / (2 * cap)
-        self._areas = np.maximum(claims.severity._layer_means(edges), 0.0) / cap
+        self._layers = []
+        for claims in total.claims:
+            edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
+            areas = np.maximum(claims.severity._layer_means(edges), 0.0) / cap
+            self._layers.append(((edges[1:] + edges[:-1]) / (2 * cap), areas))
 
-    def deviation(self, count: PlainCount) -> float:
-        mean, square = self._areas.sum(), 2 * self._areas @ self._middles
-        return math.sqrt(count._cumulant(1) * abs(square - mean**2) + count._cumulant(2) * mean**2)
+    def deviation(self) -> float:
+        variance = 0.0
+        for count, (middles, areas) in zip(self._total.counts, self._layers, strict=True):
+            mean, square = areas.sum(), 2 * areas @ middles
+            variance += count._cumulant(1) * abs(square - mean**2) + count._cumulant(2) * mean**2
+        return math.sqrt(variance)
 
-    def change(self, tilts: Array) -> Array:
-        """E[exp(tilt × X/cap)] − 1."""
-        return np.maximum(tilts * (np.exp(tilts[:, None] * self._middles) @ self._areas), -1.0)
+    def changes(self, tilts: Array) -> list[Array]:
+        """E[exp(tilt × X/cap)] − 1, for each part."""
+        return [
+            np.maximum(tilts * (np.exp(tilts[:, None] * middles) @ areas), -1.0)
+            for middles, areas in self._layers
+        ]
+
+    def log_upper_bound(self, tilts: Array) -> Array:
+        """log(E[exp(tilt × S/cap)] − 1), which is infinite past a pole of a count's."""
+        log_mgf = self._total.log_pgf(self.changes(tilts))
+        return np.where(log_mgf > 0, log_mgf + np.log(-np.expm1(-log_mgf)), math.inf)
 
 
-def _log_upper_bound(count: PlainCount, change: Array) -> Array:
-    """log(E[exp(tS)] − 1), which is infinite past a pole of the count's generating function."""
-    log_mgf = count._log_pgf(change)
-    return np.where(log_mgf > 0, log_mgf + np.log(-np.expm1(-log_mgf)), math.inf)
-
-
-def first_window(count: PlainCount, claims: Claims, survival: float) -> Window:
+def first_window(total: Total, survival: float) -> Window:
     """A window that holds the quantile with this survival probability."""
-    chance = np.asarray(min(survival / (2 * float(count._cumulant(1))), claims.positive / 2))
-    cap = float(claims.severity._invert(Level(1 - chance, chance)))
+    chance = np.asarray(min(survival / (2 * total.rate), total.pooled.positive / 2))
+    cap = float(total.pooled.severity._invert(Level(1 - chance, chance)))
     if not cap < LARGEST_AMOUNT:
         raise ValueError(
             f"the quantile is near or above {LARGEST_AMOUNT:g}, too large to work with in float64; "
             "ask for a lower level, or limit the claims"
         )
     cap = max(cap, 1 / LARGEST_AMOUNT)
-    capped = _Capped(claims, cap)
-    tilts = _WIDE_TILTS / max(1.0, capped.deviation(count))
-    bound = _log_upper_bound(count, capped.change(tilts))
-    end = cap * 1.01 * float(np.min(np.logaddexp(0, bound - math.log(survival / 2)) / tilts))
-    # The bound must hold without the claim that is capped, too.
-    change = capped.change(-tilts)
-    bound = np.maximum(count._log_pgf(change), count._others()._log_pgf(change))
-    start = cap * float(np.max((_LOG_NEGLIGIBLE - np.nan_to_num(bound, neginf=0.0)) / tilts))
-    return Window.between(start if start > end / 8 else 0.0, end)
+    capped = _Capped(total, cap)
+    tilts = _WIDE_TILTS / max(1.0, capped.deviation())
+    end = np.min(np.logaddexp(0, capped.log_upper_bound(tilts) - math.log(survival / 2)) / tilts)
+    if end == math.inf or any(count._heavy for count in total.counts):
+        # Chernoff's bound is poor for a long-tailed count, so take each at its largest instead.
+        rare, steep = np.asarray(survival / (4 * len(total.counts))), np.geomspace(1e-6, 300, 64)
+        parts = zip(total.counts, capped.changes(steep), strict=True)
+        bound = sum(count._isf(rare) * np.log1p(change) for count, change in parts)
+        end = min(end, np.min((bound - math.log(survival / 4)) / steep))
+    # The bound must also hold without the claim that is capped.
+    changes = capped.changes(-tilts)
+    bound = total.log_pgf(changes)
+    for count, log_slope in zip(total.counts, total.log_slopes(changes), strict=True):
+        bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
+    start = np.max((_LOG_NEGLIGIBLE - np.nan_to_num(bound, neginf=0.0)) / tilts)
+    return Window.between(cap * float(start) if start > end / 8 else 0.0, 1.01 * cap * float(end))
 
 
-def choose_tilt(
-    count: PlainCount, claims: Claims, window: Window, survival: float, accuracy: float
-) -> Tilt:
+def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) -> Tilt:
     """A tilt under which survival probabilities down to this one have this relative accuracy."""
-    positive = -float(np.expm1(count._log_pgf(np.asarray(-claims.positive))))
+    positive = -float(np.expm1(total.log_pgf(total.no_claim)))
     # By how much the largest tilted value may exceed the one wanted.
     headroom = min(max(accuracy / 2e-16, 1e3), 1e7)
     if survival / positive > min(1e3 / headroom, 0.02):
         padding = 2 if accuracy > 1e-10 else 4
         return Tilt(math.log(accuracy) / padding, padding)
     cap = 17 / 16
-    change = _Capped(claims, cap * window.span).change(cap * _TILTS)
-    bound = _log_upper_bound(count, change) - _TILTS * (window.start / window.span)
+    bound = _Capped(total, cap * window.span).log_upper_bound(cap * _TILTS)
+    bound -= _TILTS * (window.start / window.span)
     excess = bound - 0.8 * _TILTS - math.log(survival)
     best = int(np.argmax(excess <= max(math.log(headroom), excess.min() + 3)))
     rate, steeper, bound = _TILTS[best], _TILTS[best + 1 :], bound[best + 1 :]
-    if not np.isfinite(bound).any():
-        return Tilt(math.log(accuracy) / 4, 4)
     allowed = math.log(accuracy * survival)
     # Neither what wraps onto the middle of the window, nor what lies past the padding, may count.
-    wrapped = (bound - steeper / 2 - allowed) / (steeper - rate)
-    needed = max(wrapped.min(), np.min((bound - allowed) / steeper) + 1 / 8, 2)
+    wrapped = np.min((bound - steeper / 2 - allowed) / (steeper - rate), initial=math.inf)
+    needed = max(wrapped, np.min((bound - allowed) / steeper, initial=math.inf) + 1 / 8, 2)
+    if needed > 1.5 * _MOST_PADDING:  # the count's own tail is too long to lift
+        return Tilt(math.log(accuracy) / 8, 8)
     padding = min(2 ** math.ceil(math.log2(needed)), _MOST_PADDING)
     log_wrap = bound - (steeper - rate) * padding
     best = int(np.argmin(log_wrap - steeper / 2))

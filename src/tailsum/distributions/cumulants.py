@@ -1,0 +1,54 @@
+"""Algebra of the first four cumulants. An infinite one makes all that depend on it infinite."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from tailsum_backends import Array
+
+
+def finite_part(xp: Any, values: Sequence[Array]) -> list[Array]:
+    """Zeros in place of infinities, which would put NaN into the gradients of unused branches."""
+    return [xp.where(xp.isfinite(value), value, 0.0) for value in values]
+
+
+def from_moments(moments: Sequence[Array]) -> Array:
+    """The last cumulant, from as many moments about any one point."""
+    cumulants: list[Array] = []
+    for n, moment in enumerate(moments):
+        lower = (math.comb(n, j) * cumulants[j] * moments[n - 1 - j] for j in range(n))
+        cumulants.append(moment - sum(lower))
+    return cumulants[-1]
+
+
+def to_moments(cumulants: Sequence[Array]) -> list[Array]:
+    moments: list[Array] = [1.0]
+    for n in range(len(cumulants)):
+        moments.append(sum(math.comb(n, j) * cumulants[j] * moments[n - j] for j in range(n + 1)))
+    return moments[1:]
+
+
+def of_mixture(xp: Any, weights: Sequence[Array], cumulants: Sequence[Sequence[Array]]) -> Array:
+    """The mixture's last cumulant, from each component's. A weight may be negative."""
+    pairs = [(w, finite_part(xp, own)) for w, own in zip(weights, cumulants, strict=True)]
+    value = mean = sum(weight * own[0] for weight, own in pairs)
+    if len(cumulants[0]) > 1:
+        # Moments about the mean, so that a narrow mixture keeps its digits.
+        about = [[w * m for m in to_moments([own[0] - mean, *own[1:]])] for w, own in pairs]
+        value = from_moments([sum(column) for column in zip(*about, strict=True)])
+    for weight, own in zip(weights, cumulants, strict=True):
+        value = xp.where((weight != 0) & ~xp.isfinite(own[-1]), own[-1], value)
+    return value
+
+
+def of_random_sum(n: Sequence[Array], x: Sequence[Array]) -> Array:
+    """The last cumulant of a sum, from those of the number of terms and of each term."""
+    order = len(n)
+    value = n[0] * x[-1] + (n[-1] * x[0] ** order if order > 1 else 0.0)
+    if order == 3:
+        return value + 3 * n[1] * x[0] * x[1]
+    if order == 4:
+        return value + n[1] * (4 * x[0] * x[2] + 3 * x[1] ** 2) + 6 * n[2] * x[0] ** 2 * x[1]
+    return value

@@ -1,0 +1,195 @@
+"""The generalized Pareto distribution under its four names, and the law of its maxima."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+from tailsum.distributions.families import ByHazard, Gamma
+from tailsum.distributions.levels import Level
+from tailsum.distributions.quadrature import Decay
+from tailsum.distributions.severity import Severity
+from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
+from tailsum_backends import Array
+
+
+class _GeneralizedPareto(ByHazard):
+    """Four families that differ only in how they name a GPD's parameters."""
+
+    @abstractmethod
+    def _standard(self) -> tuple[Array, Array, Array]:
+        """xi, scale and threshold."""
+
+    def _hazard(self, x: Array) -> Array:
+        xp = self._xp
+        xi, scale, threshold = self._standard()
+        y = xp.where(x > threshold, (x - threshold) / scale, 0.0)
+        inside = xi * y > -1
+        z = xp.where(inside, xi * y, 0.0)
+        return xp.where(inside, y * _ratio(xp, xp.log1p, z, -1 / 2, 1 / 3), math.inf)
+
+    def _at_hazard(self, hazard: Array) -> Array:
+        xi, scale, threshold = self._standard()
+        return threshold + scale * grown(self._xp, xi, hazard)
+
+    def _logpdf(self, x: Array) -> Array:
+        xp, hazard = self._xp, self._hazard(x)
+        xi, scale, threshold = self._standard()
+        inside = (x >= threshold) & (hazard < math.inf)
+        value = -xp.log(scale) - (1 + xi) * xp.where(inside, hazard, 0.0)
+        return xp.where(inside, value, -math.inf)
+
+    def _support(self) -> tuple[Array, Array]:
+        xp = self._xp
+        xi, scale, threshold = self._standard()
+        return threshold, xp.where(xi < 0, threshold - scale / xp.where(xi < 0, xi, -1.0), math.inf)
+
+    def _excess(self, order: int, x: Array) -> list[Array]:
+        """E[(X − start)^j; X > x] for j up to `order`, where start is max(x, threshold)."""
+        xp = self._xp
+        xi, scale, threshold = self._standard()
+        scale = scale + xi * xp.where(x > threshold, x - threshold, 0.0)
+        moments = [self._sf(x)]
+        for j in range(1, order + 1):
+            moments.append(moments[-1] * j * scale / xp.where(j * xi < 1, 1 - j * xi, 1.0))
+        return moments
+
+    def _decay(self) -> Decay:
+        xi, scale, _ = self._standard()
+        return self._decays(xi, self._xp.where(xi == 0, 1.0, self._decays(xi).shape), scale)
+
+    def _raw_moment(self, order: int) -> Array:
+        return self._moment_above(order, self._backend.asarray(0.0))
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        start = self._xp.maximum(x, self._standard()[2])
+        terms = enumerate(self._excess(order, x))
+        return self._if_moment(
+            order, sum(math.comb(order, j) * start ** (order - j) * m for j, m in terms)
+        )
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        if order == 1:
+            return self._limited_mean(x) - x * self._sf(x)
+        return super()._moment_below(order, x)
+
+    def _stop_loss(self, x: Array) -> Array:
+        start = self._xp.maximum(x, self._standard()[2])
+        return self._if_moment(1, start - x + self._excess(1, x)[1])
+
+    def _limited_mean(self, x: Array) -> Array:
+        xp = self._xp
+        xi, scale, threshold = self._standard()
+        hazard = xp.clip(self._hazard(x), max=1e30)
+        return xp.minimum(x, threshold) + scale * grown(xp, xi - 1, hazard)
+
+    def _cumulant(self, order: int) -> Array:
+        xi, scale, threshold = self._standard()
+        xi = self._xp.where(order * xi < 1, xi, 0.0)
+        excess = scale / (1 - xi)
+        if order == 1:
+            return self._if_moment(1, threshold + excess)
+        variance = excess**2 / (1 - 2 * xi)
+        if order == 2:
+            return self._if_moment(2, variance)
+        if order == 3:
+            return self._if_moment(3, 2 * (1 + xi) * excess * variance / (1 - 3 * xi))
+        shape = 6 * (1 + xi * (1 - xi * (6 + 2 * xi))) / ((1 - 3 * xi) * (1 - 4 * xi))
+        return self._if_moment(4, shape * variance**2)
+
+
+class GPD(_GeneralizedPareto):
+    """Claims with survival function (1 + xi (x − threshold)/scale)^(−1/xi); xi may be 0."""
+
+    xi: Array = parameter(REAL)
+    scale: Array = parameter(POSITIVE)
+    threshold: Array = parameter(NONNEGATIVE, default=0.0)
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        return self.xi, self.scale, self.threshold
+
+
+class Exponential(_GeneralizedPareto):
+    """Exponential claims with mean `scale`."""
+
+    scale: Array = parameter(POSITIVE)
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        zero = self._backend.asarray(0.0)
+        return zero, self.scale, zero
+
+    def _log_mgf(self, t: Array) -> Array:
+        return self._as(Gamma, shape=1.0, scale=self.scale)._log_mgf(t)
+
+
+class Pareto(_GeneralizedPareto):
+    """Claims with survival function (x/threshold)^−alpha."""
+
+    alpha: Array = parameter(POSITIVE)
+    threshold: Array = parameter(POSITIVE)
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        return 1 / self.alpha, self.threshold / self.alpha, self.threshold
+
+
+class Lomax(_GeneralizedPareto):
+    """Claims with survival function (1 + x/scale)^−alpha."""
+
+    alpha: Array = parameter(POSITIVE)
+    scale: Array = parameter(POSITIVE)
+
+    def _standard(self) -> tuple[Array, Array, Array]:
+        return 1 / self.alpha, self.scale / self.alpha, self._backend.asarray(0.0)
+
+
+class GEV(Severity):
+    """Amounts with cdf exp(−(1 + xi (x − location)/scale)^(−1/xi)). They can be negative."""
+
+    xi: Array = parameter(REAL)
+    scale: Array = parameter(POSITIVE)
+    location: Array = parameter(REAL, default=0.0)
+
+    def _score(self, x: Array) -> tuple[Array, Array]:
+        """Whether x is within the support, and if so the standard Gumbel amount that it matches."""
+        xp, y = self._xp, (x - self.location) / self.scale
+        inside = self.xi * y > -1
+        y = xp.where(inside, y, 0.0)
+        return inside, xp.clip(y * _ratio(xp, xp.log1p, self.xi * y, -1 / 2, 1 / 3), min=-700.0)
+
+    def _cdf(self, x: Array) -> Array:
+        xp, (inside, score) = self._xp, self._score(x)
+        return xp.where(inside, xp.exp(-xp.exp(-score)), xp.astype(self.xi < 0, xp.float64))
+
+    def _sf(self, x: Array) -> Array:
+        xp, (inside, score) = self._xp, self._score(x)
+        return xp.where(inside, -xp.expm1(-xp.exp(-score)), xp.astype(self.xi > 0, xp.float64))
+
+    def _invert(self, level: Level) -> Array:
+        score = -self._xp.log(Level(level.above, level.below).hazard(self._xp))
+        return self.location + self.scale * grown(self._xp, self.xi, score)
+
+    def _logpdf(self, x: Array) -> Array:
+        xp, (inside, score) = self._xp, self._score(x)
+        value = -xp.log(self.scale) - (1 + self.xi) * score - xp.exp(-score)
+        return xp.where(inside, value, -math.inf)
+
+    def _support(self) -> tuple[Array, Array]:
+        where, xi = self._xp.where, self.xi
+        end = self.location - self.scale / where(xi == 0, 1.0, xi)
+        return where(xi > 0, end, -math.inf), where(xi < 0, end, math.inf)
+
+    def _decay(self) -> Decay:
+        return self._as(GPD, xi=self.xi, scale=self.scale, threshold=0.0)._decay()
+
+
+def grown(xp: Any, rate: Array, time: Array) -> Array:
+    """(exp(rate × time) − 1)/rate, which is `time` at rate 0."""
+    return time * _ratio(xp, xp.expm1, rate * time, 1 / 2, 1 / 6)
+
+
+def _ratio(xp: Any, function: Any, z: Array, first: float, second: float) -> Array:
+    """function(z)/z, by its series 1 + first z + second z² near zero."""
+    small = xp.abs(z) < 1e-5
+    safe = xp.where(small, 1.0, z)
+    return xp.where(small, 1 + z * (first + z * second), function(safe) / safe)

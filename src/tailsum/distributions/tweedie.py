@@ -1,0 +1,148 @@
+"""The Tweedie distribution: a Poisson number of gamma amounts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from tailsum.distributions.cumulants import to_moments
+from tailsum.distributions.families import Gamma
+from tailsum.distributions.levels import Level
+from tailsum.distributions.quadrature import Decay, Function, over_quantiles
+from tailsum.distributions.severity import Severity
+from tailsum.distributions.values import POSITIVE, Domain, parameter
+from tailsum_backends import Array
+
+_TERMS_IF_TRACED = 192
+_MOST_VALUES = 2**20
+
+
+class Tweedie(Severity):
+    """Claims with mean `mu` and variance `dispersion × mu^power`, and an atom at zero."""
+
+    mu: Array = parameter(POSITIVE)
+    dispersion: Array = parameter(POSITIVE)
+    power: Array = parameter(Domain("above 1 and below 2", 1, 2, closed=False))
+
+    def _compound(self) -> tuple[Array, Array, Array]:
+        """The Poisson rate, and each gamma's shape and scale."""
+        p, spread = self.power, self.dispersion * self.mu ** (self.power - 1)
+        return self.mu / (spread * (2 - p)), (2 - p) / (p - 1), spread * (p - 1)
+
+    def _series(self, x: Array, term: Callable[[Array, Array], Array], side: int) -> Array:
+        """The log of the sum over n ≥ 1 of P(N = n) exp(term(n × shape, x/scale)).
+
+        Only the n near the largest term count, and wide bumps need only every few of those. A
+        `side` of 1 or −1 says that the term is a tail, and keeps its size above or below that n.
+        """
+        backend, xp, (rate, shape, scale) = self._backend, self._xp, self._compound()
+        x = xp.where(x > 0, x, self.mu)
+        peak = xp.clip(rate * (x / self.mu) ** (2 - self.power), max=2 * rate + 1e4)
+        center = (
+            peak if not side else (xp.maximum if side > 0 else xp.minimum)(peak, rate + 0 * peak)
+        )
+        reach = 9 * xp.sqrt(center / (1 if side else 1 + shape)) + 14
+        first = xp.clip(xp.floor(center - reach), min=1.0)
+        stride = xp.clip(xp.floor(xp.sqrt(first / (1 + shape)) / 1.4), min=1.0)
+        needed = xp.max((center + reach - first) / stride) if x.size else 0.0
+        count = _TERMS_IF_TRACED if backend.is_traced(needed) else 8 * int(float(needed) / 8 + 1)
+        total, group = xp.full_like(center, -math.inf), max(1, _MOST_VALUES // max(center.size, 1))
+        for start in range(0, count, group):
+            steps = backend.arange(start, min(start + group, count))
+            n = first + stride * xp.reshape(steps, (-1,) + (1,) * first.ndim)
+            logs = (
+                n * xp.log(rate)
+                - rate
+                - backend.special.gammaln(n + 1)
+                + term(n * shape, x / scale)
+            )
+            top = xp.max(logs, axis=0)
+            total = xp.logaddexp(total, top + xp.log(xp.sum(xp.exp(logs - top), axis=0)))
+        return total + xp.log(stride)
+
+    def _part(self, order: int, x: Array, upper: bool) -> Array:
+        """E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
+        xp, tail, scale = self._xp, self._backend.special.gamma_tail, self._compound()[2]
+
+        def term(shape: Array, y: Array) -> Array:
+            moment = sum(xp.log((shape + j) * scale) for j in range(order))
+            share = tail(shape + order, y, upper)
+            return moment + xp.where(share > 1e-300, xp.log(xp.clip(share, min=1e-300)), -1e4)
+
+        return xp.exp(self._series(x, term, 1 if upper else -1))
+
+    def _cdf(self, x: Array) -> Array:
+        xp = self._xp
+        below = xp.exp(-self._compound()[0]) + xp.where(x > 0, self._part(0, x, False), 0.0)
+        return xp.where(x < 0, 0.0, xp.where(below > 1, 1.0, below))
+
+    def _sf(self, x: Array) -> Array:
+        xp = self._xp
+        above = xp.where(x > 0, self._part(0, x, True), -xp.expm1(-self._compound()[0]))
+        return xp.where((x < 0) | (above > 1), 1.0, above)
+
+    def _pmf(self, x: Array) -> Array:
+        return self._xp.exp(self._logpmf(x))
+
+    def _logpmf(self, x: Array) -> Array:
+        return self._xp.where(x == 0, -self._compound()[0], -math.inf)
+
+    def _logpdf(self, x: Array) -> Array:
+        xp, gammaln = self._xp, self._backend.special.gammaln
+        value = self._series(x, lambda shape, y: (shape - 1) * xp.log(y) - y - gammaln(shape), 0)
+        return xp.where(x > 0, value - xp.log(self._compound()[2]), -math.inf)
+
+    def _invert(self, level: Level) -> Array:
+        xp, rate = self._xp, self._compound()[0]
+        zero = level.reaches(xp, xp.exp(-rate), -xp.expm1(-rate))
+        inner = Level(
+            *(xp.where(zero, *pair) for pair in zip(self._typical(), level[:2], strict=True))
+        )
+        return xp.where(zero, 0.0, super()._invert(inner))
+
+    def _typical(self) -> tuple[Array, Array]:
+        above = -self._xp.expm1(-self._compound()[0]) / 2
+        return 1 - above, above
+
+    def _bracket(self, level: Level) -> tuple[Array, Array]:
+        # Chernoff's bound, at a tilt that at most doubles each gamma's generating function.
+        xp, (rate, shape, scale) = self._xp, self._compound()
+        high = (rate - xp.log(level.above)) * scale / -xp.expm1(-math.log(2) / shape)
+        return 0 * high, high
+
+    def _decay(self) -> Decay:
+        return self._decays(0.0, 1.0, self._compound()[2])
+
+    def _integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp, counted = self._xp, (low < 0) & (high >= 0)
+        at_zero = xp.exp(-self._compound()[0]) * function(xp.where(xp.any(counted), 0.0, self.mu))
+        rest = over_quantiles(self, function, xp.where(low < 0, 0.0, low), high)
+        return xp.where(counted, at_zero, 0.0) + rest
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self._xp.where(x > 0, self._part(order, x, True), self._raw_moment(order))
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        return self._xp.where(x > 0, self._part(order, x, False), 0.0)
+
+    def _raw_moment(self, order: int) -> Array:
+        return to_moments([self._cumulant(j + 1) for j in range(order)])[-1]
+
+    def _cumulant(self, order: int) -> Array:
+        rate, shape, scale = self._compound()
+        return math.prod(((shape + j) * scale for j in range(order)), start=rate)
+
+    def _log_mgf(self, t: Array) -> Array:
+        rate, shape, scale = self._compound()
+        return rate * self._xp.expm1(self._as(Gamma, shape=shape, scale=scale)._log_mgf(t))
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self._backend.zeros(1), self._xp.exp(-self._compound()[0])[None]
+
+    def _landmarks(self, level: Level) -> Array:
+        # The levels are spread over the positive claims alone.
+        rate = self._compound()[0]
+        positive = -self._xp.expm1(-rate)
+        return super()._landmarks(
+            Level(self._xp.exp(-rate) + positive * level.below, positive * level.above)
+        )

@@ -1,0 +1,238 @@
+"""Distributions that share a total's first moments."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from tailsum._checks import brief, move, require, warn_accuracy, whole_number
+from tailsum.distributions.base import Distribution, Moments
+from tailsum.distributions.families import Gamma, Lognormal, Normal, normal_score
+from tailsum.distributions.levels import Level
+from tailsum.distributions.mapped import Shifted
+from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
+from tailsum_backends import Array, backend_of, host
+from tailsum_backends.roots import positive_root
+
+_NAMES = ("mean", "variance", "skewness", "kurtosis")
+_SCAN = np.arange(-38 * 32, 38 * 32) / 32
+
+
+def _moments(model: Moments, count: int, name: str) -> list[Array]:
+    """The mean, the standard deviation, the skewness and the kurtosis, as many as are needed."""
+    if not isinstance(model, Moments):
+        raise TypeError(f"{name} needs a model, got {brief(model)}")
+    bound, moments = model._bound(), []
+    for order, moment in enumerate(_NAMES[:count], 1):
+        with np.errstate(all="ignore"):
+            value = bound._cumulant(order) if order < 3 else bound._standardized(order)
+        require(bound._backend, bound._xp.isfinite(value), value, f"{name} needs a finite {moment}")
+        if order == 2:
+            require(bound._backend, value > 0, value, f"{name} needs a positive variance")
+        moments.append(value**0.5 if order == 2 else value)
+    return moments
+
+
+def _require_positive(value: Array, rule: str) -> None:
+    require(backend_of([value]), value > 0, value, rule)
+
+
+def normal(model: Moments) -> Normal:
+    """The normal distribution with the total's mean and variance."""
+    return Normal(*_moments(model, 2, "normal"))
+
+
+def lognormal(model: Moments) -> Lognormal:
+    """The lognormal distribution with the total's mean and variance."""
+    mean, deviation = _moments(model, 2, "lognormal")
+    _require_positive(mean, "lognormal needs a positive mean")
+    xp = backend_of([mean]).xp
+    spread = xp.log1p((deviation / mean) ** 2)
+    return Lognormal(xp.log(mean) - spread / 2, spread**0.5)
+
+
+def translated_gamma(model: Moments) -> Shifted:
+    """The shifted gamma distribution with the total's mean, variance and skewness."""
+    mean, deviation, skewness = _moments(model, 3, "translated_gamma")
+    _require_positive(skewness, "translated_gamma needs a positive skewness")
+    return Shifted(
+        Gamma(4 / skewness**2, deviation * skewness / 2), mean - 2 * deviation / skewness
+    )
+
+
+def translated_lognormal(model: Moments) -> Shifted:
+    """The shifted lognormal distribution with the total's mean, variance and skewness."""
+    mean, deviation, skewness = _moments(model, 3, "translated_lognormal")
+    _require_positive(skewness, "translated_lognormal needs a positive skewness")
+    xp = backend_of([mean]).xp
+    variation = 2 * xp.sinh(xp.asinh(skewness / 2) / 3)  # the root of v³ + 3v = skewness
+    spread, center = xp.log1p(variation**2), deviation / variation
+    return Shifted(Lognormal(xp.log(center) - spread / 2, spread**0.5), mean - center)
+
+
+def normal_power(model: Moments) -> NormalPower:
+    """The distribution whose quantile is mean + sd × (z + skewness × (z² − 1)/6)."""
+    mean, deviation, skewness = _moments(model, 3, "normal_power")
+    rule = "normal_power needs a skewness of zero or more"
+    require(backend_of([skewness]), skewness >= 0, skewness, rule)
+    return NormalPower(mean, deviation, skewness)
+
+
+def edgeworth(model: Moments, *, order: int = 1) -> Edgeworth:
+    """Edgeworth's series: order 1 corrects the normal for skewness, and 2 for kurtosis too."""
+    order = whole_number("order", order, 1, 2)
+    return Edgeworth(*_moments(model, 2 + order, "edgeworth"))
+
+
+class _Standardized(Distribution):
+    """A correction to the normal. Its moments are the total's, which it matches only roughly."""
+
+    _on_whole_line: ClassVar[bool] = True
+    center: Array = parameter(REAL)
+    deviation: Array = parameter(POSITIVE)
+
+    def _density(self, z: Array) -> Array:
+        return self._xp.exp(-z * z / 2) / math.tau**0.5
+
+    def _limited_mean(self, x: Array) -> Array:
+        return self._cumulant(1) - self._stop_loss(x)
+
+    def _log_mgf(self, t: Array) -> Array:
+        raise TypeError("an approximation has no generating function of its own; use the model's")
+
+
+class NormalPower(_Standardized):
+    """The normal power approximation. Below its turning point, z = −3/skew, it is constant."""
+
+    skew: Array = parameter(NONNEGATIVE)
+
+    def _lowest(self) -> Array:
+        return -3 / self._xp.clip(self.skew, min=3 / 38)
+
+    def _amount(self, z: Array) -> Array:
+        z = self._xp.maximum(z, self._lowest())
+        return self.center + self.deviation * (z + self.skew * (z * z - 1) / 6)
+
+    def _score(self, x: Array) -> Array:
+        xp, y = self._xp, (x - self.center) / self.deviation + self.skew / 6
+        z = 2 * y / (1 + xp.sqrt(xp.clip(1 + 2 * self.skew * y / 3, min=1e-300)))
+        return xp.maximum(z, self._lowest())
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._amount(self._lowest()), self._backend.asarray(math.inf)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._xp.where(
+            x < self._support()[0], 0.0, self._backend.special.ndtr(self._score(x))
+        )
+
+    def _sf(self, x: Array) -> Array:
+        return self._xp.where(
+            x < self._support()[0], 1.0, self._backend.special.ndtr(-self._score(x))
+        )
+
+    def _pmf(self, x: Array) -> Array:
+        return self._xp.where(x == self._support()[0], self._cdf(x), 0.0)
+
+    def _invert(self, level: Level) -> Array:
+        return self._amount(normal_score(self, level))
+
+    def _stop_loss(self, x: Array) -> Array:
+        z, start = self._score(x), self._xp.maximum(x, self._support()[0])
+        above = self.deviation * self._density(z) * (1 + self.skew * z / 6)
+        return above + (self.center - start) * self._backend.special.ndtr(-z) + (start - x)
+
+    def _cumulant(self, order: int) -> Array:
+        if order == 4:
+            raise TypeError("the normal power approximation has no kurtosis; use the model's")
+        return (self.center, self.deviation**2, self.skew * self.deviation**3)[order - 1]
+
+
+class Edgeworth(_Standardized):
+    """Edgeworth's series. It is not a true distribution: see `not_monotone`.
+
+    Asked about an amount where its cdf falls, or lies outside [0, 1], it warns. Its quantile is
+    the least amount past which the series stays at or above the level.
+    """
+
+    skew: Array = parameter(REAL)
+    excess_kurtosis: Array = parameter(REAL, default=None)
+
+    def _validate(self) -> None:
+        self._require_single("edgeworth")
+
+    def not_monotone(self) -> list[tuple[float, float]]:
+        """The ranges of amounts over which the cdf falls."""
+        plain = self._on(host)
+        density = np.polynomial.HermiteE([1, 0, 0, *plain._coefficients()]).trim()
+        roots = density.roots()
+        edges = np.concatenate([[-np.inf], np.sort(roots[roots.imag == 0].real), [np.inf]])
+        inner = np.clip(edges, *(np.abs(roots).max(initial=0) + 1) * np.array([-1, 1]))
+        amounts = (plain.center + plain.deviation * edges).tolist()
+        falling = np.flatnonzero(density((inner[1:] + inner[:-1]) / 2) < 0)
+        return [(amounts[i], amounts[i + 1]) for i in falling]
+
+    def _coefficients(self) -> list[Array]:
+        """Those of the Hermite polynomials in the density, from the third on."""
+        if self.excess_kurtosis is None:
+            return [self.skew / 6]
+        return [self.skew / 6, self.excess_kurtosis / 24, 0.0, self.skew**2 / 72]
+
+    def _correction(self, z: Array, integrals: int) -> Array:
+        """The series' extra terms in the density, integrated this many times from z upward."""
+        z, hermite = self._xp.clip(z, -40.0, 40.0), [1.0]
+        for n in range(6):
+            hermite.append(z * hermite[n] - n * hermite[n - 1])
+        terms = (c * hermite[n - integrals] for n, c in enumerate(self._coefficients(), 3))
+        return self._density(z) * sum(terms)
+
+    def _tail(self, z: Array, upper: bool) -> Array:
+        sign = 1 if upper else -1
+        return self._backend.special.ndtr(-sign * z) + sign * self._correction(z, 1)
+
+    def _checked_score(self, x: Array) -> Array:
+        xp, z = self._xp, (x - self.center) / self.deviation
+        falls = self._density(z) + self._correction(z, 0) < 0
+        wrong = falls | (self._tail(z, True) < 0) | (self._tail(z, False) < 0)
+        if self._backend.certainly(xp.any(wrong)):
+            first = float(move(x, host)[self._backend.to_numpy(wrong)][0])
+            warn_accuracy(
+                f"the Edgeworth series is not monotone, or not a probability, at x={first:g}; "
+                "see its not_monotone(), or use translated_gamma"
+            )
+        return z
+
+    def _cdf(self, x: Array) -> Array:
+        return self._tail(self._checked_score(x), False)
+
+    def _sf(self, x: Array) -> Array:
+        return self._tail(self._checked_score(x), True)
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._backend.asarray(-math.inf), self._backend.asarray(math.inf)
+
+    def _invert(self, level: Level) -> Array:
+        backend, xp, z = self._backend, self._xp, self._backend.asarray(_SCAN)
+        cdf = xp.flip(backend.running_min(xp.flip(self._tail(z, False))))
+        sf = -xp.flip(backend.running_min(xp.flip(-self._tail(z, True))))
+        index = xp.clip(Level(*level[:2]).first_reached(xp, cdf, sf), 1, _SCAN.size - 1)
+
+        def rising(y: Array) -> Array:
+            from_above = 1 - self._tail(y - 40, True) / level.above
+            return xp.where(level.upper, from_above, self._tail(y - 40, False) / level.below - 1)
+
+        low, high = backend.take(z, index - 1) + 40, backend.take(z, index) + 40
+        return self.center + self.deviation * (positive_root(backend, rising, low, high) - 40)
+
+    def _stop_loss(self, x: Array) -> Array:
+        z = self._checked_score(x)
+        plain = self._density(z) - z * self._backend.special.ndtr(-z)
+        return self.deviation * (plain + self._correction(z, 2))
+
+    def _cumulant(self, order: int) -> Array:
+        if order == 1:
+            return self.center
+        kurtosis = 0.0 if self.excess_kurtosis is None else self.excess_kurtosis
+        return (1.0, self.skew, kurtosis)[order - 2] * self.deviation**order

@@ -1,0 +1,152 @@
+"""The total on the user's own lattice, by any engine. It traces, so it runs under jit and grad."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailsum._checks import (
+    as_numbers,
+    brief,
+    check_memory,
+    move,
+    one_of,
+    require,
+    warn_accuracy,
+    whole_number,
+)
+from tailsum.distributions.base import choose_backend
+from tailsum.distributions.count import Count
+from tailsum.distributions.severity import Severity
+from tailsum.models.compound import Model
+from tailsum.results.grid import Grid
+from tailsum_backends import Array, Backend, backend_of
+from tailsum_backends.primitives import sums_from
+
+_DISCRETIZATIONS = ("mean-preserving", "rounding", "lower", "upper")
+# Survival probabilities below this share of P(S > 0) are lost in rounding noise.
+_NOISE = 1e-12
+_BYTES_A_POINT = 400
+_NEAR = 1e-14
+
+#: A count, P(X > k steps) for each k, and the chance of a claim that is left out.
+Part = tuple[Count, Array, Array]
+#: Gives P(S > k steps) for the years with no claim left out, and their masses if it has them.
+Solver = Callable[[Sequence[Part]], tuple[Array, Array | None]]
+
+
+class Lattice(NamedTuple):
+    step: Array
+    size: int
+    discretization: str
+    interpolate: bool
+    backend: Backend
+
+    @classmethod
+    def checked(
+        cls,
+        model: Model,
+        step: Any,
+        size: Any,
+        largest: int,
+        discretization: Any,
+        interpolate: Any,
+        backend: str | Backend | None,
+    ) -> Lattice:
+        size = whole_number("size", size, 2, largest)
+        if discretization is None:
+            discretization = "mean-preserving"
+        one_of("discretization", discretization, _DISCRETIZATIONS)
+        if interpolate is None:
+            interpolate = discretization == "mean-preserving"
+        elif not isinstance(interpolate, bool):
+            raise TypeError(f"interpolate must be True or False, got {brief(interpolate)}")
+        step = as_numbers("step", step)
+        chosen = choose_backend(backend, model, *([] if isinstance(step, np.ndarray) else [step]))
+        if step.ndim:
+            raise ValueError(f"step must be one number, got shape {step.shape}")
+        require(
+            backend_of([step]),
+            (step > 0) & (step < 1e290),
+            step,
+            "step must be positive and finite",
+        )
+        check_memory(chosen, _BYTES_A_POINT * size, f"size={size:,}", "use a smaller size")
+        return cls(move(step, chosen), size, discretization, interpolate, chosen)
+
+
+def grid_on(lattice: Lattice, model: Model, solve: Solver, noise: float = 0.0) -> Grid:
+    step, size, discretization, _, backend = lattice
+    with np.errstate(all="ignore"):
+        bound = model._on(backend)
+        points, survival, mean, beyond, masses = _distribution(lattice, bound, solve)
+        floor = (_NOISE + noise) * bound._zero_and_positive()[1]
+    if backend.certainly(survival[-1] > 0.5):
+        warn_accuracy(
+            "this grid is too short: most years lie beyond its end. Use a larger step or size"
+        )
+    where = backend.name, backend.device_name
+    return Grid(
+        points, survival, mean, beyond, floor, masses, step, model, size, discretization, *where
+    )
+
+
+def _distribution(lattice: Lattice, model: Model, solve: Solver) -> tuple[Array, ...]:
+    """Points, the survival at each, the mean, the stop-loss at the end, and any exact masses."""
+    step, size, discretization, interpolate, backend = lattice
+    xp, compounds = backend.xp, model._compounds()
+    parts = [(c.frequency, _discretize(c.severity, lattice), 0.0) for c in compounds]
+    survival, masses = solve(parts)
+    if discretization == "mean-preserving":
+        mean = model._cumulant(1)
+    else:
+        mean = 0.0
+        for compound, (count, tails, _) in zip(compounds, parts, strict=True):
+            per_claim = step * xp.sum(tails) + compound.severity._stop_loss(step * size)
+            mean = mean + xp.where(count._cumulant(1) > 0, count._cumulant(1) * per_claim, 0.0)
+    points, one = step * backend.arange(0, size), backend.asarray([1.0])
+    beyond = mean - step * xp.sum(survival[:-1])
+    if not interpolate:
+        columns = [points, points], [xp.concat([one, survival[:-1]]), survival]
+    else:
+        beyond = beyond - step / 2 * survival[-1]
+        positive, masses = model._zero_and_positive()[1][None], None
+        if any(c.severity._atoms()[0].shape[0] for c in compounds):
+            steps, masses = solve([(c.frequency, *_atoms(c.severity, lattice)) for c in compounds])
+            rest = survival - steps
+            between = xp.concat([positive - steps[:1], (rest[1:] + rest[:-1]) / 2])
+            before = xp.concat([one, between[1:] + steps[:-1]])
+            columns = [points, points, points + step / 2], [before, between + steps, survival]
+        else:
+            start = backend.zeros(2), xp.concat([one, positive])
+            columns = [xp.concat([start[0], points + step / 2])], [xp.concat([start[1], survival])]
+    points, survival = (xp.reshape(xp.stack(column, axis=1), (-1,)) for column in columns)
+    survival = backend.running_min(xp.where(survival > 0, survival, 0.0))
+    return points, survival, mean, xp.where(beyond > 0, beyond, 0.0), masses
+
+
+def _discretize(severity: Severity, lattice: Lattice) -> Array:
+    """P(X > k × step) on the lattice, for k in range(size)."""
+    step, size, discretization, _, backend = lattice
+    edges = step * backend.arange(0, size + 1)
+    if discretization == "mean-preserving":
+        return severity._layer_means(edges) / step
+    # An atom within rounding error of a point is on that point.
+    if discretization == "lower":
+        return severity._sf(edges[1:] * (1 - _NEAR))
+    return severity._sf(
+        (edges[:-1] + (step / 2 if discretization == "rounding" else 0)) * (1 + _NEAR)
+    )
+
+
+def _atoms(severity: Severity, lattice: Lattice) -> tuple[Array, Array]:
+    """The tails of the atoms that lie on lattice points, and the chance of any other claim."""
+    backend, xp, (values, chances) = severity._backend, severity._xp, severity._atoms()
+    multiples = xp.round(values / lattice.step)
+    chances = xp.where(xp.abs(values / lattice.step - multiples) <= _NEAR * multiples, chances, 0.0)
+    order = xp.argsort(multiples)
+    above = sums_from(xp, xp.take(chances, order))
+    rank = xp.searchsorted(xp.take(multiples, order), backend.arange(0, lattice.size), side="right")
+    return backend.take(above, rank), xp.where(above[0] < 1, 1 - above[0], 0.0)
