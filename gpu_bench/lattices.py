@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shutil
 import subprocess
 from collections.abc import Iterator
 
@@ -18,6 +19,14 @@ import json, timeit, warnings, aggregate
 warnings.simplefilter("ignore")
 def solve(): return float(aggregate.build("agg A 100 claims sev lognorm 2 poisson").q(0.999))
 print(json.dumps([aggregate.__version__, solve(), min(timeit.repeat(solve, number=1, repeat=15))]))
+"""
+ACTUAR = """
+suppressMessages(library(actuar))
+solve <- function() suppressWarnings(quantile(aggregateDist(
+    "recursive", model.freq = "poisson", lambda = 100, maxit = 2^14 - 1, tol = 0,
+    model.sev = discretize(plnorm(x, 0, 2), from = 0, to = 2^14, step = 1, method = "rounding")
+), 0.999))
+cat(solve(), min(replicate(5, system.time(solve())[3])))
 """
 
 
@@ -52,3 +61,22 @@ def rows(backends: list[str], peer_python: str) -> Iterator[Row]:
         )
         title = f"1e7 random levels on 2**20 points, {where}"
         yield speedup(title, *times, "np.interp", 8 if name == "numpy" else None)
+
+
+def panjer_rows() -> Iterator[Row]:
+    def solve() -> float:
+        lattice = {"step": 1, "size": 2**14, "discretization": "rounding"}
+        return float(ts.panjer(standard(), **lattice, backend="numpy").quantile(0.999))
+
+    said = (
+        shutil.which("Rscript")
+        and subprocess.run(
+            ["Rscript", "-"], input=ACTUAR, capture_output=True, text=True, check=False
+        ).stdout
+    )
+    if not said:
+        print("not measured: Panjer beside actuar, which needs R and its package actuar")
+        return
+    value, theirs = map(float, said.split())
+    peer = f"actuar; quantiles {solve():g} and {value:g}"
+    yield speedup("Panjer on 2**14 points", *best_times(solve, rounds=15), theirs, peer, 10)

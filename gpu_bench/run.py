@@ -26,7 +26,9 @@ def main() -> None:
         else:
             print(f"not measured: {found}")
     for row in itertools.chain(
-        simulation.rows(backends), lattices.rows(backends, options.peer_python)
+        simulation.rows(backends),
+        lattices.rows(backends, options.peer_python),
+        lattices.panjer_rows(),
     ):
         print(
             f"{row.work}\n    {row.figure:.3g} {row.unit}  {row.verdict}  ({row.detail})",

@@ -2,8 +2,10 @@ import subprocess
 import sys
 
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
+from scipy import special
 
 import tailsum as ts
 from helpers import STANDARD, close
@@ -81,3 +83,23 @@ def test_lookup_with_repeated_keys(backend):
     for copies in (1, 2**16):
         at = backend.asarray(np.tile([-1, 0.5, 1, 2, 4], copies))
         close(backend.lookup(keys, values, at), np.tile([0, 5, 10, 30, 40], copies), 0)
+
+
+def test_incomplete_gamma_and_beta_functions(backend):
+    shapes, scores = [0.01, 0.5, 3, 40, 2000], [-8, -1, 0.1, 2, 9]
+    a, b, z = (np.ravel(x) for x in np.meshgrid(shapes, [0.05, 2, 300], scores))
+    x = a * np.exp(z / np.sqrt(a + 0.3))
+    for upper in (False, True):
+        ends = [(u, mp.inf) if upper else (0, u) for u in x]
+        exact = [
+            float(mp.gammainc(s, *end, regularized=True)) for s, end in zip(a, ends, strict=True)
+        ]
+        close(
+            backend.special.gamma_tail(backend.asarray(a), backend.asarray(x), upper),
+            exact,
+            1e-11,
+            1e-280,
+        )
+    rest = np.round(2**40 / (1 + x / b)) / 2**40
+    found = backend.special.betainc(*map(backend.asarray, (a, b, 1 - rest, rest)))
+    close(found, special.betainc(a, b, 1 - rest), 1e-10, 1e-280)

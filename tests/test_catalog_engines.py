@@ -1,4 +1,4 @@
-"""Every family and combinator in every engine. The engines share little, so they check each other."""
+"""Every family and combinator in every engine. The engines check each other."""
 
 import math
 
@@ -65,7 +65,7 @@ def test_a_huge_mixed_poisson_total_is_nearly_its_mixing(mixing):
 
 
 def _limited_exponentials(x, rate):
-    """P(S > x) for Exponential(1) claims limited to 1, whose transform is (1 + s/e^(1+s))/(1 + s)."""
+    """P(S > x) for Exponential(1) claims limited to 1, with transform (1 + s/e^(1+s))/(1 + s)."""
     total = 0.0
     for n in range(1, 45):
         for j in range(min(n, math.floor(x)) + 1):

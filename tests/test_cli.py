@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import re
 import signal
@@ -6,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from scipy import stats
 
 from helpers import ROOT, close
 from tailsum.cli import main
@@ -66,6 +68,14 @@ def test_infinities_are_strict_json(run, tmp_path):
     assert report["mean"] == report["fft"]["figures"][0]["tvar"]["value"] == "Infinity"
     assert report["simulation"]["figures"][2]["quantile"]["error"] == "Infinity"
     assert report["warnings"][0] in err
+
+
+def test_panjer_and_compare(run):
+    lattice = "--engine", "panjer", "--step", "1", "--size", "8192", "--discretization", "rounding"
+    report = strict_json(run("run", EXAMPLE, *lattice, "--compare", "--seed", "1", "--json")[1])
+    assert report["panjer"]["figures"][2]["quantile"]["value"] == 5849
+    methods = {row["name"]: row for row in report["comparison"]}
+    close(methods["single loss"]["value"][2], math.exp(2 * stats.norm.isf(1e-5)), 1e-10)
 
 
 def test_backends(run):

@@ -59,7 +59,8 @@ def test_every_backend(backend):
 def test_every_backend_with_atoms_far_in_the_tail(backend):
     severity = ts.Mixture([ts.Empirical([1, 2, 3, 5, 8]), ts.Exponential(1)], [0.5, 0.5])
     model, p = ts.Compound(ts.NegativeBinomial(3, 4), severity), 1 - 1e-8
-    close(ts.tvar(model, p, backend=backend).value, ts.tvar(model, p).value, 1e-9)
+    here = ts.tvar(model, p)
+    close(ts.tvar(model, p, backend=backend).value, here.value, 0, here.error)
 
 
 def test_danish(danish):

@@ -1,6 +1,13 @@
+import dataclasses
+import itertools
+import json
+
+import numpy as np
 import pytest
+from scipy import stats
 
 import tailsum as ts
+from catalog import EVERY_COUNT, EVERY_SEVERITY
 from helpers import ROOT, STANDARD
 
 START = 'format = 1\n[frequency]\nfamily = "poisson"\nrate = 100\n[severity]\n'
@@ -33,6 +40,45 @@ def test_nested_tables():
     assert model == ts.Compound(ts.NegativeBinomial(40, 8), severity)
 
 
+def test_sums_combinators_volumes_and_scipy():
+    fire = ts.Compound(
+        ts.NegativeBinomial(0.02, 50).scaled(1500),
+        ts.Layer(ts.Scaled(ts.Lognormal(9, 1.5), 1.05), 1000, 2e6),
+    )
+    storm = ts.Compound(
+        ts.Mixture([ts.Poisson(0.5), ts.Poisson(3)], [0.8, 0.2]), stats.fisk(c=2.5, scale=1e5)
+    )
+    assert ts.read_model(ROOT / "examples/two_lines.toml") == fire + storm
+
+
+def table(law):
+    """A distribution as an inline table."""
+    entries = [f'family = "{type(law).__name__.replace("CountMixture", "mixture")}"']
+    for field in dataclasses.fields(law):
+        value = getattr(law, field.name)
+        if value is None or field.name[0] == "_":
+            continue
+        if field.metadata.get("many"):
+            text = f"[{', '.join(map(table, value))}]"
+        else:
+            text = (
+                table(value) if "kind" in field.metadata else json.dumps(np.asarray(value).tolist())
+            )
+        entries.append(f"{field.name} = {text}")
+    return f"{{{', '.join(entries)}}}"
+
+
+def test_everything_can_be_written_in_a_file(read):
+    counts = itertools.cycle(EVERY_COUNT.values())
+    for name, severity in EVERY_SEVERITY.items():
+        if name != "scipy":
+            count = next(counts)
+            text = f"format = 1\nfrequency = {table(count)}\nseverity = {table(severity)}"
+            assert read(text) == ts.Compound(count, severity)
+    text = LOGNORMAL.replace('"poisson"\nrate = 100', '"ab_count"\na = 0\nb = 200\nthinning = 0.5')
+    assert read(text) == STANDARD
+
+
 def test_weights(read):
     model = read(FROM_FILE + 'weight_column = "n"', "n,loss\n3,1\n1,5\n")
     assert model.severity == ts.Empirical([1, 5], [3, 1])
@@ -49,6 +95,8 @@ def test_weights(read):
         ("sigma = 2", 'sigma = "2"', "sigma must be a number"),
         ("sigma = 2", "sigma = true", "sigma must be a number"),
         ("sigma = 2", "sigma = [1, 2]", "severity.sigma must be one number"),
+        ("lognormal", 'scipy"\nname = "lognrm', "did you mean 'lognorm'"),
+        ("rate = 100", "rate = 100\nvolume = -1", "volume must be zero or more"),
         ("format = 1", "", "format is missing"),
         ("format = 1", "format = 99", "needs a newer tailsum"),
         ("mu = 0", "mu 0", "not valid TOML.*line 7"),

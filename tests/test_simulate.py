@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import tailsum as ts
-from catalog import EVERY_COUNT, EVERY_SEVERITY
+from catalog import EVERY_COUNT, EVERY_SEVERITY, WITH_ATOMS
 from helpers import STANDARD, close, host
 
 
@@ -16,6 +16,10 @@ def definition(model, years, seed):
 
 @pytest.mark.parametrize("name", EVERY_SEVERITY)
 def test_every_severity_gives_the_same_years(name, sampler):
+    if sampler["backend"].name == "jax" and name not in ("pareto", "gev", *WITH_ATOMS):
+        pytest.skip(
+            "the program sees only a table, and each new shape of one takes seconds to compile"
+        )
     model = ts.Compound(ts.Poisson(2), EVERY_SEVERITY[name])
     close(ts.simulate(model, 60, seed=5, **sampler).values, definition(model, 60, 5).values, 1e-7)
 

@@ -105,6 +105,10 @@ class Backend(ABC):
         """`function(self, *fixed, *arrays)`, as one program where the library compiles them."""
         return function(self, *fixed, *arrays)
 
+    def trace(self) -> object:
+        """Something that stays equal for as long as traced arrays stay valid."""
+        return None
+
     def constant(self, arrays: State) -> State:
         """The arrays, with no derivative."""
         return arrays

@@ -54,7 +54,7 @@ def _chandrupatla(
         done = done | (least > 0.5) | (xp.abs(fx) < _WIDTH / 4 + noise)
         return x, fx, b, fb, xp.minimum(xp.maximum(share, least), 1 - least), done, steps + 1
 
-    f_low, f_high = rising(low), rising(high)
+    f_low, f_high = xp.unstack(rising(xp.stack([low, high])))
     outside = (f_low >= 0) | (f_high <= 0)
     start = xp.where(f_high <= 0, high, low)
     state = (start, f_low, high, f_high, xp.full_like(low, 0.5), outside, backend.asarray(0))

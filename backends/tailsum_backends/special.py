@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -47,14 +48,14 @@ class Special:
     def xlogy(self, x: Array, y: Array) -> Array:
         return self._module.xlogy(x, y)
 
-    def gammainc(self, a: Array, x: Array) -> Array:
-        return self._mended(self._module.gammainc(a, x), a, x, upper=False)
-
-    def gammaincc(self, a: Array, x: Array) -> Array:
-        return self._mended(self._module.gammaincc(a, x), a, x, upper=True)
-
-    def gamma_tail(self, a: Array, x: Array, upper: bool) -> Array:
-        return self.gammaincc(a, x) if upper else self.gammainc(a, x)
+    def gamma_tail(self, a: Array, x: Array, upper: Array) -> Array:
+        """SciPy's `gammaincc` where `upper`, which may be one bool, and `gammainc` elsewhere."""
+        if not isinstance(upper, bool):
+            yes, no = (functools.partial(self.gamma_tail, a, x, side) for side in (True, False))
+            return self._backend.select(upper, yes, no)
+        return self._mended(
+            (self._module.gammaincc if upper else self._module.gammainc)(a, x), a, x, upper
+        )
 
     def _mended(self, value: Array, a: Array, x: Array, upper: bool) -> Array:
         """Replace the far tails at large shapes by two terms of Temme's uniform expansion."""
@@ -87,13 +88,11 @@ class Special:
         target = xp.log(xp.minimum(below, above))
 
         def rising(x: Array) -> Array:
-            tail = self._backend.select(
-                upper, lambda: self.gammaincc(a, x), lambda: self.gammainc(a, x)
-            )
+            tail = self.gamma_tail(a, x, upper)
             gap = xp.log(xp.clip(tail, min=TINY)) - target
             return xp.where(upper, -gap, gap)
 
         # gammainc(a, x) ≤ x^a / Γ(a + 1), and Chernoff's bound on the other side.
         low = xp.exp((xp.log(below) + self.gammaln(a + 1)) / a) / 2
         high = xp.clip(2 * (a - xp.log(above)), max=HUGE)
-        return positive_root(self._backend, rising, low, high)
+        return positive_root(self._backend, rising, low, high, 2e-15)

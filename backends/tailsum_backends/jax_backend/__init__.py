@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, cast
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 import jax.scipy.special
@@ -14,8 +15,8 @@ import numpy as np
 
 from tailsum_backends.base import Array, Backend, BackendError, State
 from tailsum_backends.jax_backend.sampler import XlaSampler
+from tailsum_backends.jax_backend.special import JaxSpecial
 from tailsum_backends.sampler import Job, Sampler
-from tailsum_backends.special import Special
 
 _MOST_PIECES = 64
 
@@ -27,7 +28,7 @@ class JaxBackend(Backend):
     threaded = True
 
     def __init__(self) -> None:
-        self.special = Special(self, jax.scipy.special)
+        self.special = JaxSpecial(self, jax.scipy.special)
 
     @property
     def device_name(self) -> str:
@@ -64,7 +65,7 @@ class JaxBackend(Backend):
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
     ) -> Array:
-        if not self.is_traced(residual(like)):
+        if not self.is_traced(like + 0) and not self.is_traced(residual(like)):
             return solve()
 
         def divide(linear: Callable[[Array], Array], tangent: Array) -> Array:
@@ -75,6 +76,9 @@ class JaxBackend(Backend):
 
     def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
         return cast(State, _program(function, len(fixed) + 1)(self, *fixed, *arrays))
+
+    def trace(self) -> object:
+        return jax.extend.core.get_opaque_trace_state()
 
     def constant(self, arrays: State) -> State:
         return cast(State, jax.lax.stop_gradient(arrays))

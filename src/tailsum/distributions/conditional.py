@@ -9,7 +9,7 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import PROBABILITY, REAL, parameter, part
+from tailsum.distributions.values import PROBABILITY, REAL, parameter, part, remembered
 from tailsum_backends import Array
 
 
@@ -30,7 +30,19 @@ class Truncated(Severity):
         return lower, self._infinity() if self.upper is None else self.upper
 
     def _kept(self) -> Array:
-        return self.severity._between(*self._ends())
+        return self._chance()[0]
+
+    @remembered
+    def _chance(self) -> tuple[Array]:
+        return (self.severity._between(*self._ends()),)
+
+    def _between(self, low: Array, high: Array) -> Array:
+        return self.severity._between(self._held(low), self._held(high)) / self._kept()
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return (
+            self.severity._moment_between(order, self._held(low), self._held(high)) / self._kept()
+        )
 
     def _held(self, x: Array) -> Array:
         where, (lower, upper) = self._xp.where, self._ends()

@@ -32,8 +32,7 @@ class Poisson(WithOthers):
     rate: Array = parameter(NONNEGATIVE)
 
     def _tail(self, k: Array, upper: bool) -> Array:
-        special = self._backend.special
-        return (special.gammainc if upper else special.gammaincc)(k + 1, self.rate)
+        return self._backend.special.gamma_tail(k + 1, self.rate, not upper)
 
     def _log_mass(self, k: Array) -> Array:
         special = self._backend.special

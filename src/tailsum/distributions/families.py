@@ -7,6 +7,7 @@ from abc import abstractmethod
 
 from tailsum._checks import require
 from tailsum.distributions.base import Distribution
+from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.levels import Level
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity, WithMoments
@@ -46,8 +47,21 @@ class Normal(Severity):
     def _decay(self) -> Decay:
         return self._decays(0.0, 2.0, self.sigma * 2**0.5)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self.sigma**2 * self._xp.exp(self._logpdf(x)) + (self.mu - x) * self._sf(x)
+    def _partial_moment(self, order: int, x: Array, upper: bool) -> Array:
+        edge = (1 if upper else -1) * self._xp.exp(self._logpdf(x))
+        before, moment = 0.0, self._sf(x) if upper else self._cdf(x)
+        for k in range(order):
+            before, moment = moment, self.mu * moment + self.sigma**2 * (k * before + x**k * edge)
+        return moment
+
+    def _moment_above(self, order: int, x: Array) -> Array:
+        return self._partial_moment(order, x, True)
+
+    def _moment_below(self, order: int, x: Array) -> Array:
+        return self._partial_moment(order, x, False)
+
+    def _raw_moment(self, order: int) -> Array:
+        return to_moments([self._cumulant(j + 1) for j in range(order)])[-1]
 
     def _cumulant(self, order: int) -> Array:
         return (self.mu, self.sigma**2, 0 * self.sigma)[min(order, 3) - 1]
@@ -59,6 +73,7 @@ class Normal(Severity):
 class Lognormal(WithMoments):
     """The logarithm of a claim is normal, with mean `mu` and standard deviation `sigma`."""
 
+    _all_moments = True
     mu: Array = parameter(REAL)
     sigma: Array = parameter(POSITIVE)
 
@@ -97,6 +112,7 @@ class Lognormal(WithMoments):
 class Gamma(WithMoments):
     """Gamma claims with mean `shape × scale`."""
 
+    _all_moments = True
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
@@ -151,6 +167,7 @@ class ByHazard(Severity):
 class Weibull(ByHazard, WithMoments):
     """Claims with survival function exp(−(x/scale)^shape)."""
 
+    _all_moments = True
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
@@ -292,6 +309,7 @@ class Uniform(Severity):
 class Beta(WithMoments):
     """Claims that are `scale` times a beta variable with shapes `a` and `b`."""
 
+    _all_moments = True
     a: Array = parameter(POSITIVE)
     b: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE, default=1.0)

@@ -44,7 +44,9 @@ class Layer(Mapped):
     def _inner(self) -> Severity:
         if self.per == "loss":
             return self.severity
-        return self._as(Truncated, severity=self.severity, lower=self.deductible, upper=None)
+        paid = self._as(Truncated, severity=self.severity, lower=self.deductible, upper=None)
+        kept: Severity = self.__dict__.setdefault("_paid_claims", paid)
+        return kept
 
     @property
     def _offset(self) -> Array:

@@ -294,6 +294,9 @@ class Severity(Distribution):
 class WithMoments(Severity):
     """A family of positive claims with closed forms for its moments, and for their two tails."""
 
+    #: Known without the parameters, which spares a traced program the branch for infinite ones.
+    _all_moments: ClassVar[bool] = False
+
     @abstractmethod
     def _finite_moment(self, order: int) -> Array:
         """E[X^order] where it exists, and any finite number elsewhere."""
@@ -317,6 +320,8 @@ class WithMoments(Severity):
         )
 
     def _moment_below(self, order: int, x: Array) -> Array:
+        if self._all_moments:
+            return self._finite_moment(order) * self._moment_share(order, x, False)
         return self._backend.select(
             order * self._decay().index < 1,
             lambda: self._finite_moment(order) * self._moment_share(order, x, False),

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, cast, dataclass_transform
 
 import numpy as np
 
@@ -213,16 +213,15 @@ class Value(_Fields):
 
 
 def remembered(compute: Callable[[Any], Kept]) -> Callable[[Any], Kept]:
-    """Keep a method's tuple of arrays, unless they belong to a JAX trace that will end."""
+    """Keep a method's tuple of arrays; traced ones, only within their JAX trace."""
 
     @functools.wraps(compute)
     def method(self: Any) -> Kept:
         key = f"{compute.__name__}_kept"
-        kept: Any = self.__dict__.get(key)
-        if kept is None:
-            kept = compute(self)
-            if not any(map(is_traced, kept)):
-                self.__dict__[key] = kept
+        trace, kept = self.__dict__.get(key, (None, None))
+        if kept is None or (trace is not None and trace != self._backend.trace()):
+            kept = cast(Any, compute(self))
+            self.__dict__[key] = self._backend.trace() if any(map(is_traced, kept)) else None, kept
         result: Kept = kept
         return result
 
