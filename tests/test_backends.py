@@ -37,7 +37,7 @@ def test_without_a_gpu():
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = {"numba", "jax", "cupy", "dask", "pandas", "matplotlib"}
+    heavy = {"numba", "jax", "cupy", "dask", "pandas", "matplotlib", "pyarrow"}
     assert python(f"import sys, tailsum, tailsum.cli; print({heavy} & set(sys.modules))") == "set()"
 
 

@@ -78,6 +78,59 @@ def test_panjer_and_compare(run):
     close(methods["single loss"]["value"][2], math.exp(2 * stats.norm.isf(1e-5)), 1e-10)
 
 
+def test_from_a_claims_file_to_a_yearly_loss_in_two_commands(run, danish_file, tmp_path):
+    model, page = str(tmp_path / "model.toml"), tmp_path / "fit.png"
+    fitting = (
+        "--truncation",
+        "1",
+        "--threshold",
+        "10",
+        "--output",
+        model,
+        "--plot",
+        str(page),
+        "--json",
+    )
+    report = strict_json(run("fit", str(danish_file), *fitting)[1])
+    close(report["tail"]["params"]["xi"], 0.4970, 0, 5e-5)
+    assert (report["counts"]["chosen"], sum(report["counts"]["counts"])) == (
+        "NegativeBinomial",
+        2167,
+    )
+    assert page.read_bytes().startswith(b"\x89PNG")
+    assert (
+        strict_json(run("run", model, "--json")[1])["fft"]["figures"][2]["quantile"]["value"]
+        > 2036.8
+    )
+    run("fit", str(danish_file), "--threshold", "10", "--rate", "197", "--output", model)
+    yearly = strict_json(run("run", model, "--json", "--plot", str(tmp_path / "year.svg"))[1])
+    close(yearly["fft"]["figures"][2]["quantile"]["value"], 2036.799, 3e-4)  # there xi is rounded
+    assert "VaR at 0.999" in (tmp_path / "year.svg").read_text()
+
+
+def test_truncated_counts_and_severity_describe_the_same_claims(run, tmp_path):
+    path, model = tmp_path / "$x^{$.csv", str(tmp_path / "model.toml")
+    path.write_text("year,paid\n2019,50\n2020,150\n2020,300\n2022,500\n2022,250\n")
+    page = str(tmp_path / "fit.pdf")
+    status, out, err = run(
+        "fit",
+        str(path),
+        "--truncation",
+        "100",
+        "--family",
+        "exponential",
+        "--output",
+        model,
+        "--plot",
+        page,
+    )
+    assert status == 0
+    assert "from 2019 to 2022: 0 2 0 2" in out
+    assert "line 2" in err
+    close(strict_json(run("run", model, "--json")[1])["mean"], 1200 / 4, 1e-6)
+    assert "would overwrite" in run("fit", str(path), "--output", str(path))[2]
+
+
 def test_backends(run):
     rows = {row["name"]: row for row in strict_json(run("backends", "--json")[1])["backends"]}
     assert rows["numpy"]["fused"]

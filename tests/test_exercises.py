@@ -1,7 +1,7 @@
 """The numerical exercises of Verdonck's "Aggregate Loss Reserving" (Bologna, 2018-2019).
 
 Numbers 9, 16, 21.3 and 22 are misprinted there, and have their corrected answers here. Numbers 12
-and 19 are about fitting.
+and 19, and the fit in 21, are in test_fit.py.
 """
 
 import math

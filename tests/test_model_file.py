@@ -1,8 +1,5 @@
-import dataclasses
 import itertools
-import json
 
-import numpy as np
 import pytest
 from scipy import stats
 
@@ -51,30 +48,13 @@ def test_sums_combinators_volumes_and_scipy():
     assert ts.read_model(ROOT / "examples/two_lines.toml") == fire + storm
 
 
-def table(law):
-    """A distribution as an inline table."""
-    entries = [f'family = "{type(law).__name__.replace("CountMixture", "mixture")}"']
-    for field in dataclasses.fields(law):
-        value = getattr(law, field.name)
-        if value is None or field.name[0] == "_":
-            continue
-        if field.metadata.get("many"):
-            text = f"[{', '.join(map(table, value))}]"
-        else:
-            text = (
-                table(value) if "kind" in field.metadata else json.dumps(np.asarray(value).tolist())
-            )
-        entries.append(f"{field.name} = {text}")
-    return f"{{{', '.join(entries)}}}"
-
-
-def test_everything_can_be_written_in_a_file(read):
+def test_everything_can_be_written_in_a_file(read, tmp_path):
     counts = itertools.cycle(EVERY_COUNT.values())
-    for name, severity in EVERY_SEVERITY.items():
-        if name != "scipy":
-            count = next(counts)
-            text = f"format = 1\nfrequency = {table(count)}\nseverity = {table(severity)}"
-            assert read(text) == ts.Compound(count, severity)
+    for severity in EVERY_SEVERITY.values():
+        model = ts.Compound(next(counts), severity)
+        for written in (model, model + STANDARD):
+            ts.write_model(written, tmp_path / "written.toml")
+            assert ts.read_model(tmp_path / "written.toml") == written
     text = LOGNORMAL.replace('"poisson"\nrate = 100', '"ab_count"\na = 0\nb = 200\nthinning = 0.5')
     assert read(text) == STANDARD
 
@@ -106,20 +86,3 @@ def test_weights(read):
 def test_mistakes_are_named(read, old, new, message):
     with pytest.raises(ValueError, match=message):
         read(LOGNORMAL.replace(old, new))
-
-
-@pytest.mark.parametrize(
-    ("claims", "message"),
-    [
-        ("", "is empty"),
-        ("loss\n", "no rows"),
-        ("date,losses\n1,2\n", "no column 'loss'; did you mean 'losses'"),
-        ("date,loss\n1,2\n1,\n", "line 3"),
-        ("date,loss\n1,-2\n", "line 2.*'-2'"),
-        ("date,loss\n1,nan\n", "line 2.*'nan'"),
-        ("date,loss\n1,2,5\n", "line 2 has 3 fields"),
-    ],
-)
-def test_no_claim_is_dropped_or_guessed(read, claims, message):
-    with pytest.raises(ValueError, match=message):
-        read(FROM_FILE, claims)

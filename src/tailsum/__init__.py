@@ -3,8 +3,8 @@
 The names listed here are the public interface. Everything else may change.
 """
 
-from tailsum import approx
-from tailsum._checks import AccuracyWarning, BeyondGridError
+from tailsum import approx, evt, plot
+from tailsum._checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum._version import __version__
 from tailsum.distributions.conditional import Truncated, ZeroInflated
 from tailsum.distributions.continuous_mixture import ContinuousMixture
@@ -41,7 +41,18 @@ from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
-from tailsum.io.model_file import read_model
+from tailsum.estimation.counts import (
+    dispersion_test,
+    fit_counts,
+    poisson_gamma_update,
+    yearly_counts,
+)
+from tailsum.estimation.fit import Fit
+from tailsum.estimation.goodness import goodness_of_fit
+from tailsum.estimation.selection import bootstrap_quantile, fitted_model, rank_fits
+from tailsum.estimation.severities import fit
+from tailsum.io.claims import read_claims
+from tailsum.io.model_file import read_model, write_model
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
@@ -58,6 +69,7 @@ __all__ = [
     "BeyondGridError",
     "Binomial",
     "Burr",
+    "ClaimsWarning",
     "Compound",
     "CompoundSum",
     "ContinuousMixture",
@@ -66,6 +78,8 @@ __all__ = [
     "Exponential",
     "Exponentiated",
     "ExtendedNegativeBinomial",
+    "Fit",
+    "FitWarning",
     "Fixed",
     "FixedCount",
     "Frechet",
@@ -103,12 +117,25 @@ __all__ = [
     "__version__",
     "ab_count",
     "approx",
+    "bootstrap_quantile",
+    "dispersion_test",
+    "evt",
     "fft",
+    "fit",
+    "fit_counts",
+    "fitted_model",
     "from_scipy",
     "get_backend",
+    "goodness_of_fit",
     "panjer",
+    "plot",
+    "poisson_gamma_update",
     "quantile",
+    "rank_fits",
+    "read_claims",
     "read_model",
     "simulate",
     "tvar",
+    "write_model",
+    "yearly_counts",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import math
 import numbers
 import os
@@ -26,12 +27,31 @@ class BeyondGridError(ValueError):
     """A grid was asked about amounts or levels that it does not reach."""
 
 
+class ClaimsWarning(UserWarning):
+    """Rows of a claims file were left out, or something about the file had to be guessed."""
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or ended on a boundary."""
+
+
 def warn_accuracy(message: str) -> None:
+    warn(message, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's call."""
     frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=depth)
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"{module} does not import ({error}); install tailsum[{extra}]") from None
 
 
 def brief(value: Any) -> str:
@@ -46,6 +66,8 @@ def as_numbers(name: str, value: Any) -> Array:
         backend = backend_of(value) if len(value) < 1000 else host
         if backend is not host:
             return backend.xp.stack([backend.asarray(item) for item in value])
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        raise ValueError(f"{name} has masked elements; leave them out with .compressed()")
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Number) for x in array.flat):
@@ -94,6 +116,19 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
             f"{name} must be a whole number from {least} to {most:,}, got {brief(value)}"
         )
     return int(number)
+
+
+def finite_number(name: str, value: Any) -> float:
+    number = move(as_numbers(name, value), host)
+    if number.ndim or not np.isfinite(number):
+        raise ValueError(f"{name} must be one finite number, got {brief(value)}")
+    return float(number)
+
+
+def open_level(name: str, value: Any) -> float:
+    if not 0 < (level := finite_number(name, value)) < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, got {value}")
+    return level
 
 
 def tolerance(rtol: Any) -> float:

@@ -5,18 +5,35 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from tailsum._version import __version__
-from tailsum.cli import backends, run
-from tailsum.cli.output import say
+from tailsum.cli import backends, fit, run
+from tailsum.cli.output import say, say_json
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         say(f"tailsum: error: {message}; see `{self.prog} --help`", sys.stderr)
         sys.exit(2)
+
+
+def _act(options: argparse.Namespace) -> None:
+    """A command gives its JSON record, with the lines to print instead under "text"."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        report = options.act(options)
+    lines = report.pop("text")
+    report["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
+    if options.json:
+        say_json(report)
+    else:
+        for line in lines:
+            say(line)
+    for message in report["warnings"]:
+        say(f"tailsum: warning: {message}", sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tailsum {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in (("run", run), ("backends", backends)):
+    for name, module in (("run", run), ("fit", fit), ("backends", backends)):
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
@@ -40,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(cache, "tailsum", "jax"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     try:
-        options.act(options)
+        _act(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         say("tailsum: interrupted", sys.stderr)
@@ -52,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         place = f"{error.filename}: " if error.filename else ""
         say(f"tailsum: error: {place}{error.strerror or error}", sys.stderr)
         return 1
-    except (ValueError, MemoryError) as error:
+    except (ValueError, ImportError, MemoryError) as error:
         say(f"tailsum: error: {str(error) or 'out of memory'}", sys.stderr)
         return 1
     return 0

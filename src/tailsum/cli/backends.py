@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from tailsum.cli.output import say, say_json, say_table
+from tailsum._text import aligned
 from tailsum_backends import Backend, BackendError, get_backend, survey
 
 
@@ -13,12 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     pass
 
 
-def act(options: argparse.Namespace) -> None:
+def act(options: argparse.Namespace) -> dict[str, Any]:
     records = [_describe(name, found) for name, found in survey().items()]
     default = get_backend().name
-    if options.json:
-        say_json({"default": default, "backends": records})
-        return
     rows = []
     for record in records:
         if record["usable"]:
@@ -26,8 +23,8 @@ def act(options: argparse.Namespace) -> None:
             rows.append([record["name"], "usable", f"{record['device']}, {kernel}"])
         else:
             rows.append([record["name"], "not usable", record["reason"]])
-    say_table(rows)
-    say(f"The default is {default}.")
+    lines = [*aligned(rows), f"The default is {default}."]
+    return {"text": lines, "default": default, "backends": records}
 
 
 def _describe(name: str, found: Backend | BackendError) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import sys
-from collections.abc import Sequence
 from typing import Any, TextIO
 
 
@@ -17,12 +16,6 @@ def say(line: str = "", stream: TextIO | None = None) -> None:
     if not "±".encode(encoding, "ignore"):
         line = line.replace("±", "+/-")
     print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def say_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        say("   ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def say_json(record: Any) -> None:

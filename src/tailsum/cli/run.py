@@ -6,14 +6,18 @@ import argparse
 import decimal
 import math
 import sys
-import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tailsum._checks import AccuracyWarning, as_levels, move, tolerance
-from tailsum.cli.output import say, say_json, say_table
+from tailsum import plot
+from tailsum._checks import as_levels, move, open_level, tolerance
+from tailsum._text import aligned
+from tailsum.cli.figures import check_output, write_page
 from tailsum.engines.approx.comparison import Method, compare
+from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
@@ -48,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: fft, or both (fft and simulation) if --years is given",
     )
     add("--compare", action="store_true", help="set every method's quantiles beside the FFT's")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="write the distribution and exceedance curve: .png, .pdf or .svg",
+    )
     add("--step", type=float, help="the step of Panjer's lattice")
     add("--size", type=_whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
@@ -76,7 +85,8 @@ def _whole(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
 
 
-def act(options: argparse.Namespace) -> None:
+def act(options: argparse.Namespace) -> dict[str, Any]:
+    check_output("--plot", options.plot, options.model)
     engine = options.engine or ("fft" if options.years is None else "both")
     used = {*_FLAGS[engine], *(["seed"] if options.compare else [])}
     for other, names in _FLAGS.items():
@@ -94,28 +104,34 @@ def act(options: argparse.Namespace) -> None:
         "standard_deviation": math.sqrt(model.var()),
         "skewness": float(model.skewness()),
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
-        if engine in ("fft", "both"):
-            where = {"backend": backend.name, "device": backend.device_name}
-            figures = _figures(model, levels, rtol=rtol, backend=backend)
-            report["fft"] = {**where, "rtol": rtol, "figures": figures}
-        if engine in ("simulation", "both"):
-            report["simulation"] = _simulation(model, levels, backend, options)
-        if engine == "panjer":
-            report["panjer"] = _panjer(model, levels, backend, options)
-        if options.compare:
-            comparison = compare(model, levels, seed=options.seed, backend=backend)
-            report["comparison"] = [_method(method) for method in comparison.methods.values()]
-    report["warnings"] = [str(warning.message) for warning in caught]
-    if options.json:
-        say_json(report)
-    else:
-        _print(report)
-        for line in ["", *repr(comparison).splitlines()] if options.compare else []:
-            say(line)
-    for message in report["warnings"]:
-        say(f"tailsum: warning: {message}", sys.stderr)
+    if engine in ("fft", "both"):
+        where = {"backend": backend.name, "device": backend.device_name}
+        figures = _figures(model, levels, rtol=rtol, backend=backend)
+        report["fft"] = {**where, "rtol": rtol, "figures": figures}
+    if engine in ("simulation", "both"):
+        report["simulation"] = _simulation(model, levels, backend, options)
+    if engine == "panjer":
+        report["panjer"] = _panjer(model, levels, backend, options)
+    lines = list(_lines(report))
+    if options.compare:
+        comparison = compare(model, levels, seed=options.seed, backend=backend)
+        report["comparison"] = [_method(method) for method in comparison.methods.values()]
+        lines += ["", *repr(comparison).splitlines()]
+    if options.plot:
+        # Only a simulation can show claims that may be negative.
+        seed = report.get("simulation", {}).get("seed")
+        total = (
+            simulate(model, 10**6, seed=seed, backend=backend)
+            if engine == "simulation"
+            else fft(model, rtol=1e-3, backend=backend)
+        )
+        p = open_level("with --plot, the highest level", levels.max())
+        panels = [
+            lambda ax: plot.distribution(total, p, ax=ax),
+            lambda ax: plot.exceedance(total, p, ax=ax),
+        ]
+        write_page(options.plot, Path(options.model).name, panels)
+    return {"text": lines, **report}
 
 
 def _simulation(
@@ -163,10 +179,10 @@ def _figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
     return rows
 
 
-def _print(report: dict[str, Any]) -> None:
-    say(report["model"])
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    yield (report["model"])
     moments = ("mean", "standard_deviation", "skewness")
-    say(", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments))
+    yield (", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments))
     titles = {
         "fft": "FFT to a relative error of {rtol:g}, {backend} on {device}",
         "panjer": "Panjer's recursion on {size:,} points, step {step:g}, {discretization}, "
@@ -176,10 +192,10 @@ def _print(report: dict[str, Any]) -> None:
     }
     for engine, title in titles.items():
         if engine in report:
-            say()
-            say(title.format(**report[engine]))
+            yield ""
+            yield (title.format(**report[engine]))
             rows = [
                 [repr(row["level"]), with_error(**row["quantile"]), with_error(**row["tvar"])]
                 for row in report[engine]["figures"]
             ]
-            say_table([["level", "quantile", "TVaR"], *rows])
+            yield from aligned([["level", "quantile", "TVaR"], *rows])

@@ -8,6 +8,7 @@ import sys
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from tailsum._checks import brief, suggest
 from tailsum.distributions.count import Count
@@ -142,9 +143,23 @@ class ScipySeverity(Severity):
     def __repr__(self) -> str:
         return _name(self.law)
 
+    def _by_name(self) -> dict[str, Any]:
+        """What `by_name` makes this from."""
+        family: Any = getattr(self.law, "dist", None)
+        if family is None or type(
+            getattr(sys.modules["scipy.stats"], family.name, None)
+        ) is not type(family):
+            raise ValueError(
+                f"a model file can hold only a frozen family of scipy.stats, not {self!r}"
+            )
+        keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(keys, self.law.args, strict=False)) | self.law.kwds
+        return {"name": family.name} | {key: float(value) for key, value in given.items()}
+
     def _identity(self) -> tuple[Any, ...]:
-        # SciPy compares by identity. Quantiles tell apart the laws that print alike.
-        return repr(self), *_quietly(_method(self.law, "ppf"), np.arange(1, 32) / 32).tolist()
+        # SciPy compares by identity, so its quantiles stand for its parameters.
+        levels = special.expit(np.arange(-20.0, 21))
+        return type(self), _quietly(_method(self.law, "ppf"), levels).tobytes()
 
     def _call(self, name: str, x: Array) -> Array:
         return self._backend.on_host(functools.partial(_quietly, _method(self.law, name)), x)

@@ -12,18 +12,29 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import brief, suggest
+from tailsum._checks import ClaimsWarning, brief, suggest, warn
 from tailsum.distributions.count import Count
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.scipy_laws import ScipySeverity, by_name
 from tailsum.distributions.values import Value
 from tailsum.distributions.zero_modified import ab_count
-from tailsum.io.claims import read_columns
-from tailsum.io.text import read_text
+from tailsum.engines.limits import check_model
+from tailsum.io.claims import read_claims
+from tailsum.io.text import find_encoding, write_atomically
 from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum_backends import host
 
 FORMAT = 1
-_FILE_KEYS = ("file", "column", "weight_column")
+_FILE_KEYS = (
+    "file",
+    "column",
+    "weight_column",
+    "decimal",
+    "delimiter",
+    "encoding",
+    "sheet",
+    "skip_invalid",
+)
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
 
@@ -31,10 +42,14 @@ _DEEPEST = 32
 def read_model(path: str | os.PathLike[str]) -> Model:
     """The model in a TOML model file. Paths in it are relative to it."""
     path = Path(path)
-    text = read_text(path)
+    data = path.read_bytes()
+    notes: list[str] = []
     try:
+        text = data.decode(find_encoding(data, None, notes))
+        if notes:
+            raise ValueError("it is not UTF-8 text")
         table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     try:
         kind = CompoundSum if "parts" in table else Compound
@@ -52,6 +67,34 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     return model
 
 
+def write_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself."""
+    import tomli_w
+
+    check_model(model, "write_model", negative=True)
+    text = tomli_w.dumps({"format": FORMAT, **_table(model._on(host)._unbound())})
+    write_atomically(Path(path), text.encode())
+
+
+def _table(value: Value) -> dict[str, Any]:
+    if isinstance(value, ScipySeverity):
+        return {"family": "scipy", **value._by_name()}
+    table: dict[str, Any] = {} if isinstance(value, Model) else {"family": _name(type(value))}
+    for name, field in _fields(type(value)).items():
+        item = getattr(value, name)
+        if "kind" in field.metadata:
+            table[name] = list(map(_table, item)) if field.metadata["many"] else _table(item)
+        elif item is not None:
+            table[name] = item.tolist() if hasattr(item, "tolist") else item
+    return table
+
+
+def _name(family: type[Value]) -> str:
+    return getattr(
+        family, "_name_in_files", re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower()
+    )
+
+
 def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
     return {field.name: field for field in dataclasses.fields(family) if field.name[0] != "_"}
 
@@ -59,8 +102,7 @@ def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
 def _families(kind: type[Value]) -> Iterator[tuple[str, type[Value]]]:
     for family in kind.__subclasses__():
         if not inspect.isabstract(family) and not family.__name__.startswith("_"):
-            name = re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower()
-            yield getattr(family, "_name_in_files", name), family
+            yield _name(family), family
         yield from _families(family)
 
 
@@ -157,14 +199,22 @@ def _from_file(table: dict[str, Any], place: str, folder: Path) -> dict[str, Any
     for key, value in table.items():
         if key not in _FILE_KEYS:
             raise ValueError(f"[{place}] takes its claims from a file or from {key}, not both")
-        if not isinstance(value, str):
-            raise ValueError(f"{place}.{key} must be text in quotes, got {brief(value)}")
+        kind, wanted = (bool, "true or false") if key == "skip_invalid" else (str, "text in quotes")
+        if not isinstance(value, kind):
+            raise ValueError(f"{place}.{key} must be {wanted}, got {brief(value)}")
     if "file" not in table:
         raise ValueError(f"{place}.file is missing; name the file that has the column")
-    names = [table.get("column"), *([table["weight_column"]] if "weight_column" in table else [])]
-    path = folder / table["file"]
+    options = dict(table)
+    path = folder / options.pop("file")
+    others = [options.pop("weight_column")] if "weight_column" in options else []
     try:
-        return dict(zip(("values", "weights"), read_columns(path, names), strict=False))
+        # The count may include claims that cost nothing, so zeros stay.
+        claims = read_claims(path, date_column=False, others=others, keep_zeros=True, **options)
+        if (zeros := claims.lines[claims.amounts == 0]).size:
+            warn(
+                f"{path}: kept {zeros.size} claims of zero, from line {zeros[0]} on", ClaimsWarning
+            )
+        return {"values": claims.amounts, "weights": claims.others[others[0]] if others else None}
     except OSError as error:
         raise ValueError(
             f"{place}.file: cannot read {path}: {error.strerror}; paths start from the model file"

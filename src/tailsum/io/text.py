@@ -1,17 +1,67 @@
-"""Text files, as editors and spreadsheets save them."""
+"""Text files, as editors and spreadsheets save them; and writing that never leaves half a file."""
 
 from __future__ import annotations
 
 import codecs
+import os
+import secrets
+import shutil
 from pathlib import Path
 
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
 
-def read_text(path: Path) -> str:
-    """UTF-8, or UTF-16 with a byte-order mark."""
-    data = path.read_bytes()
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+
+def find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
+    """An encoding that reads all of the data. A guess is added to the notes."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    head = data[:1000]
+    if not marked and 4 * head.count(0) > len(head):
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        return data.decode("utf-16" if wide else "utf-8-sig")
+        if given is not None and codecs.lookup(given).name == "utf-8":
+            given = "utf-8-sig"
+        data.decode(encoding := given or marked or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding must be a name such as 'cp1250', got {given!r}") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+        if given or marked:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"line {line} is not {given or marked} text; give the right encoding"
+            ) from None
+        # Digits are the same in every code page, so only names and currency signs can suffer.
+        notes.append(
+            "it is not UTF-8, so it was read as Windows Western; encoding (--encoding) names "
+            "another"
+        )
+        encoding = "latin-1" if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") else "cp1252"
+    if b"\0" in head and not encoding.lower().replace("_", "-").startswith(
+        ("utf-16", "utf-32", "utf16")
+    ):
+        raise ValueError("it is not a text, xlsx or Parquet file")
+    return encoding
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    target = path.resolve()  # through a link, not over it
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is not a regular file")
+    scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tailsum._checks import AccuracyWarning, as_levels, move, seed_or_fresh
+from tailsum._text import aligned
 from tailsum.distributions.base import choose_backend
 from tailsum.engines.approx import by_largest_claim, by_moments
 from tailsum.engines.limits import check_model, on_host
@@ -57,11 +58,7 @@ class Comparison:
                     text for value, error in pairs for text in (f"{value:.7g}", f"{error:+.1e}")
                 )
                 rows.append([method.name, *cells, f"{1e3 * method.seconds:.1f}"])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
+        lines = aligned(rows, right=range(1, len(rows[0])))
         return "\n".join(lines + [f"{m.name}: {m.note}" for m in self.methods.values() if m.note])
 
 

@@ -1,0 +1,24 @@
+"""Extreme value statistics: what the largest claims say about those not yet seen."""
+
+from tailsum.estimation.order_statistics import (
+    choose_k,
+    hill,
+    mean_excess,
+    second_order,
+    weissman_quantile,
+    weissman_sf,
+)
+from tailsum.estimation.peaks import fit_maxima, fit_tail, suggest_threshold, threshold_sweep
+
+__all__ = [
+    "choose_k",
+    "fit_maxima",
+    "fit_tail",
+    "hill",
+    "mean_excess",
+    "second_order",
+    "suggest_threshold",
+    "threshold_sweep",
+    "weissman_quantile",
+    "weissman_sf",
+]

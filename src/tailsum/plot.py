@@ -1,0 +1,209 @@
+"""Plots of claims, fits and yearly totals. Each draws on `ax`, or on new axes, and returns them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tailsum._checks import brief, import_extra, move, open_level
+from tailsum.distributions.base import Distribution
+from tailsum.engines.fft import fft
+from tailsum.estimation import order_statistics, peaks
+from tailsum.estimation.fit import Fit
+from tailsum.estimation.observations import Observations, as_amounts
+from tailsum.models.compound import Model
+from tailsum.results.grid import Grid
+from tailsum.results.years import Years
+from tailsum_backends import Array, host
+
+__all__ = [
+    "distribution",
+    "exceedance",
+    "hill",
+    "loss_size_index",
+    "mean_excess",
+    "pp",
+    "qq",
+    "survival",
+    "threshold_stability",
+]
+
+_MOST_POINTS = 2000
+_DOTS = {"marker": ".", "linestyle": "none", "markersize": 4}
+_GUIDE = {"color": "0.5", "linewidth": 0.8}
+
+
+def _axes(ax: Any, title: str, x: str, y: str) -> Any:
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax.set(title=title, xlabel=x, ylabel=y)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _shown(size: int) -> Array:
+    """Indices of few enough points to draw, with all of those near either end."""
+    ends = np.geomspace(1, max(size, 1), _MOST_POINTS // 3).astype(int)
+    even = np.linspace(1, size, _MOST_POINTS // 3).astype(int)
+    return np.unique(np.concatenate([even, ends, size + 1 - ends])) - 1 if size else np.arange(0)
+
+
+def _spanning(ax: Any, values: Array, *names: str) -> None:
+    """Log scales, where the values span more than a linear one can show."""
+    if values.size and values.min() > 0 and values.max() > 30 * values.min():
+        ax.set(**{f"{name}scale": "log" for name in names})
+
+
+def mean_excess(data: Any, *, ax: Any = None) -> Any:
+    """A tail like a GPD's shows as a straight line. The noisy last three points are left out."""
+    ax = _axes(ax, "Mean excess", "threshold", "mean excess")
+    at, excess = (
+        values[: max(values.size - 3, 2)] for values in order_statistics.mean_excess(data)
+    )
+    ax.plot(at[_shown(at.size)], excess[_shown(at.size)], **_DOTS)
+    return ax
+
+
+def hill(data: Any, *, ax: Any = None) -> Any:
+    """Hill's estimate against k, with its 99% band."""
+    ax, found = (
+        _axes(ax, "Hill plot, with 99% band", "number of largest claims, k", "extreme value index"),
+        order_statistics.hill(data),
+    )
+    k = _shown(found.value.size)
+    value, error = found.value[k], found.error[k]
+    ax.fill_between(k + 1, value - error, value + error, alpha=0.2, linewidth=0)
+    ax.plot(k + 1, value)
+    _spanning(ax, k + 1, "x")
+    ax.set_ylim(0, 2.2 * np.median(value) or 1)
+    return ax
+
+
+def threshold_stability(
+    data: Any, thresholds: Any = None, *, censored: Any = None, ax: Any = None
+) -> Any:
+    """The GPD's xi against the threshold. It should be level above a good one."""
+    ax = _axes(ax, "Threshold stability, with 95% intervals", "threshold", "xi")
+    sweep = peaks.threshold_sweep(data, thresholds, censored=censored)
+    ax.errorbar(sweep.thresholds, sweep.xi, 1.96 * sweep.xi_stderr, marker=".", elinewidth=0.6)
+    _spanning(ax, sweep.thresholds, "x")
+    return ax
+
+
+def loss_size_index(data: Any, *, ax: Any = None) -> Any:
+    """The share of the total that the smallest claims make up."""
+    ax = _axes(ax, "Loss size index", "share of claims, smallest first", "share of the total")
+    total = np.append(0, np.cumsum(np.sort(as_amounts("data", data))))
+    shown = _shown(total.size)
+    ax.plot([0, 1], [0, 1], **_GUIDE)
+    ax.plot(shown / (total.size - 1), total[shown] / total[-1])
+    return ax
+
+
+def _positions(seen: Observations) -> tuple[Array, Array]:
+    """Exact amounts, and the observed chance of a larger claim at the middle of each step."""
+    x, after = seen.product_limit
+    shown = _shown(x.size)
+    return x[shown], ((np.append(1, after[:-1]) + after) / 2)[shown]
+
+
+def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: Any = None) -> Any:
+    """Log-log survival, on which a tail like a power is a straight line, with any fits over it."""
+    ax = _axes(ax, "Survival function", "claim", "chance of a larger claim")
+    x, sf = _positions(Observations.of(data, None, censored))
+    x, sf = x[x > 0], sf[x > 0]
+    ax.loglog(x, sf, color="0.2", label="claims", **_DOTS)
+    grid = np.geomspace(x[0], 2 * x[-1], 300)
+    for fit, style in zip(fits, itertools.cycle(("-", "--", ":"))):
+        ax.plot(grid, fit.observed.sf(grid), style, label=fit.name)
+    ax.set_ylim(sf[-1] / 5, 1.5)
+    ax.legend()
+    return ax
+
+
+def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Array, float]:
+    if not isinstance(fit, Fit) or fit._seen is None:
+        raise TypeError(f"fit must be the Fit of a severity, got {brief(fit)}")
+    ax = _axes(ax, f"{title}: {fit.name}", f"fitted {what}", f"observed {what}")
+    return ax, *_positions(fit._seen), float(fit.distribution.sf(fit._seen.floor))
+
+
+def qq(fit: Fit, *, ax: Any = None) -> Any:
+    """A fit's quantiles against those of its own claims, allowing for truncation and censoring."""
+    ax, x, sf, recorded = _against(fit, ax, "QQ", "quantile")
+    ax.plot(x[[0, -1]], x[[0, -1]], **_GUIDE)
+    ax.plot(fitted := fit.distribution.isf(sf * recorded), x, **_DOTS)
+    _spanning(ax, np.append(x, fitted), "x", "y")
+    return ax
+
+
+def pp(fit: Fit, *, ax: Any = None) -> Any:
+    """A fit's probabilities against those of its own claims."""
+    ax, x, sf, recorded = _against(fit, ax, "PP", "probability")
+    ax.plot([0, 1], [0, 1], **_GUIDE)
+    ax.plot(1 - fit.distribution.sf(x) / recorded, 1 - sf, **_DOTS)
+    return ax
+
+
+def _total(source: Model | Distribution, p: float) -> tuple[Distribution, float, float]:
+    law = fft(source, rtol=1e-3) if isinstance(source, Model) else source
+    if not isinstance(law, Distribution):
+        raise TypeError(f"source must be a model, a grid or simulated years, got {brief(source)}")
+    return law, float(law.quantile(open_level("p", p))), float(law.tvar(p))
+
+
+def _figure(amount: float) -> str:
+    return f"{float(f'{amount:.4g}'):,.12g}"
+
+
+def _mark(ax: Any, p: float, quantile: float, tvar: float) -> None:
+    ax.axvline(quantile, color="C1", label=f"VaR at {p}: {_figure(quantile)}")
+    if tvar < math.inf:
+        ax.axvline(tvar, color="C3", linestyle="--", label=f"TVaR at {p}: {_figure(tvar)}")
+    else:
+        ax.plot([], [], " ", label="TVaR is infinite")
+    ax.legend(framealpha=1)
+
+
+def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
+    """The amounts to show, down to the survival probability `rare` if the law reaches it."""
+    if isinstance(law, Grid):
+        rare = max(rare, 1.01 * float(law._bound()._reach()))
+    elif isinstance(law, Years):
+        rare = max(rare, 1 / len(law))
+    rare, positive = min(rare, 1 - p), float(law.sf(0))
+    low = float(law.isf(0.999 * positive)) if 0 < positive < 0.999 else float(law.quantile(0.001))
+    return low, float(law.isf(min(rare, positive / 10))) if positive else 1.0
+
+
+def distribution(source: Model | Distribution, p: float = 0.995, *, ax: Any = None) -> Any:
+    """A year's total as a histogram, with VaR and TVaR marked."""
+    law, quantile, tvar = _total(source, p)
+    low, high = _ends(law, p, (1 - p) / 2)
+    high = max(high, 1.05 * tvar if tvar < math.inf else 0)
+    high = min(high, float(law.points[-1])) if isinstance(law, Grid) else high
+    wide = low > 0 and high > 30 * low
+    edges = (np.geomspace if wide else np.linspace)(low - 1e-9 * abs(low), high, 121)
+    zero = f"; {chance:.1%} of years have no loss" if (chance := float(law.pmf(0))) > 5e-4 else ""
+    ax = _axes(ax, f"A year's total{zero}", "total", "chance of each bar")
+    ax.stairs(-np.diff(move(law.sf(edges), host)), edges, fill=True, alpha=0.7)
+    ax.set_xscale("log" if wide else "linear")
+    _mark(ax, p, quantile, tvar)
+    return ax
+
+
+def exceedance(source: Model | Distribution, p: float = 0.995, *, ax: Any = None) -> Any:
+    """The chance that a year's total exceeds each amount, with VaR and TVaR marked."""
+    law, quantile, tvar = _total(source, p)
+    low, high = _ends(law, p, (1 - p) / 20)
+    wide = low > 0 and high > 30 * low
+    x = (np.geomspace if wide else np.linspace)(low, high, 600)
+    ax = _axes(ax, "Exceedance curve", "total", "chance of a larger total")
+    ax.plot(x, move(law.sf(x), host))
+    ax.set(xscale="log" if wide else "linear", yscale="log")
+    _mark(ax, p, quantile, tvar)
+    return ax
