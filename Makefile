@@ -1,16 +1,20 @@
 # Each target makes the environment that it needs, in this folder.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The current `aggregate` needs Python 3.12. An older Python gets an older release.
 PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "print('$(p)')" 2>/dev/null)) $(PYTHON))
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/base
 	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: lint
+	$(PYTEST)
 
 lint: .venv/test
 	$(BIN)/ruff check .

@@ -1,12 +1,18 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import tailsum as ts
 from tailsum_backends import backend_of
 
 ROOT = Path(__file__).parents[1]
 STANDARD = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
+
+
+def slow_except(names, *quick):
+    """Parameters for a test that compiles much, of which `make test` runs only a few."""
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
 def host(array):

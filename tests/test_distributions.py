@@ -300,7 +300,7 @@ def test_infinite_moments_are_inf():
 def test_parameters_may_be_batches():
     assert host(ts.Exponential([1, 2]).isf([[0.5], [0.25]])).shape == (2, 2)
     with pytest.raises(ValueError, match="one model at a time, but scale has shape"):
-        ts.quantile(ts.Compound(ts.Poisson(1), ts.Exponential([1, 2])), 0.5)
+        ts.simulate(ts.Compound(ts.Poisson(1), ts.Exponential([1, 2])), 5)
 
 
 @pytest.mark.parametrize(

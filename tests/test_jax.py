@@ -7,10 +7,8 @@ import pytest
 
 import tailsum as ts
 from catalog import EVERYTHING
-from helpers import STANDARD, close
+from helpers import STANDARD, close, slow_except
 from tailsum_backends.jax_backend import sampler
-
-SAME_CODE = {"gamma-steep", "gpd-bounded", "burr-wild", "log-logistic", "geometric", "franchise"}
 
 
 def answers(law, p):
@@ -18,7 +16,23 @@ def answers(law, p):
     return x, law.sf(x), law.stop_loss(x)
 
 
-@pytest.mark.parametrize("name", [name for name in EVERYTHING if name not in SAME_CODE])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        EVERYTHING,
+        "gamma",
+        "burr",
+        "gev",
+        "scipy",
+        "mixture",
+        "observed-body",
+        "layer",
+        "mapped-atoms",
+        "binomial",
+        "logarithmic",
+        "tabulated",
+    ),
+)
 def test_distributions_are_pytrees_that_run_under_jit(name):
     law, p = EVERYTHING[name], np.array([0.31, 0.999])
     for traced, plain in zip(jax.jit(answers)(law, p), answers(law, p), strict=True):

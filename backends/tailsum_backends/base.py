@@ -101,8 +101,17 @@ class Backend(ABC):
         """`solve()`, differentiated as the elementwise root of `residual`, not step by step."""
         return solve()
 
-    def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
-        """`function(self, *fixed, *arrays)`, as one program where the library compiles them."""
+    def run(
+        self,
+        function: Callable[..., State],
+        fixed: tuple[Any, ...],
+        *arrays: Any,
+        frugal: bool = False,
+    ) -> State:
+        """`function(self, *fixed, *arrays)`, as one program where the library compiles them.
+
+        If `frugal`, a gradient computes it again and does not hold its intermediate arrays.
+        """
         return function(self, *fixed, *arrays)
 
     def trace(self) -> object:
@@ -112,6 +121,14 @@ class Backend(ABC):
     def constant(self, arrays: State) -> State:
         """The arrays, with no derivative."""
         return arrays
+
+    def refuse_derivative(self, value: Array, order: int, reason: str) -> Array:
+        """`value`, whose first or second derivative raises an error."""
+        return value
+
+    def spoil_derivative(self, value: Array, where: Array) -> Array:
+        """`value`, whose derivative is NaN at these elements."""
+        return value
 
     def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
         """An elementwise function that only NumPy has."""

@@ -36,17 +36,19 @@ def _register_waiting() -> None:
 def _register(cls: type) -> None:
     from jax import tree_util
 
-    def names(static: bool) -> list[str]:
-        return [
-            f.name for f in dataclasses.fields(cls) if f.metadata.get("static", False) is static
-        ]
+    def is_fixed(field: dataclasses.Field[Any], value: Any) -> bool:
+        whole = getattr(field.metadata.get("domain"), "whole", False)
+        # A whole number has no derivative, and as a child would stop `jax.grad` of all the rest.
+        return bool(field.metadata.get("static")) or (whole and type(value) is int)
 
     def flatten(node: Any) -> tuple[Any, Any]:
-        children = [(tree_util.GetAttrKey(name), getattr(node, name)) for name in names(False)]
-        return children, tuple(getattr(node, name) for name in names(True))
+        items = [(field, getattr(node, field.name)) for field in dataclasses.fields(cls)]
+        fixed = tuple((f.name, value) for f, value in items if is_fixed(f, value))
+        return [(tree_util.GetAttrKey(f.name), v) for f, v in items if not is_fixed(f, v)], fixed
 
     def unflatten(fixed: Any, children: Any) -> Any:
-        return rebuild(cls, dict(zip(names(True) + names(False), (*fixed, *children), strict=True)))
+        names = [field.name for field in dataclasses.fields(cls) if field.name not in dict(fixed)]
+        return rebuild(cls, dict(fixed) | dict(zip(names, children, strict=True)))
 
     tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 

@@ -3,7 +3,7 @@
 The names listed here are the public interface. Everything else may change.
 """
 
-from tailsum import approx, evt, plot
+from tailsum import approx, evt, plot, targets
 from tailsum._checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum._version import __version__
 from tailsum.distributions.conditional import Truncated, ZeroInflated
@@ -37,10 +37,11 @@ from tailsum.distributions.zero_modified import (
     ZeroTruncated,
     ab_count,
 )
-from tailsum.engines.fft import fft
+from tailsum.engines.fft import choose_grid, fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
+from tailsum.estimation.calibration import calibrate
 from tailsum.estimation.counts import (
     dispersion_test,
     fit_counts,
@@ -50,7 +51,8 @@ from tailsum.estimation.counts import (
 from tailsum.estimation.fit import Fit
 from tailsum.estimation.goodness import goodness_of_fit
 from tailsum.estimation.selection import bootstrap_quantile, fitted_model, rank_fits
-from tailsum.estimation.severities import fit
+from tailsum.estimation.sensitivity import sensitivities
+from tailsum.estimation.severities import fit, log_likelihood
 from tailsum.io.claims import read_claims
 from tailsum.io.model_file import read_model, write_model
 from tailsum.models.compound import Compound, CompoundSum
@@ -118,6 +120,8 @@ __all__ = [
     "ab_count",
     "approx",
     "bootstrap_quantile",
+    "calibrate",
+    "choose_grid",
     "dispersion_test",
     "evt",
     "fft",
@@ -127,6 +131,7 @@ __all__ = [
     "from_scipy",
     "get_backend",
     "goodness_of_fit",
+    "log_likelihood",
     "panjer",
     "plot",
     "poisson_gamma_update",
@@ -134,7 +139,9 @@ __all__ = [
     "rank_fits",
     "read_claims",
     "read_model",
+    "sensitivities",
     "simulate",
+    "targets",
     "tvar",
     "write_model",
     "yearly_counts",

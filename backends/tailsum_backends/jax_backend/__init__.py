@@ -14,6 +14,7 @@ import jax.scipy.special
 import numpy as np
 
 from tailsum_backends.base import Array, Backend, BackendError, State
+from tailsum_backends.jax_backend import derivatives
 from tailsum_backends.jax_backend.sampler import XlaSampler
 from tailsum_backends.jax_backend.special import JaxSpecial
 from tailsum_backends.sampler import Job, Sampler
@@ -74,8 +75,14 @@ class JaxBackend(Backend):
 
         return jax.lax.custom_root(residual, like, lambda *_: solve(), divide)
 
-    def run(self, function: Callable[..., State], fixed: tuple[Any, ...], *arrays: Any) -> State:
-        return cast(State, _program(function, len(fixed) + 1)(self, *fixed, *arrays))
+    def run(
+        self,
+        function: Callable[..., State],
+        fixed: tuple[Any, ...],
+        *arrays: Any,
+        frugal: bool = False,
+    ) -> State:
+        return cast(State, _program(function, len(fixed) + 1, frugal)(self, *fixed, *arrays))
 
     def trace(self) -> object:
         return jax.extend.core.get_opaque_trace_state()
@@ -83,10 +90,18 @@ class JaxBackend(Backend):
     def constant(self, arrays: State) -> State:
         return cast(State, jax.lax.stop_gradient(arrays))
 
+    def refuse_derivative(self, value: Array, order: int, reason: str) -> Array:
+        return derivatives.refuse(value, order, reason)
+
+    def spoil_derivative(self, value: Array, where: Array) -> Array:
+        return derivatives.spoil(value, where)
+
     def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
         if not self.is_traced(array):
             return super().on_host(function, array)
         shape = jax.ShapeDtypeStruct(array.shape, array.dtype)
+        reason = "a function that only SciPy has cannot be differentiated; use a family of tailsum"
+        array = derivatives.refuse(array, 1, reason)
         return jax.pure_callback(function, shape, array, vmap_method="expand_dims")
 
     def solve_lower(self, matrix: Array, vector: Array) -> Array:
@@ -122,7 +137,9 @@ class JaxBackend(Backend):
 
 
 @functools.cache
-def _program(function: Callable[..., Any], fixed: int) -> Any:
+def _program(function: Callable[..., Any], fixed: int, frugal: bool) -> Any:
+    if frugal:
+        function = jax.checkpoint(function, static_argnums=tuple(range(fixed)))
     return jax.jit(function, static_argnums=tuple(range(fixed)))
 
 

@@ -16,11 +16,12 @@ from tailsum import plot
 from tailsum._checks import as_levels, move, open_level, tolerance
 from tailsum._text import aligned
 from tailsum.cli.figures import check_output, write_page
-from tailsum.engines.approx.comparison import Method, compare
+from tailsum.engines.approx.comparison import compare
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
+from tailsum.estimation.sensitivity import sensitivities
 from tailsum.io.model_file import read_model
 from tailsum.models.compound import Model
 from tailsum.results.estimate import with_error
@@ -57,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the distribution and exceedance curve: .png, .pdf or .svg",
     )
+    add("--sensitivities", action="store_true", help="add derivatives in each parameter")
     add("--step", type=float, help="the step of Panjer's lattice")
     add("--size", type=_whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
@@ -115,8 +117,12 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     lines = list(_lines(report))
     if options.compare:
         comparison = compare(model, levels, seed=options.seed, backend=backend)
-        report["comparison"] = [_method(method) for method in comparison.methods.values()]
+        report["comparison"] = [_plain(vars(method)) for method in comparison.methods.values()]
         lines += ["", *repr(comparison).splitlines()]
+    if options.sensitivities:
+        slopes = sensitivities(model, levels)
+        report["sensitivities"] = {name: _plain(row._asdict()) for name, row in slopes.items()}
+        lines += ["", *repr(slopes).splitlines()]
     if options.plot:
         # Only a simulation can show claims that may be negative.
         seed = report.get("simulation", {}).get("seed")
@@ -165,8 +171,8 @@ def _panjer(
     }
 
 
-def _method(method: Method) -> dict[str, Any]:
-    return {key: np.asarray(value).tolist() for key, value in vars(method).items()}
+def _plain(record: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in record.items()}
 
 
 def _figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:

@@ -145,8 +145,8 @@ class ScipySeverity(Severity):
 
     def _by_name(self) -> dict[str, Any]:
         """What `by_name` makes this from."""
-        family: Any = getattr(self.law, "dist", None)
-        if family is None or type(
+        family: Any = vars(self.law).get("dist", self.law)
+        if not hasattr(family, "name") or type(
             getattr(sys.modules["scipy.stats"], family.name, None)
         ) is not type(family):
             raise ValueError(

@@ -107,7 +107,7 @@ class TabulatedCount(Count):
 
     def _thinned(self, share: Array) -> Count:
         backend, xp, values = self._backend, self._xp, self._law.values
-        most = int(values[-1])
+        most = int(backend.constant(values[-1]))
         if most * values.shape[0] > 2**28:
             raise ValueError(
                 f"a table that reaches {most:,} claims is too long to thin; use a family"

@@ -97,24 +97,24 @@ class Value(_Fields):
             elif value is not None and "static" not in field.metadata:
                 yield field, value
 
+    def _scalars(self) -> list[tuple[str, Array]]:
+        """The parameters that are one number for one model, and an array for a batch of them."""
+        return [(f.name, v) for f, v in self._parameters() if f.metadata.get("vector") is False]
+
     def _arrays(self) -> list[Array]:
         return [value for _, value in self._parameters()]
 
     def _require_single(self, purpose: str) -> None:
-        for field, value in self._parameters():
-            if field.metadata.get("vector") is False and getattr(value, "shape", ()) != ():
+        for name, value in self._scalars():
+            if getattr(value, "shape", ()) != ():
                 raise ValueError(
-                    f"{purpose} takes one model at a time, but {field.name} has shape "
+                    f"{purpose} takes one model at a time, but {name} has shape "
                     f"{value.shape}; pass a single number"
                 )
 
     @property
     def _batched(self) -> bool:
-        parameters = self._parameters()
-        return any(
-            f.metadata.get("vector") is False and getattr(v, "shape", ()) != ()
-            for f, v in parameters
-        )
+        return any(getattr(value, "shape", ()) != () for _, value in self._scalars())
 
     @property
     def _precision(self) -> float:

@@ -139,7 +139,7 @@ class _Extended(WithOthers):
     def _log_pgf(self, change: Array) -> Array:
         less_one = self._pgf_less_one(change)
         if self._xp.isdtype(less_one.dtype, "real floating"):
-            less_one = self._xp.where(less_one < -1, -1.0, less_one)
+            less_one = self._xp.where(less_one <= -1, -1.0, less_one)
         return times_log1p(self._xp, 1.0, less_one)
 
     def _others(self) -> Count:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailsum._checks import brief
 from tailsum.models.compound import Model
-from tailsum_backends import host, is_traced
+from tailsum_backends import backend_of, host, is_traced
 
 MOST_CLAIMS = 1e9
 
@@ -24,17 +24,24 @@ def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
                 compound.severity._bound()._require_not_negative(engine)
 
 
-def on_host(model: Model, engine: str, *arguments: Any) -> Model:
-    """The model bound to the host, where an engine plans its work from the actual numbers."""
+def on_host(model: Model, engine: str, *arguments: Any, derivatives: bool = False) -> Model:
+    """The model bound to the host, where an engine plans its work from the actual numbers.
+
+    With `derivatives`, the numbers are taken from under `jax.grad` or `jacfwd`, which know them.
+    """
+    backend = backend_of([*model._arrays(), *arguments])
+    if derivatives and any(map(is_traced, [*model._arrays(), *arguments])):
+        model, arguments = backend.constant((model, arguments))
     if any(map(is_traced, [*model._arrays(), *arguments])):
         raise TypeError(
-            f"{engine} plans its work from the parameters' values, so it cannot run under "
-            "jax.jit, grad or vmap; use ts.fft(model, step=..., size=...) there"
+            f"{engine} plans its work from the parameters' values, so it cannot run under jax.jit "
+            f"or vmap{'' if derivatives else ' or grad'}; use ts.fft(model, step=..., size=...) "
+            "there, on a grid from ts.choose_grid"
         )
     plain = model._on(host)
     with np.errstate(all="ignore"):
-        rate = float(sum(c.frequency._unmodified()[1]._cumulant(1) for c in plain._compounds()))
-    if rate > MOST_CLAIMS:
+        rates = sum(c.frequency._unmodified()[1]._cumulant(1) for c in plain._compounds())
+    if (rate := np.max(rates, initial=0.0)) > MOST_CLAIMS:
         raise ValueError(
             f"the rate must be at most {MOST_CLAIMS:g} claims a year, got {rate:g}; "
             "model the smallest claims apart, as a fixed total"

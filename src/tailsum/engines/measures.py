@@ -9,6 +9,8 @@ import numpy as np
 
 from tailsum._checks import as_levels, as_numbers, brief, move, tolerance, warn_accuracy
 from tailsum.distributions.base import Distribution, choose_backend
+from tailsum.engines.fft.batch import solve_sets
+from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.limits import check_model, on_host
 from tailsum.models.compound import Model
@@ -36,7 +38,8 @@ def quantile(
         A model, which is solved by FFT; simulated years; a grid; or a count or severity. For
         years and grids, the error is the distance from their model's true figure.
     p
-        A level from 0 to 1, or an array of them.
+        A level from 0 to 1, or an array of them. It broadcasts with a model's parameters, if they
+        are arrays.
     rtol
         The relative error allowed: for a model, 1e-6 by default. A result that misses it comes
         with an `AccuracyWarning`.
@@ -84,19 +87,32 @@ def _measure(
                     "leave it out"
                 )
             value, error, method = _read(source._on(chosen), levels, name)
-        if not chosen.is_traced(error):
-            _warn_if_short(value, error, allowed if method == "fft" else rtol, method, name)
+        if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
+            _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
     return Estimate(chosen.deliver(value), chosen.deliver(error), method, chosen.name)
 
 
 def _solve(
     model: Model, levels: Array, rtol: float, backend: Backend, name: str
 ) -> tuple[Array, Array]:
-    check_model(model, "the FFT")
-    plain = on_host(model, name, levels)
-    p = as_levels(host, "p", levels)
-    value, error = to_tolerance(plain, backend, p.ravel(), rtol, name == "tvar")
-    return backend.asarray(value.reshape(p.shape)), backend.asarray(error.reshape(p.shape))
+    traced = any(map(is_traced, [*model._arrays(), levels]))
+    if traced or not model._batched:
+        check_model(model, "the FFT")
+    plain = on_host(model, name, levels, derivatives=True)
+    p, tvar = as_levels(host, "p", backend_of([levels]).constant(levels)), name == "tvar"
+    if plain._batched:
+        value, error = solve_sets(plain, backend, p, rtol, tvar)
+        return backend.asarray(value), backend.asarray(error)
+    if traced and backend is not backend_of([*model._arrays(), levels]):
+        raise ValueError(f"derivatives need the backend 'jax', got {backend.name!r}; leave it out")
+    # Under a derivative the search is only planning, which is quicker on the host.
+    value, error = to_tolerance(plain, host if traced else backend, p.ravel(), rtol, tvar)
+    if traced:
+        flat = backend.xp.reshape(move(levels, backend), (-1,))
+        value = with_derivatives(model._on(backend), plain, flat, value, rtol, tvar)
+    return backend.xp.reshape(backend.asarray(value), p.shape), backend.asarray(
+        error.reshape(p.shape)
+    )
 
 
 def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array, str]:
@@ -112,8 +128,11 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
             "exact",
         )
     method = "simulation" if isinstance(source, Years) else "grid"
-    if is_traced(value):  # no error can be worked out from values that are not known yet
-        return value, backend.asarray(np.full(value.shape, math.nan)), method
+    if is_traced(value):
+        if is_traced(backend.constant(value)):  # under jit, no error can be worked out
+            return value, backend.asarray(np.full(value.shape, math.nan)), method
+        plain, levels = backend.constant((source, p))
+        return value, _read(plain._on(backend), levels, name)[1], method
     if isinstance(source, Years):
         error = source._tvar_error(p) if name == "tvar" else source._quantile_error(p)
         return value, error, method
@@ -126,7 +145,7 @@ def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, 
     if rtol is None:
         if method == "simulation" and np.isinf(error).any():
             warn_accuracy(f"too few years lie beyond this level to bound its {name}; simulate more")
-    elif (short := ~(error <= rtol * np.abs(value))).any():
+    elif (short := ~(error <= rtol * np.abs(value)) & ~np.isnan(error)).any():
         worst = np.max(error[short] / value[short])
         warn_accuracy(
             f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}"

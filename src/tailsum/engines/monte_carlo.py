@@ -17,9 +17,10 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.levels import Level
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.pathwise import check_pathwise, traced_totals
 from tailsum.models.compound import Compound, Model
 from tailsum.results.years import Years
-from tailsum_backends import Array, Backend, BackendError, backend_of, stream
+from tailsum_backends import Array, Backend, BackendError, backend_of, is_traced, stream
 from tailsum_backends.sampler import Job, PortableSampler, Sampler, in_order, usable_cores
 from tailsum_backends.tables import LARGEST_VALUE, CountTable, QuantileTable
 
@@ -76,8 +77,14 @@ def simulate(
             raise BackendError(f"kernel='fused' cannot run: {obstacle}, or use kernel='portable'")
         kernel = "portable" if obstacle else "fused"
 
+    plain, traced = (
+        on_host(model, "simulate", derivatives=True),
+        any(map(is_traced, model._arrays())),
+    )
     with np.errstate(all="ignore"):
-        samplers = _samplers(model, years, seed, chosen, kernel)
+        if traced:
+            check_pathwise(model._on(chosen), plain, years)
+        samplers = _samplers(plain, years, seed, chosen, kernel)
     rows = min(chunk_size or min(sampler.chunk_rows for sampler in samplers), _LARGEST_CHUNK)
 
     def draw(first: int) -> Array:
@@ -91,7 +98,12 @@ def simulate(
         values = chosen.assemble(
             _shown(chunks, years) if progress else chunks, years, chosen.xp.float64
         )
-    replay = _Counts(model, years, seed, chosen, kernel)
+    for sampler, compound in zip(samplers, model._compounds(), strict=True):
+        if any(map(is_traced, compound._arrays())):
+            counts = chosen.to_numpy(sampler.counts(0, years))
+            totals = traced_totals(compound.severity._on(chosen), counts, seed, sampler.job.stream)
+            values = values + (totals - chosen.constant(totals))
+    replay = _Counts(plain._unbound() if traced else model, years, seed, chosen, kernel)
     return Years(values, model, seed, chosen.name, chosen.device_name, kernel, replay)
 
 

@@ -94,16 +94,26 @@ class Observations:
         return groups
 
     def loglik(self, law: Severity) -> float:
-        (x, weights), *tails = self._groups
-        terms = law._logpdf(x)
-        if x[0] == 0 and (mass := law._logpmf(x[:1])[0]) > -np.inf:
-            terms[0] = mass
-        total = weights @ terms
+        total = self.traced_loglik(law)
+        return float(total) if np.isfinite(total) else -np.inf
+
+    def traced_loglik(self, law: Severity) -> Array:
+        """On the law's own backend."""
+        xp, put, ((x, weights), *tails) = law._xp, law._backend.asarray, self._groups
+        total = 0.0
+        if x[0] == 0 and not law._batched and law._atoms()[0].shape[0]:
+            total, x, weights = float(weights[0]) * law._logpmf(put(0.0)), x[1:], weights[1:]
+        column = (-1,) + (1,) * max((value.ndim for _, value in law._scalars()), default=0)
+        total = total + xp.sum(
+            put(weights.reshape(column)) * law._logpdf(put(x.reshape(column))), axis=0
+        )
         for sign, (x, weights) in zip((1, -1), tails, strict=True):
             if x.size:
-                sf = law._sf(x)
-                total += sign * weights @ np.log(sf) if sf.min() > _LEAST_CHANCE else -np.inf
-        return float(total) if np.isfinite(total) else -np.inf
+                sf = law._sf(put(x.reshape(column)))
+                usable = sf > _LEAST_CHANCE
+                logs = xp.where(usable, sign * xp.log(xp.where(usable, sf, 1.0)), -np.inf)
+                total = total + xp.sum(put(weights.reshape(column)) * logs, axis=0)
+        return total
 
     def thinned(self, size: int) -> Observations:
         """About this many rows that stand for all of them. The extremes stay as they are."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import finite_number, one_of
+from tailsum._checks import brief, finite_number, one_of
 from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.count import Count
 from tailsum.distributions.pareto import Pareto
@@ -291,3 +291,17 @@ def _unbiased(
         )
     alpha = values["alpha"] * spare / events
     return values | {"alpha": alpha}, errors | {"alpha": alpha / math.sqrt(spare - 1)}
+
+
+def log_likelihood(
+    severity: Severity,
+    data: Any,
+    truncation: Any = None,
+    censored: Any = None,
+    *,
+    weights: Any = None,
+) -> Array:
+    """What `fit` maximizes. The severity's parameters may be arrays, or traced by JAX."""
+    if not isinstance(severity, Severity):
+        raise TypeError(f"severity must be a severity, got {brief(severity)}")
+    return severity._answer(Observations.of(data, truncation, censored, weights).traced_loglik)

@@ -10,7 +10,7 @@ from tailsum.distributions.levels import Level
 from tailsum.distributions.values import part, remembered, static
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host
-from tailsum_backends.primitives import lookup, sums_from
+from tailsum_backends.primitives import local_polynomial, lookup, sums_from
 
 # A level within rounding error of the top of an atom is on that atom.
 _TIE = 4e-12
@@ -91,7 +91,12 @@ class Grid(Distribution):
         return self._for_amounts(x, xp.where(at_atom & jumps, exact, value))
 
     def _sf(self, x: Array) -> Array:
-        return self._interpolate(x, "right")
+        backend, value = self._backend, self._interpolate(x, "right")
+        if self._points_a_step != 1 or not backend.is_traced(value):
+            return value
+        smooth = self._smoothly(x, x)
+        smooth = backend.constant(value) + (smooth - backend.constant(smooth))
+        return self._xp.where(x > 2 * self.step, smooth, value)
 
     def _cdf(self, x: Array) -> Array:
         return 1 - self._sf(x)
@@ -112,7 +117,7 @@ class Grid(Distribution):
     def _lookup(self, at: Array, shift: float, asked: Array, name: str) -> Array:
         """The quantiles whose survival probabilities are −(at + shift)."""
         backend, xp, (keys,) = self._backend, self._xp, self._keys()
-        value = backend.lookup(keys, self.points, at, shift)
+        value = self._differentiable(backend.lookup(keys, self.points, at, shift), -(at + shift))
         last = xp.minimum(keys[-1], -self._floor)
         if at.size and backend.certainly((xp.max(at) + shift <= last) & (xp.min(at) + shift > -1)):
             return value
@@ -120,6 +125,34 @@ class Grid(Distribution):
         key = at + shift
         value = xp.where(key == 0, high, xp.where(key == -1, low, value))
         return self._within((key <= last) | (key == 0), asked, name, value)
+
+    @property
+    def _points_a_step(self) -> int:
+        """1 if all is interpolated, 2 if all is steps, and 3 if atoms stand among the rest."""
+        return int(self.points.shape[0] // self.size) if self.size else 3
+
+    def _smoothly(self, x: Array, near: Array) -> Array:
+        table, unit = self.survival[2:], self.step
+        return local_polynomial(self._backend, table, x / unit - 0.5, near / unit - 0.5)
+
+    def _differentiable(self, x: Array, s: Array) -> Array:
+        """Quantiles with a true curve's derivatives. Straight pieces would lose its bend."""
+        backend, xp = self._backend, self._xp
+        if not backend.is_traced(x):
+            return x
+        if self._points_a_step == 2:
+            reason = "a quantile on steps has no derivative; use interpolate=True, or tvar"
+            return backend.refuse_derivative(x, 1, reason)
+        fixed = backend.constant(x)
+        if self._points_a_step == 3:
+            reason = "a grid with atoms has no second derivative of its quantile; use ts.quantile"
+            sides = (lookup(backend, self.points, self.survival, fixed, side) for side in _OTHER)
+            on_atom = backend.constant(next(sides) - next(sides) > 1e-12) & (fixed > 0)
+            return backend.spoil_derivative(backend.refuse_derivative(x, 2, reason), on_atom)
+        inside = fixed > 2 * self.step
+        near = backend.constant(xp.where(inside, fixed, 3 * self.step))
+        root = backend.implicit(lambda y: self._smoothly(y, near) - s, lambda: near, near)
+        return xp.where(inside, fixed + (root - near), x)
 
     def _quantile(self, p: Array) -> Array:
         return self._lookup(p, -1.0, p, "p")
@@ -141,7 +174,7 @@ class Grid(Distribution):
         xp, take = self._xp, self._backend.take
         found = xp.searchsorted(self.points, x, side="right")
         index = xp.clip(found, max=self.points.shape[0] - 1) if after else found - 1
-        height = (take(self.survival, index) + self._sf(x)) / 2
+        height = (take(self.survival, index) + self._interpolate(x, "right")) / 2
         strip = height * (take(self.points, index) - x)
         return take(self._areas()[after], index) + (strip if after else -strip)
 
@@ -153,8 +186,13 @@ class Grid(Distribution):
 
     def _tvar(self, p: Array) -> Array:
         # An infinite TVaR needs no quantile, so it is known at levels beyond the grid too.
-        finite = self._mean < math.inf
-        return self._xp.where(finite, super()._tvar(self._xp.where(finite, p, 0.0)), math.inf)
+        backend, xp, finite = self._backend, self._xp, self._mean < math.inf
+        if self._points_a_step == 2 and any(map(backend.is_traced, (self.survival, p))):
+            # TVaR is least at the quantile, so a quantile that cannot move costs it no derivative.
+            grid, level = backend.constant((self, xp.where(finite, p, 0.0)))
+            x = grid._on(backend)._quantile(level)
+            return xp.where(finite, x + self._stop_loss(x) / (1 - p), math.inf)
+        return xp.where(finite, super()._tvar(xp.where(finite, p, 0.0)), math.inf)
 
     def _cumulant(self, order: int) -> Array:
         return self._mean if order == 1 else self.model._cumulant(order)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from tailsum._checks import tolerance
+from tailsum._checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
 from tailsum.distributions.base import choose_backend
 from tailsum.engines.fft import automatic
+from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.own_lattice import Lattice, Part, grid_on
 from tailsum.models.compound import Model
 from tailsum.results.grid import Grid
-from tailsum_backends import Array, Backend
+from tailsum_backends import Array, Backend, host
 
 _LARGEST_SIZE = 2**26
 _PADDING, _DAMPING = 4, 30.0
@@ -64,6 +67,43 @@ def fft(
         model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
     )
     return grid_on(lattice, model, _solve)
+
+
+def choose_grid(
+    model: Model, p: float, *, rtol: float | None = None, headroom: float = 2.0
+) -> dict[str, Any]:
+    """A `step` and `size` for `fft`, to hold fixed under `jax.jit` or `vmap`.
+
+    On it the quantile at `p` is within `rtol` (1e-6 by default), and can grow `headroom` times
+    before it leaves the grid.
+    """
+    check_model(model, "choose_grid")
+    plain, allowed, level = (
+        on_host(model, "choose_grid", derivatives=True),
+        tolerance(rtol),
+        open_level("p", p),
+    )
+    if not 1.01 <= finite_number("headroom", headroom) <= 1e3:
+        raise ValueError(f"headroom must be from 1.01 to 1000, got {headroom}")
+    with np.errstate(all="ignore"):
+        (exact,), (error,) = to_tolerance(plain, host, np.array([level]), allowed / 4, False)
+    if not exact:
+        raise ValueError(f"the quantile at p={p} is 0, which sets no scale; use a higher level")
+    for size in (2**bits for bits in range(10, 23)):
+        step = headroom * float(exact) / size
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # a coarse trial may be too short
+            grid = fft(plain, step=step, size=size, backend=host)
+        miss = (
+            abs(grid.quantile(level) - exact) + error if grid.survival[-1] < 1 - level else np.inf
+        )
+        if miss <= allowed * exact:
+            break
+    else:
+        warn_accuracy(
+            f"rtol={allowed:g} was not met: on {size:,} points the error is {miss / exact:.2g}"
+        )
+    return {"step": step, "size": size}
 
 
 def _automatic(model: Model, rtol: float, backend: Backend) -> Grid:

@@ -19,10 +19,10 @@ from tailsum_backends.primitives import sums_from
 
 #: Amounts this close, relatively, are the same amount.
 NEAR = 2e-14
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SCORES = np.arange(-32, 35) / 4
 # The first cells span many octaves, so they are integrated in pieces. In steps.
-_FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
+FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
 
 
 class Tails(NamedTuple):
@@ -55,12 +55,37 @@ class Claims:
         marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
         return np.nan_to_num(marks, nan=0.0, posinf=0.0).clip(min=0.0)
 
+    def marks(self, step: float) -> Array:
+        """Where quadrature splits a cell, in steps."""
+        return np.concatenate([self.landmarks / step, FIRST_CELLS])
+
+    def traced_atoms(self, severity: Severity) -> tuple[Array, Array]:
+        """`atoms` and `chances`, taken from the same severity with traced parameters."""
+        backend, (plain, shares), (values, chances) = (
+            severity._backend,
+            self.severity._atoms(),
+            severity._atoms(),
+        )
+        if not self.atoms.size:
+            return backend.zeros(0), backend.zeros(0)
+        held = np.flatnonzero((shares > 0) & (plain > 0))
+        held = held[np.argsort(plain[held])]
+        _, firsts, groups = np.unique(plain[held], return_index=True, return_inverse=True)
+        held, firsts, groups = (
+            backend.asarray(i, backend.xp.int64) for i in (held, held[firsts], groups)
+        )
+        return backend.take(values, firsts), backend.segment_sum(
+            backend.take(chances, held), groups, self.atoms.size
+        )
+
     def atoms_on_lattice(self, step: float, cells: int, *, aligned: bool = False) -> Tails:
         """The atoms alone. If `aligned`, they are known to be whole numbers of steps."""
         if not self.atoms.size:
             return Tails(self.backend.zeros(cells + 2), self.continuous, 0.0)
         at = np.minimum(np.round(self.atoms / step) if aligned else self.atoms / step, cells)
-        values = self.backend.run(_atoms, (cells,), *map(self.backend.asarray, (at, self.chances)))
+        values = self.backend.run(
+            atom_tails, (cells,), *map(self.backend.asarray, (at, self.chances))
+        )
         excess = self.chances @ np.maximum(self.atoms - step * cells, 0.0)
         return Tails(values, self.continuous, float(excess))
 
@@ -69,15 +94,15 @@ class Claims:
         backend, values = self.backend, atoms.values
         if self.continuous or not self.atoms.size:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
-            marks = np.minimum(np.concatenate([self.landmarks / step, _FIRST_CELLS]), cells)
+            marks = np.minimum(self.marks(step), cells)
             arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
             values = values + backend.run(
-                _continuous, (cells,), self.severity._on(backend), *arrays
+                continuous_tails, (cells,), self.severity._on(backend), *arrays
             )
         return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
 
 
-def _atoms(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
+def atom_tails(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
     xp = backend.xp
     cell = xp.clip(xp.floor(at), max=cells - 1.0)
     t, segments = at - cell, xp.astype(cell, xp.int64)
@@ -88,7 +113,7 @@ def _atoms(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
     return _shared(backend, mean + sums_from(xp, mass)[1:], before, after)
 
 
-def _continuous(
+def continuous_tails(
     backend: Backend,
     cells: int,
     severity: Severity,
@@ -101,12 +126,12 @@ def _continuous(
     xp = backend.xp
     edges = xp.sort(xp.concat([backend.arange(0, cells + 1), marks]))
     cell, width = xp.minimum(xp.floor(edges[:-1]), cells - 1.0), edges[1:] - edges[:-1]
-    t = edges[:-1] - cell + width * backend.asarray((_NODES[:, None] + 1) / 2)
+    t = edges[:-1] - cell + width * backend.asarray((NODES[:, None] + 1) / 2)
     x = (cell + t) * step
     sf = severity._on(backend)._sf(x)
     if atoms.shape[0]:
         sf = sf - backend.take(sums_from(xp, chances), xp.searchsorted(atoms, x, side="right"))
-    terms = sf * width * backend.asarray(_WEIGHTS[:, None] / 2)
+    terms = sf * width * backend.asarray(WEIGHTS[:, None] / 2)
     segments = xp.astype(cell, xp.int64)
     mean, first, second = (
         backend.segment_sum(xp.sum(weighted, axis=0), segments, cells)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.fine_structure import Ripple, common_unit
-from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims
+from tailsum.engines.fft.lattice import BORDER, cap_in_cells, corrected, several_claims
 from tailsum.engines.fft.steps import Steps, exact_steps
 from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import BEST_ACCURACY, FEWEST_CELLS, Window, choose_tilt
@@ -71,21 +71,21 @@ class Curve:
         singles = zip(total.singles, total.claims, strict=True)
         self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
         self._unit = 0.0
-        self._steps: Steps | None = None
+        self.steps: Steps | None = None
         all_atoms = math.exp(total.log_pgf([-part.continuous for part in total.claims]))
         inside = claims.atoms[claims.atoms <= 1.1 * window.span]
         self._has_atoms = bool(inside.size) and all_atoms > 1e-14 * survival
         if self._has_atoms:
             self._unit = common_unit(inside, 1e-11 * window.span)
-            self._steps = exact_steps(total, window, survival, self._unit)
+            self.steps = exact_steps(total, window, survival, self._unit)
         #: Whether the steps are all there is.
-        self.exact = self._steps is not None and not claims.continuous
+        self.exact = self.steps is not None and not claims.continuous
         self.cells = FEWEST_CELLS
         if self.exact:
             return
         accuracy = BEST_ACCURACY if careful else max(min(rtol, 1e-6) / 1000, BEST_ACCURACY)
-        self._tilt = choose_tilt(total, window, survival, accuracy)
-        self._has_atoms = self._has_atoms and self._steps is None
+        self.tilt = choose_tilt(total, window, survival, accuracy)
+        self._has_atoms = self._has_atoms and self.steps is None
         self._ripple = Ripple(total, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0)
         self._fine = self._smooth(self.cells)
         self.refine(2 * self.cells)
@@ -95,7 +95,7 @@ class Curve:
         if self.exact:
             return self.cells
         return _LONGEST_TRANSFORM // max(
-            self._tilt.padding, 4 if self._total.pooled.continuous else 2
+            self.tilt.padding, 4 if self._total.pooled.continuous else 2
         )
 
     def _smooth(self, cells: int) -> tuple[_Table, _Table, float]:
@@ -103,13 +103,10 @@ class Curve:
         step, cap = window.span / cells, cap_in_cells(cells)
         atoms = [claims.atoms_on_lattice(step, cap) for claims in total.claims]
         tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
-        found = several_claims(total, tails, window, cells, self._tilt)
-        if self._steps is not None:
-            found = found.without(several_claims(total, atoms, window, cells, self._tilt))
-        # The masses sample a density, so their sums need Euler and Maclaurin's corrections.
-        masses = -np.diff(found.survival)
-        survival = found.survival[1:-1] - np.diff(masses) / 24
-        stop_loss = found.stop_loss[1:] + step * masses / 12
+        found = several_claims(total, tails, window, cells, self.tilt)
+        if self.steps is not None:
+            found = found.without(several_claims(total, atoms, window, cells, self.tilt))
+        survival, stop_loss = corrected(np, found.survival, found.stop_loss, step)
         first = window.start + (1 - BORDER) * step
         return _Table(first + step / 2, step, survival), _Table(first, step, stop_loss), found.noise
 
@@ -135,9 +132,9 @@ class Curve:
     def atoms(self) -> Array:
         """The amounts, in order, at which the curve may jump."""
         atoms = self._total.pooled.atoms if self._singles else np.zeros(0)
-        if self._steps is None:
+        if self.steps is None:
             return atoms
-        merged = np.sort(np.append(atoms, self._steps.points), kind="stable")
+        merged = np.sort(np.append(atoms, self.steps.points), kind="stable")
         merged = merged[np.append(True, np.diff(merged) > NEAR * merged[1:])]
         # A claim's own amount is the better name for a total within rounding error of it.
         merged[np.searchsorted(merged, atoms, side="right") - 1] = atoms
@@ -147,20 +144,20 @@ class Curve:
         total = np.zeros(x.shape) if self.exact else self._fine[0](x)
         for weight, severity in self._singles:
             total += weight * severity._sf(x)
-        return total if self._steps is None else total + self._steps.survival(x)
+        return total if self.steps is None else total + self.steps.survival(x)
 
     def stop_loss(self, x: Array) -> Array:
         total = np.zeros(x.shape) if self.exact else self._fine[1](x)
         for weight, severity in self._singles:
             total += weight * severity._stop_loss(x)
-        return total if self._steps is None else total + self._steps.stop_loss(x)
+        return total if self.steps is None else total + self.steps.stop_loss(x)
 
     def noise(self, x: Array, survival: Array) -> Array:
         """The error in `survival` from rounding and wrapping, which no finer step removes."""
         total = 4 * sys.float_info.epsilon * np.abs(survival)
         if not self.exact:
-            total = total + self._tilt.error(self._fine[2], self.window.share(x), survival)
-        return total if self._steps is None else total + self._steps.noise(x, survival)
+            total = total + self.tilt.error(self._fine[2], self.window.share(x), survival)
+        return total if self.steps is None else total + self.steps.noise(x, survival)
 
     def lattice_error(self, x: Array) -> Array:
         """The error in `survival` that a finer step would reduce."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def several_claims(
     log_mass, log_zero = total.log_pgf(-missing), total.log_pgf(total.no_claim)
     numbers = (tilt.rate / cells, shift, shift * math.exp(log_mass)), (missing, singles, weights)
     found = backend.run(
-        _convolve,
+        convolve,
         (cells, tilt.padding, tilt.rate > 0),
         [count._on(backend) for count in total.counts],
         [part.values for part in tails],
@@ -74,7 +74,7 @@ def several_claims(
     return Pass(survival, step * stop_loss + excess, _NOISE * float(largest))
 
 
-def _convolve(
+def convolve(
     backend: Backend,
     cells: int,
     padding: int,
@@ -105,3 +105,14 @@ def _convolve(
         sums = mean - xp.cumulative_sum(survival, include_initial=True)
     kept = slice(margin - BORDER, margin + cells + BORDER)
     return survival[kept], sums[kept], xp.max(xp.abs(tilted))
+
+
+def corrected(xp: Any, survival: Array, stop_loss: Array, step: Array) -> tuple[Array, Array]:
+    """The true survival function from 1.5 steps on, and the true stop-loss from 1 step on.
+
+    The masses sample a density, so their sums need Euler and Maclaurin's corrections.
+    """
+    masses = -xp.diff(survival, axis=0)
+    return survival[1:-1, ...] - xp.diff(masses, axis=0) / 24, stop_loss[
+        1:, ...
+    ] + step * masses / 12

@@ -36,7 +36,7 @@ def to_tolerance(
         return np.full(p.shape, math.inf), np.zeros(p.shape)
     zero, positive = model._zero_and_positive()
     low, high = model._support()
-    at_zero = np.where(level.upper, positive <= level.most_sf, zero >= level.least_cdf)
+    at_zero = level.reaches(np, zero, positive)
     value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
     error = np.where(np.isfinite(value), _LEAST_ERROR * value, 0.0)
     wanted = ~at_zero & (p > 0) & (p < 1)
@@ -50,14 +50,20 @@ def to_tolerance(
         values = values + severity._stop_loss(values) / chances if tvar else values
         errors = _LEAST_ERROR * values
     else:
-        values, errors = _all_levels(total, survival, rtol, tvar)
+        values, errors, _ = all_levels(total, survival, rtol, tvar)
     errors = np.maximum(errors, model._precision * values)
     value[wanted], error[wanted] = np.clip(values, low, high)[index], errors[index]
     return value, error
 
 
-def _all_levels(total: Total, survival: Array, rtol: float, tvar: bool) -> tuple[Array, Array]:
-    """The highest level still open gets a window, and every level that it serves is closed."""
+def all_levels(
+    total: Total, survival: Array, rtol: float, tvar: bool
+) -> tuple[Array, Array, Array]:
+    """Values, errors, and the curve that gave each.
+
+    The highest level still open gets a window, and every level that it serves is closed.
+    """
+    curves = np.empty(survival.size, object)
     values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
     waiting, careful = np.arange(survival.size), False
     while waiting.size:
@@ -68,6 +74,7 @@ def _all_levels(total: Total, survival: Array, rtol: float, tvar: bool) -> tuple
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
             better = error <= errors[waiting]
             values[waiting[better]], errors[waiting[better]] = value[better], error[better]
+            curves[waiting[better]] = curve
             short = ~(errors[waiting] <= rtol * values[waiting])
             x = found.value
             noisy = curve.lattice_error(x) < 4 * curve.noise(x, levels)
@@ -80,7 +87,7 @@ def _all_levels(total: Total, survival: Array, rtol: float, tvar: bool) -> tuple
         again = short & ~helped
         again[0] = careful = bool(again[0]) and not careful
         waiting = waiting[again]
-    return values, errors
+    return values, errors, curves
 
 
 def more_cells(curve: Curve, excess: float) -> int:

@@ -14,7 +14,7 @@ from tailsum.distributions.count import Count
 from tailsum.engines.fft.claims import NEAR, Claims
 from tailsum.engines.fft.lattice import BORDER, cap_in_cells, several_claims
 from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import BEST_ACCURACY, Window, choose_tilt
+from tailsum.engines.fft.window import BEST_ACCURACY, Tilt, Window, choose_tilt
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
 
@@ -30,6 +30,9 @@ class Steps:
     _stop_loss: Array
     #: The error in the survival function, given amounts and the whole curve's height there.
     noise: Callable[[Array, Array], Array]
+    #: How they were found: by listing up to so many claims of each part, or on this lattice.
+    limits: list[int] | None = None
+    lattice: tuple[Window, int, Tilt] | None = None
 
     def _index(self, x: Array) -> Array:
         return np.maximum(np.searchsorted(self.points, x * (1 + NEAR / 4), side="right") - 1, 0)
@@ -61,25 +64,38 @@ def exact_steps(total: Total, window: Window, survival: float, unit: float) -> S
     return None
 
 
-def _choices(count: Count, claims: Claims, most: int) -> tuple[Array, Array, Array]:
+def combinations(
+    count: Count, atoms: Array, chances: Array, most: int
+) -> tuple[Array, Array, Array]:
     """Every way to choose up to `most` atoms: how many, their total, and the log of its chance."""
-    numbers, totals, logs = np.zeros(1, np.intp), np.zeros(1), np.zeros(1)
+    backend, xp = count._backend, count._xp
+    numbers, totals, logs = np.zeros(1, np.intp), backend.zeros(1), backend.zeros(1)
     log_factorials = special.gammaln(np.arange(most + 1) + 1)
-    for amount, chance in zip(claims.atoms, claims.chances / claims.positive, strict=True):
+    for i in range(atoms.shape[0]):
         choices = most + 1 - numbers
         parent = np.repeat(np.arange(numbers.size), choices)
         copies = np.arange(parent.size) - (np.cumsum(choices) - choices)[parent]
-        numbers, totals = numbers[parent] + copies, totals[parent] + copies * amount
-        logs = logs[parent] + copies * math.log(chance) - log_factorials[copies]
-    return (
-        numbers,
-        totals,
-        logs + (count._log_mass(np.arange(most + 1.0)) + log_factorials)[numbers],
-    )
+        numbers, index, times = (
+            numbers[parent] + copies,
+            backend.asarray(parent, xp.int64),
+            backend.asarray(copies),
+        )
+        totals = backend.take(totals, index) + times * atoms[i]
+        logs = (
+            backend.take(logs, index)
+            + times * xp.log(chances[i])
+            - backend.asarray(log_factorials[copies])
+        )
+    counted = count._log_mass(backend.arange(0, most + 1)) + backend.asarray(log_factorials)
+    index = backend.asarray(numbers, xp.int64)
+    return index, totals, logs + backend.take(counted, index)
 
 
 def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
-    each = [_choices(*part, most) for part, most in zip(parts, limits, strict=True)]
+    each = [
+        combinations(count, claims.atoms, claims.chances / claims.positive, most)
+        for (count, claims), most in zip(parts, limits, strict=True)
+    ]
     numbers, totals, logs = (
         functools.reduce(np.add.outer, column).ravel() for column in zip(*each, strict=True)
     )
@@ -88,7 +104,7 @@ def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
     survival = sums_from(np, masses)[1:]
     stop_loss = sums_from(np, survival[:-1] * np.diff(points))
     rounding = 1e-15 * max(math.lgamma(max(limits) + 1), 10.0)
-    return Steps(points, survival, stop_loss, lambda _, height: rounding * np.abs(height))
+    return Steps(points, survival, stop_loss, lambda _, height: rounding * np.abs(height), limits)
 
 
 def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:
@@ -106,4 +122,5 @@ def _on_lattice(total: Total, window: Window, survival: float, unit: float, cell
         found.survival[BORDER:],
         found.stop_loss[BORDER:],
         lambda x, height: tilt.error(found.noise, window.share(x), height),
+        lattice=(Window(first * unit, cells * unit), cells, stretched),
     )

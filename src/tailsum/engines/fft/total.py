@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from tailsum.distributions.count import Count
 from tailsum.engines.fft.claims import Claims
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
@@ -28,18 +29,13 @@ class Total:
 
     def log_pgf(self, changes: Array) -> Array:
         """The sum of each count's `_log_pgf` at its own change."""
-        return sum(self._logs(changes))
-
-    def _logs(self, changes: Array) -> list[Array]:
-        return [n._log_pgf(np.asarray(c)) for n, c in zip(self.counts, changes, strict=True)]
-
-    def log_slopes(self, changes: Array) -> list[Array]:
-        """The log of the joint generating function's derivative in each change."""
-        logs = self._logs(changes)
-        return [
-            count._log_slope(np.asarray(changes[i])) + sum(logs[:i] + logs[i + 1 :])
-            for i, count in enumerate(self.counts)
-        ]
+        return sum(n._log_pgf(np.asarray(c)) for n, c in zip(self.counts, changes, strict=True))
 
     def slopes(self, changes: Array) -> Array:
-        return np.exp(self.log_slopes(changes))
+        return np.exp(log_slopes(self.counts, list(map(np.asarray, changes))))
+
+
+def log_slopes(counts: list[Count], changes: list[Array]) -> list[Array]:
+    """The log of the joint generating function's derivative in each change."""
+    logs = [n._log_pgf(c) if len(counts) > 1 else 0.0 for n, c in zip(counts, changes, strict=True)]
+    return [n._log_slope(changes[i]) + sum(logs[:i] + logs[i + 1 :]) for i, n in enumerate(counts)]

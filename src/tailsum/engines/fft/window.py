@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.total import Total
+from tailsum.engines.fft.total import Total, log_slopes
 from tailsum_backends import Array
 
 #: Every lattice in a window has this many cells, times a power of two.
@@ -119,7 +119,7 @@ def first_window(total: Total, survival: float) -> Window:
     # The bound must also hold without the claim that is capped.
     changes = capped.changes(-tilts)
     bound = total.log_pgf(changes)
-    for count, log_slope in zip(total.counts, total.log_slopes(changes), strict=True):
+    for count, log_slope in zip(total.counts, log_slopes(total.counts, changes), strict=True):
         bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
     start = np.max((_LOG_NEGLIGIBLE - np.nan_to_num(bound, neginf=0.0)) / tilts)
     return Window.between(cap * float(start) if start > end / 8 else 0.0, 1.01 * cap * float(end))

@@ -1,0 +1,204 @@
+"""Many sets of parameters at once. Arrays have the lattice first, and the sets last.
+
+One plain recipe serves most sets of a smooth model. Each figure has its own error, and the few
+that it does not serve are searched for one at a time.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import special
+
+from tailsum.distributions.values import Value
+from tailsum.engines.fft.claims import FIRST_CELLS, NODES, WEIGHTS
+from tailsum.engines.fft.lattice import cap_in_cells, corrected
+from tailsum.engines.fft.search import to_tolerance
+from tailsum.engines.fft.transform import tilted_survival
+from tailsum.engines.limits import check_model, on_host
+from tailsum.models.compound import Model
+from tailsum_backends import Array, Backend, host, pytrees
+
+Kind = TypeVar("Kind", bound=Value)
+_FIRST = 15  # cells that are integrated in pieces
+_DAMPING, _PADDING = 23.0, 2
+
+
+def solve_sets(
+    model: Model, backend: Backend, p: Array, rtol: float, tvar: bool
+) -> tuple[Array, Array]:
+    """Values and errors, for a host model whose parameters broadcast with the levels."""
+    try:
+        shape = np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in model._scalars()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in model._scalars() if np.ndim(v))
+        raise ValueError(
+            f"the parameters and levels must broadcast together, got {shapes} and p {p.shape}"
+        ) from None
+    levels = np.broadcast_to(p, shape).ravel()
+    value, error = np.zeros(levels.size), np.full(levels.size, math.inf)
+    sets = 64 if backend.device_name.startswith("cpu") else 4096
+    if _smooth(model):
+        waiting = np.flatnonzero((levels >= 0.1) & (levels <= 1 - 1e-5))
+        for cells in (1024, 4096):
+            for start in range(0, waiting.size, sets):
+                # A short last group repeats its sets, so that no new shape is compiled.
+                chosen = np.resize(waiting[start : start + sets], sets)
+                group = _picked(model, shape, chosen)
+                value[chosen], error[chosen] = _together(
+                    group, backend, 1 - levels[chosen], cells, tvar
+                )
+            waiting = waiting[
+                ~(error[waiting] <= rtol * value[waiting])
+                & (error[waiting] < 1e4 * rtol * value[waiting])
+            ]
+    for i in np.flatnonzero(~(error <= rtol * value)):
+        one = _picked(model, shape, i)
+        check_model(one, "the FFT")
+        (value[i],), (error[i],) = to_tolerance(
+            on_host(one, "the FFT"), backend, levels[i : i + 1], rtol, tvar
+        )
+    return value.reshape(shape), error.reshape(shape)
+
+
+def _picked(value: Kind, shape: tuple[int, ...], index: Any) -> Kind:
+    fields: dict[str, Any] = {"_bound_to": host}
+    for field in dataclasses.fields(value):
+        item = getattr(value, field.name)
+        if field.metadata.get("many"):
+            item = tuple(_picked(inner, shape, index) for inner in item)
+        elif isinstance(item, Value):
+            item = _picked(item, shape, index) if item._batched else item
+        elif field.metadata.get("vector") is False and np.ndim(item):
+            item = np.asarray(np.broadcast_to(item, shape).flat[index])
+        fields[field.name] = item
+    picked: Kind = pytrees.rebuild(type(value), fields)
+    return picked
+
+
+def _smooth(model: Model) -> bool:
+    """Whether the claims are of plain families, with no atoms, no second mode and no sign."""
+    severities = [compound.severity for compound in model._compounds()]
+    plain = all(
+        f.metadata.get("vector") is False for law in severities for f in dataclasses.fields(law)
+    )
+    return plain and not any(
+        law._discrete or np.any(law._cdf(np.asarray(0.0))) for law in severities
+    )
+
+
+def _together(
+    model: Model, backend: Backend, s: Array, cells: int, tvar: bool
+) -> tuple[Array, Array]:
+    mean = variance = largest = 0.0
+    usable = np.ones(s.size, bool)
+    for compound in model._compounds():
+        count, law = compound.frequency, compound.severity
+        rate, quartiles = count._cumulant(1), law._isf(np.array([[0.75], [0.5], [0.25]]))
+        # Claims that are nearly equal make ripples, which this recipe would not see.
+        usable &= quartiles[2] - quartiles[0] > quartiles[1] / 4
+        cap = law._isf(np.minimum(s / rate, 0.5))
+        first = law._limited_mean(cap)
+        second = np.nan_to_num(law._moment_below(2, cap)) + cap**2 * law._sf(cap)
+        mean, largest = mean + rate * first, np.maximum(largest, cap)
+        variance = variance + rate * second + (count._cumulant(2) - rate) * first**2
+    span = 1.2 * (
+        mean + largest + (1 - 1.5 * special.ndtri(np.minimum(s, 0.5))) * np.sqrt(variance)
+    )
+    fine, coarse = (
+        np.array(
+            backend.to_numpy(
+                backend.run(_pass, (n, tvar), model._on(backend), backend.asarray(span / n))
+            )
+        )
+        for n in (cells, cells // 2)
+    )
+    step, sets = span / cells, np.arange(s.size)
+    below = np.argmax(fine[0] <= s, axis=0)
+    usable &= (below > 32) & (below < cells - 8)
+    below = np.clip(below, 32, cells - 8)
+
+    def cubic(table: Array, at: Array) -> Array:
+        i = np.clip(np.nan_to_num(at), 1, table.shape[0] - 3).astype(int)
+        return np.sum(_lagrange(at - i) * table[i + np.arange(-1, 3)[:, None], sets], axis=0)
+
+    # Row i of a survival table stands at i + 1.5 steps, and of a stop-loss table at i + 1.
+    at, fall = below - 0.5, fine[0][below - 1, sets] - fine[0][below, sets]
+    for _ in range(8):
+        at = at + (cubic(fine[0], at) - s) / fall
+    near = at + np.arange(-4, 5, 2)[:, None]
+    gap = np.max([np.abs(cubic(fine[0], u) - cubic(coarse[0], u / 2 - 0.75)) for u in near], axis=0)
+    value, error = (
+        step * (at + 1.5),
+        step * (3 * gap + 1e-12 + 2e-10 * s + np.abs(cubic(fine[0], at) - s)) / fall,
+    )
+    bias = 3 * np.abs(fine[2][0])
+    if tvar:
+        gap = np.max(
+            [np.abs(cubic(fine[1], u + 0.5) - cubic(coarse[1], u / 2 - 0.25)) for u in near], axis=0
+        )
+        value, error = (
+            value + cubic(fine[1], at + 0.5) / s,
+            (3 * gap + 1e-12 * span + error**2 * fall / step) / s,
+        )
+    usable &= np.isfinite(value) & (fall > 0) & (at > 0)
+    return np.where(usable, value, 0.0), np.where(usable, error + bias + 1e-12 * value, math.inf)
+
+
+def _lagrange(t: Array) -> Array:
+    return np.array(
+        [
+            -t * (t - 1) * (t - 2) / 6,
+            (t * t - 1) * (t - 2) / 2,
+            -t * (t + 1) * (t - 2) / 2,
+            t * (t * t - 1) / 6,
+        ]
+    )
+
+
+def _rule(edges: Array) -> tuple[Array, Array]:
+    """Nodes between these edges, and the matrix that takes sf there to the tails from k = −1."""
+    width = np.diff(edges)[:, None]
+    x, weights = (edges[:-1, None] + width * (NODES + 1) / 2).ravel(), (width * WEIGHTS / 2).ravel()
+    cell, t = x.astype(int), x % 1
+    matrix = np.zeros((cell[-1] + 3, x.size))
+    for i, share in enumerate((t * t / 2 - t + 1 / 3, 5 / 6 + t - t * t, t * t / 2 - 1 / 6)):
+        matrix[cell + i, np.arange(x.size)] = weights * share
+    return x, matrix
+
+
+_HEAD = _rule(np.unique(np.concatenate([FIRST_CELLS[128::2], np.arange(_FIRST + 1)])))
+_CELL = _rule(np.array([0.0, 1.0]))
+
+
+def _pass(backend: Backend, cells: int, tvar: bool, model: Model, step: Array) -> Array:
+    """Tables of the survival function and the stop-loss, and the error in the lattice's mean."""
+    model, xp, put = model._on(backend), backend.xp, backend.asarray
+    cap, sets, parts = cap_in_cells(cells), step.shape[0], []
+    mean = bias = excess = 0.0
+
+    def padded(rows: Array, before: int) -> Array:
+        after = cap + 2 - before - rows.shape[0]
+        above, below = (xp.reshape(backend.zeros(n * sets), (n, sets)) for n in (before, after))
+        return xp.concat([above, rows, below])
+
+    for compound in model._compounds():
+        law, rate = compound.severity, compound.frequency._cumulant(1)
+        tails = padded(xp.matmul(put(_HEAD[1]), law._sf(put(_HEAD[0][:, None]) * step)), 0)
+        x = (backend.arange(_FIRST, cap)[:, None] + put(_CELL[0][:, None, None])) * step
+        shares = xp.unstack(xp.tensordot(put(_CELL[1]), law._sf(x), axes=1))
+        tails = tails + sum(padded(share, _FIRST + i) for i, share in enumerate(shares))
+        own = step * xp.sum(tails, axis=0)
+        mean, bias = mean + rate * own, bias + rate * xp.abs(own - law._limited_mean(cap * step))
+        excess = excess + (rate * law._stop_loss(cap * step) if tvar else 0.0)
+        parts.append((compound.frequency, tails, 0.0))
+    tilt, margin = -_DAMPING / (_PADDING * cells), cells // 16
+    tilted = tilted_survival(parts, _PADDING * cells, tilt, first=-1)
+    survival = xp.concat([tilted[-margin:, :], tilted[: cells + 2, :]])
+    survival = survival * xp.exp(-tilt * backend.arange(-margin, cells + 2))[:, None]
+    sums = mean + excess - step * xp.cumulative_sum(survival, axis=0, include_initial=True)
+    survival, stop_loss = corrected(xp, survival[margin:, :], sums[margin:-1, :], step)
+    return xp.stack([survival, stop_loss[:-1, :], xp.broadcast_to(bias, survival.shape)])
