@@ -6,6 +6,7 @@ import argparse
 import itertools
 import os
 
+import derivatives
 import lattices
 import simulation
 import tailsum as ts
@@ -29,6 +30,7 @@ def main() -> None:
         simulation.rows(backends),
         lattices.rows(backends, options.peer_python),
         lattices.panjer_rows(),
+        derivatives.rows(backends),
     ):
         print(
             f"{row.work}\n    {row.figure:.3g} {row.unit}  {row.verdict}  ({row.detail})",

@@ -18,7 +18,7 @@ class Row(NamedTuple):
     def verdict(self) -> str:
         if self.target is None:
             return ""
-        met = self.figure < self.target if self.unit == "MB" else self.figure >= self.target
+        met = self.figure <= self.target if self.unit != "×" else self.figure >= self.target
         return f"target {self.target:g}: {'met' if met else 'MISSED'}"
 
 

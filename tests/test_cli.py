@@ -131,6 +131,11 @@ def test_truncated_counts_and_severity_describe_the_same_claims(run, tmp_path):
     assert "would overwrite" in run("fit", str(path), "--output", str(path))[2]
 
 
+def test_sensitivities(run):
+    report = strict_json(run("run", EXAMPLE, "--levels", "0.999", "--sensitivities", "--json")[1])
+    close(report["sensitivities"]["severity.sigma"]["quantile"], [23137.2], 1e-5)
+
+
 def test_backends(run):
     rows = {row["name"]: row for row in strict_json(run("backends", "--json")[1])["backends"]}
     assert rows["numpy"]["fused"]

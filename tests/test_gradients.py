@@ -38,7 +38,9 @@ def test_gradients_match_central_differences(name):
     found = ts.sensitivities(model, p)
     for measure in (ts.quantile, ts.tvar)[: 1 + math.isfinite(model.mean())]:
         size = measure(model, p).value
-        for parameter, (value, _) in continuous_parameters(model).items():
+        for parameter, (value, domain) in continuous_parameters(model).items():
+            if value in (domain.low, domain.high):  # no central difference there
+                continue
             h = 2e-4 * (abs(value) or 1)
             ahead, behind = (
                 measure(
@@ -92,7 +94,8 @@ def test_a_chosen_grid_under_jit_has_second_derivatives():
 @pytest.mark.slow
 def test_second_derivatives_to_a_tolerance():
     def quantile(mu):
-        return ts.quantile(ts.Compound(ts.Poisson(3), ts.Pareto(2, jnp.exp(mu))), 0.9).value
+        model = ts.Compound(ts.Poisson(3), ts.Lomax(2, jnp.exp(mu)))
+        return ts.quantile(model, 0.9).value
 
     close(jax.grad(jax.grad(quantile))(0.0), quantile(0.0), 1e-4)
 

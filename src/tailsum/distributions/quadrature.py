@@ -82,7 +82,9 @@ def _remainder(backend: Backend, term: Function, start: Array, end: Array) -> Ar
     xp, stretch = backend.xp, (end - start) / 4
     before, last = xp.unstack(term(xp.stack([end - stretch, end])))
     seen = xp.abs(last) > 1e-280
-    rate = xp.log(xp.where(seen, xp.abs(before) / xp.where(seen, xp.abs(last), 1.0), 2.0)) / stretch
+    # Logs, since the derivative of a ratio would square a tiny number.
+    first, second = (xp.log(xp.where(seen, xp.abs(x), y)) for x, y in ((before, 2.0), (last, 1.0)))
+    rate = (first - second) / stretch
     falls = rate > 1e-6
     rest = xp.where(
         falls, last / xp.where(falls, rate, 1.0), xp.copysign(rate * 0 + math.inf, last)

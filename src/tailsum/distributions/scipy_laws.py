@@ -145,10 +145,9 @@ class ScipySeverity(Severity):
 
     def _by_name(self) -> dict[str, Any]:
         """What `by_name` makes this from."""
-        family: Any = vars(self.law).get("dist", self.law)
-        if not hasattr(family, "name") or type(
-            getattr(sys.modules["scipy.stats"], family.name, None)
-        ) is not type(family):
+        name = getattr(getattr(self.law, "dist", None), "name", "")
+        family: Any = vars(sys.modules["scipy.stats"]).get(name, ())
+        if not isinstance(getattr(self.law, "dist", None), type(family)):
             raise ValueError(
                 f"a model file can hold only a frozen family of scipy.stats, not {self!r}"
             )

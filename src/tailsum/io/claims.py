@@ -19,7 +19,8 @@ from tailsum.io.dates import years_of
 from tailsum.io.tables import Row, read_rows
 from tailsum_backends import Array
 
-_PIECE = 2**14
+# Rows at a time: few enough to stay in the cache, and clear of the garbage collector.
+_PIECE = 256
 _TOTAL_WORDS = "total|sum|gesamt|totaal|somme|i alt|suma|razem"
 _TOTAL = re.compile(
     rf"(grand |sub-? ?|zwischen)?({_TOTAL_WORDS})(s|e|me|ma|summe)?"
@@ -163,10 +164,7 @@ class _Table:
         self.left_out: dict[str, list[int]] = {}
 
     def read(self, decimal: str | None) -> None:
-        # A short first piece usually shows the decimal mark, and the rest can then go quickly.
-        for size in itertools.chain([200], itertools.repeat(_PIECE)):
-            if not (piece := list(itertools.islice(self._rows, size))):
-                return
+        while piece := list(itertools.islice(self._rows, _PIECE)):
             if piece := self._claim_rows(piece):
                 lines, self._last = [line for line, _ in piece], piece[-1][1]
                 self._lines.append(np.array(lines))
@@ -191,8 +189,7 @@ class _Table:
                 if columns.filled(row[width:]):
                     raise ValueError(
                         f"line {line} has {len(row)} fields, but the header has {width}; put "
-                        "quotes "
-                        "around a field that holds the delimiter"
+                        "quotes around a field that holds the delimiter"
                     )
                 row = [*row, *[""] * (width - len(row))]
             cell = row[at]
