@@ -57,6 +57,16 @@ def rows(backends: list[str]) -> Iterator[Row]:
     yield speedup("1e7 years of Poisson(3) × Lognormal(0, 2)", *times, "the NumPy idiom", 5)
     yield peak_memory()
 
+    model = ts.Compound(ts.Poisson(100), LOGNORMAL)
+    book = ts.Reinsured(model, ts.Tower([ts.XL(x, x, [1, 1]) for x in (50, 100, 200)]))
+    for name in backends:
+        where = ts.get_backend(name)
+        times = best_times(
+            lambda at=where: at.wait(ts.simulate(book, 10**6, seed=1, backend=at).net.values),
+            lambda name=name: years(100, LOGNORMAL, 10**6, name),
+        )
+        yield speedup(f"a three-layer tower, {where}", *times, "the plain run", 0.5)
+
 
 def peak_memory() -> Row:
     # On Linux ru_maxrss starts from the parent's peak, so the child reads its own from /proc.

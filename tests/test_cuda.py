@@ -97,6 +97,18 @@ def test_the_kernels_give_the_defined_years(count, severity, years, emulated):
     assert np.array_equal(pieces.values, drawn.values)
 
 
+@pytest.mark.parametrize(("rate", "layers"), [(3, 0), (3, 6), (5000, 2)])
+def test_the_kernels_give_the_defined_layers(rate, layers, emulated):
+    tower = [ts.XL(1, 2 * i + 1) for i in range(layers)]
+    model = ts.Compound(ts.Poisson(rate), ts.Lomax(2, 5))
+    book = ts.Reinsured(model, ts.Tower(tower) if tower else ts.QuotaShare(0.5))
+    drawn = ts.simulate(book, 200, seed=1, backend=emulated)
+    expected = ts.simulate(book, 200, seed=1, kernel="portable")
+    close(drawn.largest, expected.largest, 1e-7)
+    for layer, other in zip(drawn.layers, expected.layers, strict=True):
+        close(layer.values, other.values, 1e-7, 1e-6)
+
+
 def dotted_names(*folders):
     for path in (path for folder in folders for path in (ROOT / folder).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

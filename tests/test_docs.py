@@ -46,7 +46,8 @@ def test_model_files(found, tmp_path):
     (tmp_path / "claims.csv").write_text("date,loss\n2024-01-05,1.5\n")
     for block in found:
         (tmp_path / "model.toml").write_text(block)
-        assert ts.read_model(tmp_path / "model.toml").mean() > 0
+        model = ts.read_model(tmp_path / "model.toml")
+        assert getattr(model, "gross", model).mean() > 0
 
 
 def test_links_and_public_names():

@@ -114,6 +114,7 @@ def test_plots_take_and_return_axes():
         "survival": [x, [fit]],
         "distribution": [years],
         "exceedance": [STANDARD, 0.999],
+        "premium": [x, x.max()],
     }
     drawn = {}
     for name in plot.__all__:

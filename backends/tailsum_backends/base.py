@@ -149,12 +149,13 @@ class Backend(ABC):
         raise BackendError(self.why_not_fused())
 
     def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
-        """Join chunks as they arrive, without holding them all twice."""
-        whole = self.xp.empty(size, dtype=dtype, device=self.device)
-        start = 0
+        """Join chunks along their last axis as they arrive, without holding them all twice."""
+        whole, start = None, 0
         for chunk in chunks:
-            whole[start : start + chunk.shape[0]] = chunk
-            start += chunk.shape[0]
+            if whole is None:
+                whole = self.xp.empty((*chunk.shape[:-1], size), dtype=dtype, device=self.device)
+            whole[..., start : start + chunk.shape[-1]] = chunk
+            start += chunk.shape[-1]
         return whole
 
     def free_bytes(self) -> int:

@@ -9,7 +9,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -70,8 +70,12 @@ class Sampler(ABC):
     def _listed_counts(self, first: int, size: int) -> Array: ...
 
     @abstractmethod
-    def totals(self, first: int, counts: Array) -> Array:
-        """The sums of the rows from `first` on, which have these counts."""
+    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+        """The sums of the rows from `first` on, which have these counts.
+
+        With `bands`, a host array of each one's low end and width, the result has a first axis:
+        the sums, the sums of the terms' parts in each band, and the largest terms (0 if none).
+        """
 
 
 class PortableSampler(Sampler):
@@ -88,24 +92,29 @@ class PortableSampler(Sampler):
         levels = stream.row_levels(self.backend, job.seed, job.stream, stream.COUNT, first, size)
         return look_up_counts(self.backend, self._thresholds, self._values, *levels)
 
-    def totals(self, first: int, counts: Array) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
         # Rounds of widening blocks. With the longest rows first, those still open are a prefix.
         xp = self.backend.xp
         order = xp.argsort(-counts)
         counts = xp.take(counts, order)
         rows = xp.astype(order, xp.uint64) + first
-        totals = self.backend.zeros(counts.shape[0])
-        block = 0
+        figures = 1 if bands is None else len(bands) + 2
+        totals, block = xp.reshape(self.backend.zeros(figures * counts.shape[0]), (figures, -1)), 0
         while active := int(xp.count_nonzero(counts > 4 * block)):
             width = min(1 << max(block.bit_length() - 4, 0), _TILE_BLOCKS)
             height = _TILE_BLOCKS // width
             tiles = [slice(top, min(top + height, active)) for top in range(0, active, height)]
-            sums = [self._tile(rows[tile], counts[tile], block, width) for tile in tiles]
-            totals = totals + xp.concat([*sums, self.backend.zeros(counts.shape[0] - active)])
+            sums = [self._tile(rows[tile], counts[tile], block, width, bands) for tile in tiles]
+            idle = xp.reshape(
+                self.backend.zeros(figures * (counts.shape[0] - active)),
+                (figures, counts.shape[0] - active),
+            )
+            totals = merged(xp, totals, xp.concat([*sums, idle], axis=1))
             block += width
-        return xp.take(totals, xp.argsort(order))
+        totals = xp.take(totals, xp.argsort(order), axis=1)
+        return totals[0, :] if bands is None else totals
 
-    def _tile(self, rows: Array, counts: Array, block: int, width: int) -> Array:
+    def _tile(self, rows: Array, counts: Array, block: int, width: int, bands: Array) -> Array:
         backend, job = self.backend, self.job
         xp = backend.xp
         blocks = backend.arange(block, block + width, xp.uint64)[:, None]
@@ -115,14 +124,30 @@ class PortableSampler(Sampler):
         def draw(purpose: int) -> tuple[Array, ...]:
             return stream.words(job.seed, job.stream, purpose, rows[None, :], blocks)
 
-        sums = 0.0
+        sums = []
         for lane, word in enumerate(draw(stream.TERMS)):
             if backend.certainly(word < stream.REFINE_FROM):
                 levels = stream.levels(xp, word)
             else:
                 levels = stream.term_levels(xp, word, draw(stream.REFINE)[lane])
-            sums = sums + xp.where(left > lane, job.term_inverse(*levels), 0.0)
-        return add_in_pairs(sums)
+            terms = xp.where(left > lane, job.term_inverse(*levels), 0.0)
+            sums.append(summary(xp, terms, None if bands is None else bands.tolist()))
+        return functools.reduce(functools.partial(merged, xp), sums)
+
+
+def summary(xp: Any, terms: Array, bands: Any) -> Array:
+    """The figures that `totals` gives, over a first axis of terms."""
+    if bands is None:
+        return add_in_pairs(terms)[None, :]
+    parts = [add_in_pairs(xp.clip(terms - low, 0.0, width)) for low, width in bands]
+    return xp.stack([add_in_pairs(terms), *parts, xp.max(terms, axis=0)])
+
+
+def merged(xp: Any, first: Array, second: Array) -> Array:
+    """The figures of two sets of terms, as those of one."""
+    if first.shape[0] == 1:
+        return first + second
+    return xp.concat([first[:-1, :] + second[:-1, :], xp.maximum(first[-1:, :], second[-1:, :])])
 
 
 def look_up_counts(

@@ -3,7 +3,7 @@
 The names listed here are the public interface. Everything else may change.
 """
 
-from tailsum import approx, evt, plot, targets
+from tailsum import approx, distortions, evt, plot, targets
 from tailsum._checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum._version import __version__
 from tailsum.distributions.conditional import Truncated, ZeroInflated
@@ -56,6 +56,10 @@ from tailsum.estimation.severities import fit, log_likelihood
 from tailsum.io.claims import read_claims
 from tailsum.io.model_file import read_model, write_model
 from tailsum.models.compound import Compound, CompoundSum
+from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
+from tailsum.models.reinsured import Reinsured
+from tailsum.pricing.prices import attachment_point, price
+from tailsum.pricing.wang import distortion_premium, implied_distortion
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
@@ -64,6 +68,7 @@ from tailsum_backends import Backend, BackendError, get_backend
 __all__ = [
     "GEV",
     "GPD",
+    "XL",
     "AccuracyWarning",
     "Backend",
     "BackendError",
@@ -104,10 +109,15 @@ __all__ = [
     "Pareto",
     "Poisson",
     "Powered",
+    "Program",
+    "QuotaShare",
+    "Reinsured",
     "Scaled",
     "Shifted",
     "Spliced",
+    "StopLoss",
     "TabulatedCount",
+    "Tower",
     "Truncated",
     "Tweedie",
     "Uniform",
@@ -119,10 +129,13 @@ __all__ = [
     "__version__",
     "ab_count",
     "approx",
+    "attachment_point",
     "bootstrap_quantile",
     "calibrate",
     "choose_grid",
     "dispersion_test",
+    "distortion_premium",
+    "distortions",
     "evt",
     "fft",
     "fit",
@@ -131,10 +144,12 @@ __all__ = [
     "from_scipy",
     "get_backend",
     "goodness_of_fit",
+    "implied_distortion",
     "log_likelihood",
     "panjer",
     "plot",
     "poisson_gamma_update",
+    "price",
     "quantile",
     "rank_fits",
     "read_claims",

@@ -9,6 +9,7 @@ from tailsum.estimation.order_statistics import (
     weissman_sf,
 )
 from tailsum.estimation.peaks import fit_maxima, fit_tail, suggest_threshold, threshold_sweep
+from tailsum.estimation.premiums import premium
 
 __all__ = [
     "choose_k",
@@ -16,6 +17,7 @@ __all__ = [
     "fit_tail",
     "hill",
     "mean_excess",
+    "premium",
     "second_order",
     "suggest_threshold",
     "threshold_sweep",

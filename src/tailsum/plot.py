@@ -12,10 +12,11 @@ import numpy as np
 from tailsum._checks import brief, import_extra, move, open_level
 from tailsum.distributions.base import Distribution
 from tailsum.engines.fft import fft
-from tailsum.estimation import order_statistics, peaks
+from tailsum.estimation import order_statistics, peaks, premiums
 from tailsum.estimation.fit import Fit
 from tailsum.estimation.observations import Observations, as_amounts
 from tailsum.models.compound import Model
+from tailsum.pricing.distortions import Net, as_distortion
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
 from tailsum_backends import Array, host
@@ -27,6 +28,7 @@ __all__ = [
     "loss_size_index",
     "mean_excess",
     "pp",
+    "premium",
     "qq",
     "survival",
     "threshold_stability",
@@ -80,6 +82,30 @@ def hill(data: Any, *, ax: Any = None) -> Any:
     ax.plot(k + 1, value)
     _spanning(ax, k + 1, "x")
     ax.set_ylim(0, 2.2 * np.median(value) or 1)
+    return ax
+
+
+def premium(data: Any, retention: float, *, distortion: Any = None, ax: Any = None) -> Any:
+    """`evt.premium` against k, with its 99% band, and the k that it would choose."""
+    ax = _axes(
+        ax,
+        f"Premium above {_figure(retention)}, with 99% band",
+        "number of largest claims, k",
+        "premium a claim",
+    )
+    chosen, x = (
+        premiums.premium(data, retention, distortion=distortion),
+        order_statistics.descending(data),
+    )
+    k = _shown(x.size - 5) + 5
+    value, error = premiums.premiums_at(
+        x, retention, k, Net() if distortion is None else as_distortion(distortion)
+    )
+    ax.fill_between(k, value**2 / (value + error), value + error, alpha=0.2, linewidth=0)
+    ax.plot(k, value)
+    ax.axvline(chosen.k, color="C1", label=f"k = {chosen.k}: {_figure(chosen.value)}")
+    ax.set_ylim(0, 2 * (chosen.value + chosen.error))
+    ax.legend()
     return ax
 
 

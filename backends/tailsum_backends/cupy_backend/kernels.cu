@@ -72,6 +72,27 @@ extern "C" __global__ void draw_counts(
 }
 
 // 2^lane_bits threads share a row, each taking every 2^lane_bits-th block of four terms.
+template <typename Visit>
+__device__ __forceinline__ void visit_terms(
+    u64 seed, u32 tag, u64 first, i64 i, int lane_bits, const i64* __restrict__ counts, int bits,
+    const int* __restrict__ guide, const double* __restrict__ starts,
+    const Cubic* __restrict__ cubics, Visit visit
+) {
+    const i64 lanes = (i64)1 << lane_bits, count = counts[i >> lane_bits];
+    const u64 row = first + (i >> lane_bits);
+    for (i64 block = i & (lanes - 1); 4 * block < count; block += lanes) {
+        const Words w = philox(seed, tag + TERMS, row, (u32)block);
+        Words second = {0, 0, 0, 0};
+        if (w.a >= REFINE_FROM || w.b >= REFINE_FROM || w.c >= REFINE_FROM || w.d >= REFINE_FROM)
+            second = philox(seed, tag + REFINE, row, (u32)block);
+        const i64 left = count - 4 * block;
+        visit(term(w.a, second.a, bits, guide, starts, cubics));
+        if (left > 1) visit(term(w.b, second.b, bits, guide, starts, cubics));
+        if (left > 2) visit(term(w.c, second.c, bits, guide, starts, cubics));
+        if (left > 3) visit(term(w.d, second.d, bits, guide, starts, cubics));
+    }
+}
+
 extern "C" __global__ void draw_sums(
     u64 seed, u32 tag, u64 first, i64 size, int lane_bits, const i64* __restrict__ counts,
     int bits, const int* __restrict__ guide, const double* __restrict__ starts,
@@ -79,29 +100,45 @@ extern "C" __global__ void draw_sums(
 ) {
     const i64 i = thread_number();
     if (i >= size) return;
-    const i64 lanes = (i64)1 << lane_bits, count = counts[i >> lane_bits];
-    const u64 row = first + (i >> lane_bits);
     double sum = 0.0;
-    for (i64 block = i & (lanes - 1); 4 * block < count; block += lanes) {
-        const Words w = philox(seed, tag + TERMS, row, (u32)block);
-        Words second = {0, 0, 0, 0};
-        if (w.a >= REFINE_FROM || w.b >= REFINE_FROM || w.c >= REFINE_FROM || w.d >= REFINE_FROM)
-            second = philox(seed, tag + REFINE, row, (u32)block);
-        const i64 left = count - 4 * block;
-        sum += term(w.a, second.a, bits, guide, starts, cubics);
-        if (left > 1) sum += term(w.b, second.b, bits, guide, starts, cubics);
-        if (left > 2) sum += term(w.c, second.c, bits, guide, starts, cubics);
-        if (left > 3) sum += term(w.d, second.d, bits, guide, starts, cubics);
-    }
+    visit_terms(seed, tag, first, i, lane_bits, counts, bits, guide, starts, cubics,
+                [&](double x) { sum += x; });
     sums[i] = sum;
 }
 
+// Writes BANDS + 2 lines: the sums, those of the parts in each band, and the largest terms. The
+// number of bands is fixed, so that their sums stay in registers.
+extern "C" __global__ void draw_bands(
+    u64 seed, u32 tag, u64 first, i64 size, int lane_bits, const i64* __restrict__ counts,
+    int bits, const int* __restrict__ guide, const double* __restrict__ starts,
+    const Cubic* __restrict__ cubics, const double* __restrict__ bands, double* __restrict__ sums
+) {
+    const i64 i = thread_number();
+    if (i >= size) return;
+    double sum = 0.0, largest = 0.0, parts[BANDS] = {};
+    visit_terms(seed, tag, first, i, lane_bits, counts, bits, guide, starts, cubics, [&](double x) {
+        sum += x;
+        largest = fmax(largest, x);
+#pragma unroll
+        for (int j = 0; j < BANDS; ++j) parts[j] += fmin(fmax(x - bands[2 * j], 0.0), bands[2 * j + 1]);
+    });
+    sums[i] = sum;
+#pragma unroll
+    for (int j = 0; j < BANDS; ++j) sums[(j + 1) * size + i] = parts[j];
+    sums[(BANDS + 1) * size + i] = largest;
+}
+
+// From `first_largest` on, a group gives its largest part and not their sum.
 extern "C" __global__ void add_groups(
-    i64 size, int group, const double* __restrict__ parts, double* __restrict__ sums
+    i64 size, int group, i64 first_largest, const double* __restrict__ parts,
+    double* __restrict__ sums
 ) {
     const i64 i = thread_number();
     if (i >= size) return;
     double sum = 0.0;
-    for (int j = 0; j < group; ++j) sum += parts[i * group + j];
+    for (int j = 0; j < group; ++j) {
+        const double part = parts[i * group + j];
+        sum = i < first_largest ? sum + part : fmax(sum, part);
+    }
     sums[i] = sum;
 }

@@ -14,6 +14,7 @@ from tailsum_backends.sampler import Job, Sampler
 
 _BLOCK_THREADS = 256
 _GROUP_BITS = 5
+_BANDS = 4
 
 
 def source() -> str:
@@ -27,6 +28,7 @@ def options() -> tuple[str, ...]:
         "KEY_STEP_0": f"{stream.KEY_STEPS[0]}u",
         "KEY_STEP_1": f"{stream.KEY_STEPS[1]}u",
         "REFINE_FROM": f"{stream.REFINE_FROM}u",
+        "BANDS": _BANDS,
         "ROUNDS": stream.ROUNDS,
         "COUNT": stream.COUNT,
         "TERMS": stream.TERMS,
@@ -43,6 +45,7 @@ class CudaSampler(Sampler):
     def __init__(self, backend: Backend, job: Job, module: Any) -> None:
         super().__init__(backend, job)
         self._module = module
+        self._bands: dict[bytes, list[Array]] = {}
         xp, put, terms = backend.xp, backend.asarray, job.term_table
         self._terms = (
             np.int32(terms.bits),
@@ -60,9 +63,9 @@ class CudaSampler(Sampler):
         # It depends on the job alone, so the order of each sum does too.
         self._lane_bits = max(0, math.ceil(math.log2(max(job.mean_count, 1) / 64)))
 
-    def _launch(self, name: str, size: int, dtype: Any, *arguments: Any) -> Array:
-        """Run one thread for each element of a new array, which is the last argument."""
-        result = self.backend.xp.empty(size, dtype=dtype, device=self.backend.device)
+    def _launch(self, name: str, size: int, dtype: Any, *arguments: Any, lines: int = 1) -> Array:
+        """Run one thread for each column of a new array, which is the last argument."""
+        result = self.backend.xp.empty(lines * size, dtype=dtype, device=self.backend.device)
         blocks = -(-size // _BLOCK_THREADS)
         self._module.get_function(name)((blocks,), (_BLOCK_THREADS,), (*arguments, result))
         return result
@@ -76,14 +79,36 @@ class CudaSampler(Sampler):
             "draw_counts", size, np.int64, *self._address(first, size), *self._counts
         )
 
-    def totals(self, first: int, counts: Array) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+        if bands is None:
+            return self._sums("draw_sums", 1, first, counts)
+        key = bands.tobytes()
+        if key not in self._bands:  # copied once, as a copy would hold up every chunk
+            padded = np.concatenate(
+                [bands, np.zeros((-len(bands) % _BANDS if len(bands) else _BANDS, 2))]
+            )
+            self._bands[key] = [
+                self.backend.asarray(group) for group in padded.reshape(-1, _BANDS, 2)
+            ]
+        xp, shape = self.backend.xp, (_BANDS + 2, -1)
+        groups = [
+            xp.reshape(self._sums("draw_bands", _BANDS + 2, first, counts, group), shape)
+            for group in self._bands[key]
+        ]
+        parts = xp.concat([group[1:-1, :] for group in groups])[: len(bands), :]
+        return xp.concat([groups[0][:1, :], parts, groups[0][-1:, :]])
+
+    def _sums(self, name: str, lines: int, first: int, counts: Array, *more: Array) -> Array:
         bits = self._lane_bits
         size = counts.shape[0] << bits
-        arguments = (*self._address(first, size), np.int32(bits), counts, *self._terms)
-        sums = self._launch("draw_sums", size, np.float64, *arguments)
+        arguments = (*self._address(first, size), np.int32(bits), counts, *self._terms, *more)
+        sums = self._launch(name, size, np.float64, *arguments, lines=lines)
         while step := min(bits, _GROUP_BITS):
             size, bits = size >> step, bits - step
-            sums = self._launch(
-                "add_groups", size, np.float64, np.int64(size), np.int32(1 << step), sums
+            settings = (
+                np.int64(lines * size),
+                np.int32(1 << step),
+                np.int64(max(lines - 1, 1) * size),
             )
+            sums = self._launch("add_groups", lines * size, np.float64, *settings, sums)
         return sums

@@ -122,9 +122,9 @@ class JaxBackend(Backend):
                 if len(pieces) == _MOST_PIECES:
                     if depth + 1 == len(levels):
                         levels.append([])
-                    levels[depth + 1].append(jnp.concatenate(pieces))
+                    levels[depth + 1].append(jnp.concatenate(pieces, axis=-1))
                     pieces.clear()
-        return jnp.concatenate([piece for pieces in reversed(levels) for piece in pieces])
+        return jnp.concatenate([piece for pieces in reversed(levels) for piece in pieces], axis=-1)
 
     def free_bytes(self) -> int:
         memory = jax.devices()[0].memory_stats()

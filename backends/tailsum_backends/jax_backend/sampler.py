@@ -12,7 +12,7 @@ import numpy as np
 
 from tailsum_backends import stream
 from tailsum_backends.base import Array, Backend
-from tailsum_backends.sampler import Job, Sampler, add_in_pairs, look_up_counts
+from tailsum_backends.sampler import Job, Sampler, look_up_counts, merged, summary
 from tailsum_backends.tables import LOWER_OCTAVES
 
 
@@ -70,7 +70,7 @@ class XlaSampler(Sampler):
         ]
         return jnp.concatenate(pieces)[:size]
 
-    def totals(self, first: int, counts: Array) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
         rows, size = self.chunk_rows, counts.shape[0]
         pieces = []
         for start in range(0, size, rows):
@@ -78,8 +78,10 @@ class XlaSampler(Sampler):
             if part.shape[0] < rows:
                 part = jnp.pad(part, (0, rows - part.shape[0]))
             address = self._address(first + start)
-            pieces.append(_draw_totals(self.backend, self._shape, address, part, self._table))
-        return self.backend.wait(jnp.concatenate(pieces)[:size])
+            pieces.append(
+                _draw_totals(self.backend, self._shape, address, part, self._table, bands)
+            )
+        return self.backend.wait(jnp.concatenate(pieces, axis=-1)[..., :size])
 
 
 def _padded(table: Array) -> Array:
@@ -110,9 +112,10 @@ def _terms(backend: Backend, shape: _Shape, table: Any, below: Array, above: Arr
 
 
 def _totals_program(
-    backend: Backend, shape: _Shape, address: Array, counts: Array, table: Any
+    backend: Backend, shape: _Shape, address: Array, counts: Array, table: Any, bands: Array
 ) -> Array:
     seed, number, first = address
+    figures = 1 if bands is None else len(bands) + 2
 
     def tile(rows_and_counts: tuple[Array, Array]) -> Array:
         rows, counts = rows_and_counts
@@ -133,15 +136,21 @@ def _totals_program(
                 ),
                 lambda: _terms(backend, shape, table, *stream.levels(jnp, words)),
             )
-            return totals + add_in_pairs(jnp.where(used, terms, 0.0).reshape(-1, shape.height))
+            return merged(
+                jnp,
+                totals,
+                summary(jnp, jnp.where(used, terms, 0.0).reshape(-1, shape.height), bands),
+            )
 
         rounds = -(-counts.max() // (4 * shape.width))
-        return jax.lax.fori_loop(0, rounds, add_round, jnp.zeros(shape.height))
+        return jax.lax.fori_loop(0, rounds, add_round, jnp.zeros((figures, shape.height)))
 
     order = jnp.argsort(counts) if shape.sort else jnp.arange(counts.size)
     tiled = order.reshape(shape.tiles, shape.height)
-    totals = jax.lax.map(tile, (tiled.astype(jnp.uint64) + first, counts[tiled])).ravel()
-    return totals.at[order].set(totals, unique_indices=True) if shape.sort else totals
+    totals = jax.lax.map(tile, (tiled.astype(jnp.uint64) + first, counts[tiled]))
+    totals = totals.swapaxes(0, 1).reshape(figures, -1)
+    totals = totals.at[:, order].set(totals, unique_indices=True) if shape.sort else totals
+    return totals[0] if bands is None else totals
 
 
 _compile = functools.partial(jax.jit, static_argnums=(0, 1))

@@ -16,9 +16,11 @@ from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.vector import (
     FEWEST_WORDS,
     LANES,
+    add_band,
     evaluate_cubics,
     evaluate_with_steps,
     locate,
+    raise_largest,
 )
 from tailsum_backends.tables import COUNT_GUIDE_BITS, LOWER_OCTAVES
 
@@ -118,6 +120,16 @@ def _by_length(counts: Array) -> Array:
     return order[empty:]
 
 
+@inline
+def _add_bands(terms: Array, count: int, bands: Array, extras: Array) -> None:
+    for i in range(0, count, 4):
+        raise_largest(terms, LANES * i, extras, LANES * len(bands))
+    for band in range(len(bands)):
+        low, width = bands[band, 0], bands[band, 1]
+        for i in range(0, count, 4):
+            add_band(terms, LANES * i, low, width, extras, LANES * band)
+
+
 @kernel
 def draw_totals(
     seed: Any,
@@ -127,11 +139,13 @@ def draw_totals(
     shared: bool,
     cell_table: Any,
     table: Any,
+    bands: Array,
     totals: Array,
 ) -> None:
     """Add each row's terms to `totals`. A lane has a row to itself, unless rows are `shared`.
 
-    Either way the order of a row's sum depends on that row alone.
+    Either way the order of a row's sum depends on that row alone. If `totals` has more than one
+    line, the others are for the `bands` and the largest term.
     """
     bits, stepped, direct = cell_table
     keys = np.full((2 * stream.ROUNDS + 1, LANES), tag + stream.TERMS, u64)
@@ -140,7 +154,8 @@ def draw_totals(
     size = 4 * STEPS * LANES
     cells, offsets, terms = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
     lanes, sums, running = np.empty((3, LANES), np.int64), np.empty(LANES), np.empty(LANES)
-    order = _by_length(counts)
+    order, banded = _by_length(counts), totals.shape[0] > 1
+    extras = np.zeros((totals.shape[0] - 1, LANES))
     group, stride = (1, LANES) if shared else (LANES, 1)
     for start in range(0, order.size, group):
         longest = 0
@@ -173,7 +188,17 @@ def draw_totals(
                             term = 4 * (lanes[1, lane] + block + (i >> 2) * stride) + (i & 3)
                             word = _word(cells[at], offsets[at], bits)
                             value = _careful_term(seed, tag, lanes[0, lane], term, word, table)
+                            terms[at] = value
                         total += value
                 running[lane] += total
+            if banded:
+                _add_bands(terms, 4 * steps, bands, extras)
         for lane in range(LANES):
-            totals[u64(lanes[0, lane] - first)] += running[lane]
+            at = u64(lanes[0, lane] - first)
+            totals[0, at] += running[lane]
+            if banded:
+                for band in range(len(bands)):
+                    totals[1 + band, at] += extras[band, lane]
+                totals[-1, at] = max(totals[-1, at], extras[-1, lane])
+        if banded:
+            extras[:] = 0.0

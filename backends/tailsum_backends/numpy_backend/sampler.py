@@ -39,11 +39,12 @@ class NumbaSampler(Sampler):
         )
         return counts
 
-    def totals(self, first: int, counts: Array) -> Array:
-        totals = np.zeros(counts.size)
+    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+        totals = np.zeros((1 if bands is None else len(bands) + 2, counts.size))
         settings = self.job.mean_count >= _LONG_ROW, self._cells, self._table
-        kernels.draw_totals(*self._address(first), counts, *settings, totals)
-        return totals
+        edges = np.zeros((0, 2)) if bands is None else bands
+        kernels.draw_totals(*self._address(first), counts, *settings, edges, totals)
+        return totals[0] if bands is None else totals
 
 
 def _row_for_each_cell(table: QuantileTable, bits: int) -> tuple[tuple[int, bool, Array], float]:

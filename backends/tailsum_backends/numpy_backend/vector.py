@@ -1,4 +1,4 @@
-"""The sampler's two inner steps as LLVM vectors, which LLVM fits to any processor.
+"""The sampler's inner steps as LLVM vectors, which LLVM fits to any processor.
 
 Numba's own vectorizer leaves them three times slower: it does not interleave Philox's long chain
 of products, nor turn four table rows into columns.
@@ -23,7 +23,7 @@ LANES = 8
 FEWEST_WORDS = 2**11
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _WIDE, _WORDS = ir.VectorType(_INTEGER, LANES), ir.VectorType(_INDEX, LANES)
-_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+_SINGLES, _REALS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_DOUBLE, LANES)
 
 
 @dataclasses.dataclass
@@ -143,6 +143,44 @@ def _write_evaluate(
         w.store(total, sums, _INTEGER(lane))
 
 
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _write_band(w: _Writer, terms: Any, at: Any, low: Any, width: Any, sums: Any, to: Any) -> None:
+    builder, empty = w.builder, ir.Constant(_REALS, ir.Undefined)
+    low, width = (
+        w.pick(builder.insert_element(empty, x, _INDEX(0)), empty, [0] * LANES)
+        for x in (low, width)
+    )
+    parts = []
+    for i in range(4):
+        part = _larger(
+            builder,
+            builder.fsub(w.load(terms, at, _REALS, i * LANES), low),
+            ir.Constant(_REALS, None),
+        )
+        parts.append(builder.select(builder.fcmp_ordered("<", part, width), part, width))
+    block = builder.fadd(builder.fadd(*parts[:2]), builder.fadd(*parts[2:]))
+    w.store(builder.fadd(w.load(sums, to, _REALS), block), sums, to)
+
+
+def _write_largest(w: _Writer, terms: Any, at: Any, largest: Any, to: Any) -> None:
+    value = w.load(largest, to, _REALS)
+    for i in range(4):
+        value = _larger(w.builder, w.load(terms, at, _REALS, i * LANES), value)
+    w.store(value, largest, to)
+
+
+def _add_band(context: Any, terms: Any, at: Any, low: Any, width: Any, sums: Any, to: Any) -> Any:
+    """Add the parts in a band of each lane's next four terms."""
+    return _step(_write_band, terms, numba.int64, low, width, sums, numba.int64)
+
+
+def _raise_largest(context: Any, terms: Any, at: Any, largest: Any, to: Any) -> Any:
+    return _step(_write_largest, terms, numba.int64, largest, numba.int64)
+
+
 def _locate(
     context: Any, keys: Any, lanes: Any, block: Any, bits: Any, cells: Any, offsets: Any, at: Any
 ) -> Any:
@@ -166,5 +204,5 @@ def _evaluator(steps: bool) -> Any:
     return intrinsic(evaluate)
 
 
-locate: Any = intrinsic(_locate)
+locate, add_band, raise_largest = map(intrinsic, (_locate, _add_band, _raise_largest))
 evaluate_cubics, evaluate_with_steps = _evaluator(False), _evaluator(True)

@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 
 from tailsum import plot
-from tailsum._checks import as_levels, move, open_level, tolerance
+from tailsum._checks import as_levels, move, open_level, tolerance, warn
 from tailsum._text import aligned
 from tailsum.cli.figures import check_output, write_page
 from tailsum.engines.approx.comparison import compare
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
-from tailsum.engines.monte_carlo import simulate
+from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate
 from tailsum.engines.panjer import panjer
 from tailsum.estimation.sensitivity import sensitivities
 from tailsum.io.model_file import read_model
 from tailsum.models.compound import Model
+from tailsum.models.reinsured import Reinsured
 from tailsum.results.estimate import with_error
 from tailsum_backends import Backend, get_backend, host
 
-_DEFAULT_YEARS = 1_000_000
 _FLAGS = {
     "fft": ("rtol",),
     "simulation": ("years", "seed", "threads"),
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", help="a model file, in TOML")
     add(
         "--levels",
-        type=_numbers,
+        type=level_list,
         nargs="+",
         action="extend",
         metavar="P",
@@ -60,23 +60,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--sensitivities", action="store_true", help="add derivatives in each parameter")
     add("--step", type=float, help="the step of Panjer's lattice")
-    add("--size", type=_whole, help="the number of points in Panjer's lattice")
+    add("--size", type=whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
     add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
-    add("--years", type=_whole, help="years to simulate, such as 1e7 (default: 1e6)")
-    add("--seed", type=_whole, help="default: a fresh one, which is printed")
-    add("--threads", type=_whole, help="threads for the simulation (default: all cores)")
+    add("--years", type=whole, help="years to simulate, such as 1e7 (default: 1e6)")
+    add("--seed", type=whole, help="default: a fresh one, which is printed")
+    add("--threads", type=whole, help="threads for the simulation (default: all cores)")
     add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
 
 
-def _numbers(text: str) -> list[float]:
+def level_list(text: str) -> list[float]:
     try:
         return [float(item) for item in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
 
 
-def _whole(text: str) -> int:
+def whole(text: str) -> int:
     # Decimal keeps every digit of a 64-bit seed, and still reads 1e7.
     try:
         number = decimal.Decimal(text)
@@ -100,6 +100,12 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     given = [p for group in options.levels or [[0.99, 0.995, 0.999]] for p in group]
     levels, rtol = as_levels(host, "--levels", given), tolerance(options.rtol)
     model, backend = read_model(options.model), get_backend(options.backend)
+    if isinstance(model, Reinsured):
+        model = model.gross
+        warn(
+            "these figures are gross of the file's reinsurance; `tailsum price` gives net",
+            UserWarning,
+        )
     report: dict[str, Any] = {
         "model": repr(model),
         "mean": float(model.mean()),
@@ -108,8 +114,8 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     }
     if engine in ("fft", "both"):
         where = {"backend": backend.name, "device": backend.device_name}
-        figures = _figures(model, levels, rtol=rtol, backend=backend)
-        report["fft"] = {**where, "rtol": rtol, "figures": figures}
+        found = figures(model, levels, rtol=rtol, backend=backend)
+        report["fft"] = {**where, "rtol": rtol, "figures": found}
     if engine in ("simulation", "both"):
         report["simulation"] = _simulation(model, levels, backend, options)
     if engine == "panjer":
@@ -145,14 +151,14 @@ def _simulation(
 ) -> dict[str, Any]:
     years = simulate(
         model,
-        _DEFAULT_YEARS if options.years is None else options.years,
+        DEFAULT_YEARS if options.years is None else options.years,
         seed=options.seed,
         backend=backend,
         threads=options.threads,
         progress=sys.stderr.isatty(),
     )
     where = {"backend": years.backend, "device": years.device, "kernel": years.kernel}
-    return {**where, "years": len(years), "seed": years.seed, "figures": _figures(years, levels)}
+    return {**where, "years": len(years), "seed": years.seed, "figures": figures(years, levels)}
 
 
 def _panjer(
@@ -167,7 +173,7 @@ def _panjer(
         "backend": grid.backend,
         "device": grid.device,
         **lattice,
-        "figures": _figures(grid, levels),
+        "figures": figures(grid, levels),
     }
 
 
@@ -175,7 +181,7 @@ def _plain(record: dict[str, Any]) -> dict[str, Any]:
     return {key: np.asarray(value).tolist() for key, value in record.items()}
 
 
-def _figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
+def figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"level": float(p)} for p in levels]
     for measure in (quantile, tvar):
         estimate = measure(source, levels, **settings)

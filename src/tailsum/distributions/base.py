@@ -73,6 +73,9 @@ class Moments(Value, ABC):
     @abstractmethod
     def _log_mgf(self, t: Array) -> Array: ...
 
+    def _has_moment(self, order: int) -> Array:
+        return self._cumulant(order) < math.inf
+
     def _standardized(self, order: int) -> Array:
         cumulant = self._cumulant(order)
         return self._xp.where(

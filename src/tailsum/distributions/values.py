@@ -42,9 +42,13 @@ PROPER_PROBABILITY = Domain("above 0 and below 1", 0, 1, closed=False)
 WHOLE = Domain("a whole number, zero or more", 0, whole=True)
 
 
-def parameter(domain: Domain, *, default: Any = dataclasses.MISSING, vector: bool = False) -> Any:
+def parameter(
+    domain: Domain, *, default: Any = dataclasses.MISSING, vector: bool = False, empty: bool = False
+) -> Any:
     """A numeric field. A `vector` lists claims or components; others may be batches of models."""
-    return dataclasses.field(default=default, metadata={"domain": domain, "vector": vector})
+    return dataclasses.field(
+        default=default, metadata={"domain": domain, "vector": vector, "empty": empty}
+    )
 
 
 def part(kind: type, *, many: bool = False) -> Any:
@@ -233,9 +237,13 @@ def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
     array = as_numbers(name, value)
     backend = backend_of([array])
     array = backend.asarray(array)
-    if field.metadata["vector"] and (array.ndim != 1 or not array.size):
+    if field.metadata["vector"] and (
+        array.ndim != 1 or not (array.size or field.metadata["empty"])
+    ):
         raise ValueError(
-            f"{name} must be a flat list of one number or more, got shape {array.shape}"
+            f"{name} must be a flat list of "
+            f"{'numbers' if field.metadata['empty'] else 'one number or more'}, got shape "
+            f"{array.shape}"
         )
     require(
         backend, domain.contains(backend.xp, array), array, f"{name} must be {domain.description}"

@@ -12,8 +12,12 @@ from tailsum.distributions.base import Distribution, choose_backend
 from tailsum.engines.fft.batch import solve_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
+from tailsum.engines.fft.sides import of_form
 from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate_side
 from tailsum.models.compound import Model
+from tailsum.models.contracts import Terms
+from tailsum.models.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
@@ -24,7 +28,7 @@ _FORMULA_ERROR = 1e-10
 
 
 def quantile(
-    source: Model | Distribution,
+    source: Model | Side | Distribution,
     p: Any,
     *,
     rtol: float | None = None,
@@ -35,8 +39,9 @@ def quantile(
     Parameters
     ----------
     source
-        A model, which is solved by FFT; simulated years; a grid; or a count or severity. For
-        years and grids, the error is the distance from their model's true figure.
+        A model, which is solved by FFT; a side of a `Reinsured`; simulated years; a grid; or a
+        count or severity. For years and grids, the error is the distance from their model's true
+        figure.
     p
         A level from 0 to 1, or an array of them. It broadcasts with a model's parameters, if they
         are arrays.
@@ -50,7 +55,7 @@ def quantile(
 
 
 def tvar(
-    source: Model | Distribution,
+    source: Model | Side | Distribution,
     p: Any,
     *,
     rtol: float | None = None,
@@ -66,14 +71,27 @@ def tvar(
 def _measure(
     source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
 ) -> Estimate:
-    if not isinstance(source, (Model, Distribution)):
+    if not isinstance(source, (Model, Side, Distribution)):
         raise TypeError(
             f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
         )
     levels, allowed = as_numbers("p", p), tolerance(rtol)
     with np.errstate(all="ignore"):
-        if isinstance(source, Model):
+        if isinstance(source, Side):
+            check_model(source.book.gross, "reinsurance")
+            chosen = choose_backend(backend, source)
+            form = Terms.of(source.book.contract._on(chosen)).form(source.which)
+            if form is None:
+                value, error, method = _read(
+                    simulate_side(source, DEFAULT_YEARS, backend=chosen)._on(chosen), levels, name
+                )
+            else:
+                value, error = of_form(
+                    source.book.gross._on(chosen), form, levels, allowed, name, _solve
+                )
+                method = "fft"
+        elif isinstance(source, Model):
             # Levels on the host are only data, so they leave the choice of backend open.
             placed = [] if backend_of([levels]) is host else [levels]
             chosen = choose_backend(backend, source, *placed)

@@ -8,6 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any, overload
 
 import numpy as np
 
@@ -19,19 +20,27 @@ from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.pathwise import check_pathwise, traced_totals
 from tailsum.models.compound import Compound, Model
+from tailsum.models.contracts import Terms
+from tailsum.models.reinsured import Reinsured, Side
+from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.years import Years
-from tailsum_backends import Array, Backend, BackendError, backend_of, is_traced, stream
-from tailsum_backends.sampler import Job, PortableSampler, Sampler, in_order, usable_cores
+from tailsum_backends import Array, Backend, BackendError, backend_of, host, is_traced, stream
+from tailsum_backends.sampler import Job, PortableSampler, Sampler, in_order, merged, usable_cores
 from tailsum_backends.tables import LARGEST_VALUE, CountTable, QuantileTable
 
+DEFAULT_YEARS = 1_000_000
 # The totals, a sorted copy for quantiles, and room to sort.
 _BYTES_A_YEAR = 24
 _LONGEST_COUNT_TABLE = 2**22
 _LARGEST_CHUNK = 2**24
 
 
-def simulate(
-    model: Model,
+@overload
+def simulate(model: Model, years: int, **options: Any) -> Years: ...
+@overload
+def simulate(model: Reinsured, years: int, **options: Any) -> ReinsuredYears: ...
+def simulate(  # type: ignore[misc]  # the overloads only tell the two results apart
+    model: Model | Reinsured,
     years: int,
     *,
     seed: int | None = None,
@@ -40,13 +49,13 @@ def simulate(
     threads: int | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
-) -> Years:
+) -> Years | ReinsuredYears:
     """Simulate each year's total.
 
     Parameters
     ----------
     model, years
-        What to simulate, and how many years of it.
+        What to simulate, and how many years of it. A `Reinsured` gives every side of each year.
     seed
         From 0 to 2**64 − 1. Without one, a fresh seed is drawn and kept in the result.
     backend
@@ -60,17 +69,23 @@ def simulate(
     progress
         Show a progress bar on standard error.
     """
-    check_model(model, "simulate", negative=True)
+    book, model = (model, model.gross) if isinstance(model, Reinsured) else (None, model)
+    check_model(model, "simulate with reinsurance" if book else "simulate", negative=not book)
     years, seed = whole_number("years", years, 1, 2**53), seed_or_fresh(seed)
     one_of("kernel", kernel, ("auto", "fused", "portable"))
-    chosen = choose_backend(backend, model)
+    chosen = choose_backend(backend, book or model)
     if threads is None:
         threads = usable_cores() if chosen.threaded else 1
     elif (threads := whole_number("threads", threads, 1, 1024)) > 1 and not chosen.threaded:
         raise ValueError(f"threads must be 1 for {chosen}, got {threads}; leave it out")
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1, 2**53)
-    check_memory(chosen, _BYTES_A_YEAR * years, f"years={years:,}", "simulate fewer")
+    check_memory(
+        chosen,
+        (_BYTES_A_YEAR + (40 + 16 * len(book.layers) if book else 0)) * years,
+        f"years={years:,}",
+        "simulate fewer",
+    )
     if kernel != "portable":
         obstacle = chosen.why_not_fused()
         if obstacle and kernel == "fused":
@@ -78,7 +93,9 @@ def simulate(
         kernel = "portable" if obstacle else "fused"
 
     plain, traced = (
-        on_host(model, "simulate", derivatives=True),
+        on_host(
+            model, "simulate", *(book.contract._arrays() if book else ()), derivatives=not book
+        ),
         any(map(is_traced, model._arrays())),
     )
     with np.errstate(all="ignore"):
@@ -87,9 +104,13 @@ def simulate(
         samplers = _samplers(plain, years, seed, chosen, kernel)
     rows = min(chunk_size or min(sampler.chunk_rows for sampler in samplers), _LARGEST_CHUNK)
 
+    terms = book and Terms.of(book.contract._on(host))
+
     def draw(first: int) -> Array:
         with np.errstate(all="ignore"):  # each thread has its own setting
             size = min(rows, years - first)
+            if terms:
+                return _sides(chosen, samplers, terms, first, size)
             return _added(
                 sampler.totals(first, sampler.counts(first, size)) for sampler in samplers
             )
@@ -104,7 +125,34 @@ def simulate(
             totals = traced_totals(compound.severity._on(chosen), counts, seed, sampler.job.stream)
             values = values + (totals - chosen.constant(totals))
     replay = _Counts(plain._unbound() if traced else model, years, seed, chosen, kernel)
-    return Years(values, model, seed, chosen.name, chosen.device_name, kernel, replay)
+    origin = seed, chosen.name, chosen.device_name, kernel, replay
+    if not book:
+        return Years(values, model, *origin)
+    sides: list[Model | Side] = [model, book.ceded, book.net, *book.layers]
+    *lines, largest = chosen.xp.unstack(values)
+    gross, ceded, net, *layers = (
+        Years(line, side, *origin) for line, side in zip(lines, sides, strict=False)
+    )
+    return ReinsuredYears(gross, ceded, net, layers, lines[len(sides) :], largest)
+
+
+def simulate_side(side: Side, years: int, **options: Any) -> Years:
+    sample = simulate(side.book, years, **options)
+    found: Years = (
+        getattr(sample, side.which) if isinstance(side.which, str) else sample.layers[side.which]
+    )
+    return found
+
+
+def _sides(backend: Backend, samplers: list[Sampler], terms: Terms, first: int, size: int) -> Array:
+    xp, bands = (
+        backend.xp,
+        np.array([(low, high - low) for low, high in terms.bands()]).reshape(-1, 2),
+    )
+    each = (sampler.totals(first, sampler.counts(first, size), bands) for sampler in samplers)
+    figures = functools.reduce(functools.partial(merged, xp), each)
+    gross, ceded, net, layers, premiums = terms.outcome(xp, figures[0, :], figures[1:, :])
+    return xp.stack([gross, ceded, net, *layers, *premiums, figures[-1, :]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +193,7 @@ def _shown(chunks: Iterator[Array], years: int) -> Iterator[Array]:
 
     with tqdm(total=years, unit=" years", unit_scale=True, leave=False) as bar:
         for chunk in chunks:
-            bar.update(chunk.shape[0])
+            bar.update(chunk.shape[-1])
             yield chunk
 
 

@@ -22,6 +22,8 @@ from tailsum.engines.limits import check_model
 from tailsum.io.claims import read_claims
 from tailsum.io.text import find_encoding, write_atomically
 from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.contracts import Contract
+from tailsum.models.reinsured import Reinsured
 from tailsum_backends import host
 
 FORMAT = 1
@@ -39,8 +41,8 @@ _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
 
 
-def read_model(path: str | os.PathLike[str]) -> Model:
-    """The model in a TOML model file. Paths in it are relative to it."""
+def read_model(path: str | os.PathLike[str]) -> Any:
+    """The model in a TOML file: a `Reinsured` if it has reinsurance. Paths are relative to it."""
     path = Path(path)
     data = path.read_bytes()
     notes: list[str] = []
@@ -53,7 +55,7 @@ def read_model(path: str | os.PathLike[str]) -> Model:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     try:
         kind = CompoundSum if "parts" in table else Compound
-        _known(table, ["format", *_fields(kind)], "")
+        _known(table, ["format", *_fields(kind), "reinsurance"], "")
         version = table.pop("format", None)
         if version is None:
             raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
@@ -61,18 +63,26 @@ def read_model(path: str | os.PathLike[str]) -> Model:
             raise ValueError(
                 f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
             )
-        model: Model = _build(kind, table, "", path.parent)
+        model = _build(kind, table, "", path.parent)
+        if "reinsurance" in table:
+            model = Reinsured(
+                model, _part(Contract, table["reinsurance"], "reinsurance", path.parent)
+            )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return model
 
 
-def write_model(model: Model, path: str | os.PathLike[str]) -> None:
+def write_model(model: Model | Reinsured, path: str | os.PathLike[str]) -> None:
     """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself."""
     import tomli_w
 
+    more = {}
+    if isinstance(model, Reinsured):
+        more["reinsurance"] = _table(model.contract._on(host)._unbound())
+        model = model.gross
     check_model(model, "write_model", negative=True)
-    text = tomli_w.dumps({"format": FORMAT, **_table(model._on(host)._unbound())})
+    text = tomli_w.dumps({"format": FORMAT, **_table(model._on(host)._unbound()), **more})
     write_atomically(Path(path), text.encode())
 
 
@@ -101,7 +111,7 @@ def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
 
 def _families(kind: type[Value]) -> Iterator[tuple[str, type[Value]]]:
     for family in kind.__subclasses__():
-        if not inspect.isabstract(family) and not family.__name__.startswith("_"):
+        if not inspect.isabstract(family) and not family.__name__.startswith("_") and _name(family):
             yield _name(family), family
         yield from _families(family)
 

@@ -14,8 +14,9 @@ from tailsum.distributions.base import Distribution
 from tailsum.distributions.counts import Binomial
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level
-from tailsum.distributions.values import part, static
+from tailsum.distributions.values import Value, part, static
 from tailsum.models.compound import Model
+from tailsum.models.reinsured import Side
 from tailsum_backends import Array, host, pytrees
 
 _CONFIDENCE = 0.99
@@ -38,7 +39,7 @@ class Years(Distribution):
 
     _on_whole_line: ClassVar[bool] = True
     values: Array
-    model: Model = part(Model)
+    model: Model | Side = part(Value)
     seed: int = static()
     backend: str = static()
     device: str = static()
@@ -66,7 +67,7 @@ class Years(Distribution):
         return sample
 
     def _unless_infinite(self, order: int, value: Array) -> Array:
-        return self._xp.where(self.model._cumulant(order) < math.inf, value, math.inf)
+        return self._xp.where(self.model._has_moment(order), value, math.inf)
 
     def _cumulant(self, order: int) -> Array:
         return self._unless_infinite(order, self._sample._cumulant(order))
@@ -137,9 +138,11 @@ class Years(Distribution):
         typical = self._quantile(backend.asarray(0.5))
         rate, severity = self.model._pooled()
         unseen = severity._stop_loss(xp.maximum(ordered[-1] - typical, typical))
-        error = (spread + rate * unseen) / (1 - p)
+        # A bounded amount may reach its top in a year of a kind that was not seen at all.
+        room = self.model._support()[1] - ordered[-1]
+        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(1 - _CONFIDENCE) / size)
+        error = (spread + rate * unseen + xp.where(spread < 1e-100, missed, 0.0)) / (1 - p)
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > (1 - _CONFIDENCE) / 2, xp.bool)
         error = xp.where(thin, self._quantile_error(p), error)
-        mean = self.model._cumulant(1)
-        return xp.where((mean < math.inf) & (rate > 0), error, 0.0)
+        return xp.where(self.model._has_moment(1) & (rate > 0), error, 0.0)

@@ -77,8 +77,8 @@ def with_derivatives(
 
 
 def on_curve(model: Model, total: Total, curve: Curve, x: Array, s: Array, figure: str) -> Array:
-    """The "quantile" or "tvar" at survival probabilities `s`, whose quantiles are `x`; or with
-    "density", that at `x`.
+    """The "quantile" or "tvar" at survival probabilities `s`, whose quantiles are `x`; or the
+    "density" at `x`; or the "survival" or "stop_loss" at `x`, which `s` then gives again, traced.
     """
     backend = model._backend
     if len(total.counts) < len(model._compounds()):
@@ -268,7 +268,9 @@ def _figure(
     if plan is not None:
         step, shift, _ = xp.unstack(numbers[0])
         singles = xp.where(shift == 0, singles, 0.0)
-        tables = corrected(xp, *_tables(backend, plan, figure == "tvar", model, numbers), step)
+        tables = corrected(
+            xp, *_tables(backend, plan, figure in ("tvar", "stop_loss"), model, numbers), step
+        )
     severities = [compound.severity for compound in model._compounds()]
 
     def smooth(y: Array, losses: bool) -> Array:
@@ -281,15 +283,15 @@ def _figure(
         alone = sum(singles[i] * severity._sf(y) for i, severity in enumerate(severities))
         return factor * (smooth(y, False) + alone + steps.survival)
 
+    def stop_loss(y: Array) -> Array:
+        alone = sum(singles[i] * severity._stop_loss(y) for i, severity in enumerate(severities))
+        return factor * (smooth(y, True) + alone + steps.stop_loss - steps.survival * (y - x))
+
+    if figure in ("survival", "stop_loss"):
+        return survival(s) if figure == "survival" else stop_loss(s)
     if figure == "density":
         return (survival(x * (1 - 1e-5)) - survival(x * (1 + 1e-5))) / (2e-5 * x)
     root = backend.implicit(
         lambda y: xp.where(steps.on_atom, y - steps.atom, survival(y) - s), lambda: x, x
     )
-    if figure == "quantile":
-        return root
-    alone = sum(singles[i] * severity._stop_loss(root) for i, severity in enumerate(severities))
-    return (
-        root
-        + factor * (smooth(root, True) + alone + steps.stop_loss - steps.survival * (root - x)) / s
-    )
+    return root if figure == "quantile" else root + stop_loss(root) / s

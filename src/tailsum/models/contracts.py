@@ -1,0 +1,303 @@
+"""Reinsurance contracts."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailsum._checks import as_numbers, move, require
+from tailsum.distributions.values import NONNEGATIVE, POSITIVE, Domain, Value, parameter, part
+from tailsum.models.ramps import Ramp, known
+from tailsum_backends import Array, host
+
+_SHARE = Domain("between 0 and 1", 0, 1)
+
+
+class Outcome(NamedTuple):
+    """A year, or arrays of years. `layers` and `reinstatement_premiums` have one entry a layer."""
+
+    gross: Array
+    ceded: Array
+    net: Array
+    layers: list[Array]
+    reinstatement_premiums: list[Array]
+
+
+class Contract(Value):
+    def __post_init__(self) -> None:
+        for name in ("limit", "aggregate_limit"):
+            if isinstance(limit := getattr(self, name, None), float) and limit == math.inf:
+                self.__dict__[name] = None
+        super().__post_init__()
+        self._require_single(type(self).__name__)
+
+    def apply(self, claims: Any) -> Outcome:
+        """What happens in one year that has these claims."""
+        x = np.ravel(move(as_numbers("claims", claims), host))
+        require(host, (x >= 0) & (x < math.inf), x, "claims must be zero or more, and finite")
+        terms = Terms.of(self._on(host))
+        sums = np.array([np.clip(x - low, 0, high - low).sum() for low, high in terms.bands()])
+        gross, ceded, net, *lists = terms.outcome(np, x.sum(), sums)
+        layers, premiums = ([float(amount) for amount in amounts] for amounts in lists)
+        return Outcome(float(gross), float(ceded), float(net), layers, premiums)
+
+    def _stages(self) -> list[Sequence[Contract]]:
+        """Groups of covers. Those in a group see the same amounts: what the earlier ones leave."""
+        return [[self]]
+
+
+class _Layer(Contract):
+    limit: Array = parameter(POSITIVE, default=None)
+    attachment: Array = parameter(NONNEGATIVE, default=0.0)
+
+    @property
+    def _width(self) -> Array:
+        return math.inf if self.limit is None else self.limit
+
+    def _label(self) -> str:
+        size = "unlimited" if self.limit is None else f"{known(self.limit):,.10g}"
+        return f"{size} xs {known(self.attachment):,.10g}"
+
+
+class XL(_Layer):
+    """Excess of loss: each claim's part above `attachment`, up to `limit`.
+
+    Parameters
+    ----------
+    reinstatements
+        The rate of each: 1 is 100% of the premium, pro rata to the amount, and 0 is free. The
+        year's cover is one more limit than there are rates, so `[]` is one limit. None is
+        unlimited and free.
+    aggregate_deductible, aggregate_limit
+        These apply to the year's total in the layer.
+    share
+        The part that is placed.
+    premium
+        What simulated reinstatement premiums are a rate of. `price` does not use it.
+    """
+
+    reinstatements: Array = parameter(NONNEGATIVE, default=None, vector=True, empty=True)
+    aggregate_deductible: Array = parameter(NONNEGATIVE, default=0.0)
+    aggregate_limit: Array = parameter(POSITIVE, default=None)
+    share: Array = parameter(_SHARE, default=1.0)
+    premium: Array = parameter(NONNEGATIVE, default=1.0)
+
+    def _validate(self) -> None:
+        if self.reinstatements is None:
+            return
+        if self.limit is None:
+            raise ValueError(
+                "reinstatements need a limit to reinstate; give one, or leave them out"
+            )
+        if self.aggregate_limit is not None:
+            agree = self._xp.abs(self.aggregate_limit / self._cover - 1) < 1e-12
+            rule = (
+                "aggregate_limit contradicts the reinstatements: it must be left out, or be "
+                f"{self.reinstatements.shape[0] + 1} limits"
+            )
+            require(self._backend, agree, self.aggregate_limit, rule)
+
+    @property
+    def _cover(self) -> Array:
+        if self.reinstatements is not None:
+            return (self.reinstatements.shape[0] + 1) * self.limit
+        return math.inf if self.aggregate_limit is None else self.aggregate_limit
+
+    def _income(self) -> Ramp:
+        """Reinstatement premiums, in premiums, as a function of the year's total in the layer."""
+        rates = () if self.reinstatements is None else self._xp.unstack(self.reinstatements)
+        start = self.aggregate_deductible
+        return Ramp(
+            tuple(
+                (start + i * self.limit, start + (i + 1) * self.limit, rate / self.limit)
+                for i, rate in enumerate(rates)
+            )
+        )
+
+
+class StopLoss(_Layer):
+    """The year's total above `attachment`, up to `limit`, of which `share` is placed."""
+
+    share: Array = parameter(_SHARE, default=1.0)
+
+    def _label(self) -> str:
+        return f"stop-loss {super()._label()}"
+
+
+class QuotaShare(Contract):
+    """This `share` of everything."""
+
+    share: Array = parameter(_SHARE)
+
+    def _label(self) -> str:
+        return f"quota share {100 * known(self.share):g}%"
+
+
+class Tower(Contract):
+    """Layers that all see the same claim, or stop-losses that all see the same year.
+
+    They may overlap only where their shares add up to 1 or less.
+    """
+
+    layers: Sequence[Any] = part(Contract, many=True)
+
+    def _validate(self) -> None:
+        if {type(layer) for layer in self.layers} not in ({XL}, {StopLoss}):
+            raise ValueError(
+                "layers must be one or more XL, or else all StopLoss; for other covers use Program"
+            )
+        if any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
+            return
+        for start in (known(layer.attachment) for layer in self.layers):
+            inside = start * (1 + 1e-12)
+            there = [
+                c
+                for c in self.layers
+                if known(c.attachment) <= inside < known(c.attachment + c._width)
+            ]
+            if sum(known(layer.share) for layer in there) > 1 + 1e-12:
+                names = " and ".join(layer._label() for layer in there)
+                raise ValueError(
+                    f"layers {names} overlap above {start:g}; move them apart, or place shares"
+                )
+
+    def _stages(self) -> list[Sequence[Contract]]:
+        return [self.layers]
+
+
+class Program(Contract):
+    """Covers that apply one after another, each to what the earlier ones leave."""
+
+    covers: Sequence[Contract] = part(Contract, many=True)
+
+    def _validate(self) -> None:
+        if not self.covers:
+            raise ValueError("covers must hold one contract or more, got none")
+        if not any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
+            Terms.of(self)
+
+    def _stages(self) -> list[Sequence[Contract]]:
+        return [stage for cover in self.covers for stage in cover._stages()]
+
+
+class Form(NamedTuple):
+    """An amount that is `year` of the total over claims of `claim`."""
+
+    claim: Ramp
+    year: Ramp
+
+
+class Cover(NamedTuple):
+    contract: Any
+    #: What it pays. With no `claim`, `year` applies to what the per-claim covers leave.
+    claim: Ramp | None
+    year: Ramp
+
+
+class Terms(NamedTuple):
+    """A contract worked out: its covers, and what is kept of each claim and then of the year."""
+
+    covers: list[Cover]
+    #: Aggregate terms are left out of this.
+    kept_of_claim: Ramp
+    kept_of_year: Ramp
+    #: Whether a per-claim cover has aggregate terms, so that what is kept has no `Form`.
+    tangled: bool
+
+    @classmethod
+    def of(cls, contract: Contract) -> Terms:
+        stages: list[Any] = contract._stages()
+        covers, claim, year, tangled = [], Ramp(), Ramp(), False
+        per_claim = max(
+            (i for i, stage in enumerate(stages) if isinstance(stage[0], XL)), default=-1
+        )
+        for i, stage in enumerate(stages):
+            seen = claim if i <= per_claim else year
+            if i <= per_claim and (tangled or isinstance(stage[0], StopLoss)):
+                raise ValueError(
+                    "an XL cannot follow a stop-loss, or a layer with aggregate terms or limited "
+                    "reinstatements, as what those pay belongs to no one claim; reorder the "
+                    "covers, or put the layers in one Tower"
+                )
+            for cover in stage:
+                paid = (
+                    seen
+                    if isinstance(cover, QuotaShare)
+                    else seen.layer(cover.attachment, cover._width)
+                )
+                if i > per_claim:
+                    covers.append(Cover(cover, None, paid.times(cover.share)))
+                    year = year.less(covers[-1].year)
+                    continue
+                terms = (
+                    Ramp().layer(cover.aggregate_deductible, cover._cover)
+                    if isinstance(cover, XL)
+                    else Ramp()
+                )
+                covers.append(Cover(cover, paid, terms.times(cover.share)))
+                claim = claim.less(paid.times(cover.share))
+                tangled |= not terms.linear
+        return cls(covers, claim, year, tangled)
+
+    def bands(self) -> list[tuple[float, float]]:
+        """Ranges of a claim whose yearly totals, with the gross total, settle everything."""
+        ramps = [cover.claim for cover in self.covers if cover.claim and not cover.claim.linear]
+        if not self.kept_of_claim.far_slope:  # as a difference, a huge claim would erase it
+            ramps.append(self.kept_of_claim)
+        edges = sorted({edge for ramp in ramps for band in ramp.plain() for edge in band[:2]})
+        return [
+            pair
+            for pair in itertools.pairwise(edges)
+            if any(known(ramp.slope_at(pair[0])) for ramp in ramps)
+        ]
+
+    def outcome(self, xp: Any, gross: Array, sums: Any) -> Outcome:
+        """From years' gross totals, and their totals in each of the `bands`."""
+        bands = self.bands()
+
+        def total(ramp: Ramp) -> Array:
+            if ramp.linear:
+                return ramp(xp, gross)
+            slopes = (known(ramp.slope_at(low)) for low, _ in bands)
+            return sum(slope * sums[i, ...] for i, slope in enumerate(slopes) if slope)
+
+        layers, premiums = [], []
+        per_claim = [(cover, total(cover.claim)) for cover in self.covers if cover.claim]
+        for (contract, _, year), seen in per_claim:
+            layers.append(year(xp, seen))
+            income = contract._income() if isinstance(contract, XL) else Ramp(())
+            premiums.append(income.times(getattr(contract, "premium", 0.0))(xp, seen))
+        if self.kept_of_claim.far_slope:
+            left = xp.clip(gross - sum(layers), min=0.0)
+        else:
+            unpaid = (Ramp().times(c.contract.share).less(c.year)(xp, x) for c, x in per_claim)
+            left = total(self.kept_of_claim) + sum(unpaid)
+        for cover in self.covers[len(per_claim) :]:
+            layers.append(cover.year(xp, left))
+            premiums.append(xp.zeros_like(gross))
+        return Outcome(gross, sum(layers), self.kept_of_year(xp, left), layers, premiums)
+
+    def form(self, which: str | int) -> Form | None:
+        """That of "net", "ceded" or a layer; None if it depends on several totals at once."""
+        if isinstance(which, int) or (which == "ceded" and len(self.covers) == 1):
+            _, claim, year = self.covers[which if isinstance(which, int) else 0]
+            if claim:
+                return Form(claim, year)
+            return None if self.tangled else Form(self.kept_of_claim, year)
+        if self.tangled:
+            return None
+        if which == "net":
+            return Form(self.kept_of_claim, self.kept_of_year)
+        if self.kept_of_year.linear:
+            return Form(
+                Ramp().less(self.kept_of_claim.times(self.kept_of_year.slope_at(0))), Ramp()
+            )
+        return (
+            Form(Ramp(), Ramp().less(self.kept_of_year))
+            if all(c.claim is None for c in self.covers)
+            else None
+        )

@@ -1,0 +1,1 @@
+"""What a contract, or any risk, should cost."""

@@ -1,0 +1,268 @@
+"""The price of a contract and of each of its layers."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tailsum._checks import finite_number, one_of, tolerance, warn_accuracy
+from tailsum._text import aligned
+from tailsum.distributions.base import choose_backend
+from tailsum.distributions.counts import FixedCount
+from tailsum.distributions.severity import Severity
+from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
+from tailsum.engines.fft.amounts import Amounts
+from tailsum.engines.fft.sides import expected, total_of
+from tailsum.engines.limits import check_model
+from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate
+from tailsum.models.compound import Compound, Model
+from tailsum.models.contracts import XL, Contract, Cover, Form, Terms
+from tailsum.models.ramps import Ramp, known
+from tailsum.models.reinsured import Reinsured
+from tailsum.results.estimate import with_error
+from tailsum.results.years import Years
+from tailsum_backends import Array, Backend
+
+Figure = tuple[Array, float]
+_SCORE = 2.576
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Price:
+    """The price of a layer, or of a whole contract with its `layers`. Printed, it is a table.
+
+    Attributes
+    ----------
+    expected_loss, premium
+        For the placed share. The premium and the reinstatement income that it brings add up, on
+        average, to the expected loss.
+    rate_on_line
+        The premium over the placed limit; NaN where there is no limit.
+    attach_probability, exhaust_probability
+        The chances that a year pays anything, and that it uses up all the year's cover. They are
+        NaN for a contract of several layers.
+    errors, method
+        Each figure's absolute error by name, and "fft" or "simulation".
+    """
+
+    name: str
+    expected_loss: Array
+    premium: Array
+    rate_on_line: Array
+    attach_probability: Array
+    exhaust_probability: Array
+    errors: dict[str, float]
+    method: str
+    _variance: Callable[[], Array]
+    _layers: list[Price] = dataclasses.field(default_factory=list)
+
+    @property
+    def layers(self) -> list[Price]:
+        return self._layers or [self]
+
+    @functools.cached_property
+    def variance(self) -> Array:
+        """That of the year's loss to the contract, to about 1e-6; or simulated, if the loss is."""
+        return self._variance()
+
+    def loaded(
+        self, *, expected_value: Any = 0.0, variance: Any = 0.0, standard_deviation: Any = 0.0
+    ) -> Array:
+        """The premium with these multiples of the loss's mean, variance and deviation added.
+
+        Reinstatement income is then on the loaded premium.
+        """
+        total = self.expected_loss
+        for name, factor, power in (
+            ("expected_value", expected_value, 0),
+            ("variance", variance, 1),
+            ("standard_deviation", standard_deviation, 0.5),
+        ):
+            if not 0 <= known(factor) < math.inf:
+                raise ValueError(f"{name} must be zero or more, got {known(factor)}")
+            if known(factor):
+                total = total + factor * (self.variance**power if power else self.expected_loss)
+        return (
+            total * (self.premium / self.expected_loss)
+            if 0 < known(self.expected_loss) < math.inf
+            else total
+        )
+
+    def __repr__(self) -> str:
+        rows = [["layer", "expected loss", "premium", "rate on line", "attaches", "exhausts", "by"]]
+        for row in [*self._layers, self]:
+            amounts = (
+                with_error(known(getattr(row, name)), row.errors[name])
+                for name in ("expected_loss", "premium")
+            )
+            shares = map(known, (row.rate_on_line, row.attach_probability, row.exhaust_probability))
+            rows.append(
+                [
+                    row.name,
+                    *amounts,
+                    *("" if math.isnan(x) else f"{100 * x:.4g}%" for x in shares),
+                    row.method,
+                ]
+            )
+        return "\n".join(aligned(rows, right=(3, 4, 5)))
+
+
+def price(
+    model: Model | Severity,
+    contract: Contract,
+    *,
+    rtol: float | None = None,
+    years: int = DEFAULT_YEARS,
+    seed: int | None = None,
+    backend: str | Backend | None = None,
+) -> Price:
+    """Price a contract on a model's year, or on a single loss from a severity.
+
+    Layers are priced by FFT to `rtol`, and then differentiate under `jax.grad` in the model's
+    parameters and the contract's terms. A cover on the year that follows a layer with aggregate
+    terms has no such form, and is priced on `years` simulated from `seed`.
+    """
+    book = Reinsured(
+        Compound(FixedCount(1), model) if isinstance(model, Severity) else model, contract
+    )
+    check_model(book.gross, "price")
+    chosen, allowed = choose_backend(backend, book), tolerance(rtol)
+    sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=chosen))
+    with np.errstate(all="ignore"):
+        gross, terms = book.gross._on(chosen), Terms.of(book.contract._on(chosen))
+        layers = [
+            _simulated(cover, sample().layers[i])
+            if (form := terms.form(i)) is None
+            else _exact(cover, gross, form, allowed)
+            for i, cover in enumerate(terms.covers)
+        ]
+    for layer in layers:
+        # A layer that is almost never reached is measured against what it would cost if it were.
+        floor = 1e-15 * np.nan_to_num(known(layer.premium) / (known(layer.rate_on_line) or 1))
+        if layer.method == "fft" and layer.errors["expected_loss"] > max(
+            allowed * known(layer.expected_loss), floor
+        ):
+            warn_accuracy(f"rtol={allowed:g} was not met for {layer.name}; see its errors")
+    if len(layers) == 1:
+        return layers[0]
+
+    def variance() -> Array:
+        form = terms.form("ceded")
+        return (
+            sample().ceded.var()
+            if form is None
+            else _variance(Amounts(total_of(gross, form), allowed), form.year)
+        )
+
+    names = ("expected_loss", "premium")
+    loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
+    errors = {name: sum(layer.errors[name] for layer in layers) for name in names}
+    method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
+    return Price(
+        "all", loss, premium, math.nan, math.nan, math.nan, errors, method, variance, layers
+    )
+
+
+def _variance(amounts: Amounts, ramp: Ramp) -> Array:
+    """By parts, E[g(S)²] is an integral of the stop-loss over each band."""
+    backend, square, level = amounts.model._backend, 0.0, 0.0
+    with np.errstate(all="ignore"):
+        if ramp.far_slope and not amounts.model._has_moment(2):
+            return backend.deliver(backend.asarray(math.inf))
+        for low, high, slope in ramp.bands:
+            square = square + 2 * slope * (
+                level * amounts.stop_loss(low)[0] + slope * amounts.area(low, high)[0]
+            )
+            if known(high) < math.inf:
+                level = level + slope * (high - low)
+                square = square - 2 * slope * level * amounts.stop_loss(high)[0]
+        value = square - expected(amounts, ramp)[0] ** 2
+    return backend.deliver(backend.xp.where(value < 0, 0.0, value))
+
+
+def _exact(cover: Cover, gross: Model, form: Form, rtol: float) -> Price:
+    amounts, contract, bands = Amounts(total_of(gross, form), rtol), cover.contract, form.year.bands
+    never: Figure = gross._backend.asarray(0.0), 0.0
+    attach = amounts.survival(bands[0][0] * (1 + 1e-13)) if bands else never
+    # A year that just reaches the top has used it all.
+    exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if bands else never
+    income = expected(amounts, contract._income()) if isinstance(contract, XL) else never
+    variance = functools.partial(_variance, amounts, form.year)
+    return _priced(
+        cover,
+        gross._backend,
+        expected(amounts, form.year),
+        income,
+        attach,
+        exhaust,
+        "fft",
+        variance,
+    )
+
+
+def _simulated(cover: Cover, years: Years) -> Price:
+    backend, mean = years._bound()._backend, tvar(years, 0.0)
+
+    def chance(x: float) -> Figure:
+        p = years.sf(x)
+        return p, _SCORE * math.sqrt(float(p * (1 - p)) / len(years)) + _SCORE**2 / len(years)
+
+    exhaust = chance(cover.year.top * (1 - 1e-12))
+    loss, income = (mean.value, float(mean.error)), (0.0, 0.0)
+    return _priced(cover, backend, loss, income, chance(0.0), exhaust, "simulation", years.var)
+
+
+def _priced(
+    cover: Cover,
+    backend: Backend,
+    loss: Figure,
+    income: Figure,
+    attach: Figure,
+    exhaust: Figure,
+    method: str,
+    variance: Callable[[], Array],
+) -> Price:
+    contract, premiums = cover.contract, 1 + income[0]
+    premium = (
+        loss[0] / premiums,
+        (loss[1] + (known(loss[0]) * income[1] if income[1] else 0.0)) / known(premiums),
+    )
+    limited = getattr(contract, "limit", None) is not None and known(contract.share)
+    line = contract.limit * contract.share if limited else math.nan
+    figures = {
+        "expected_loss": loss,
+        "premium": premium,
+        "rate_on_line": (premium[0] / line, premium[1] / known(line)),
+        "attach_probability": attach,
+        "exhaust_probability": exhaust,
+    }
+    values = {name: backend.deliver(backend.asarray(value)) for name, (value, _) in figures.items()}
+    errors = {name: float(error) for name, (_, error) in figures.items()}
+    return Price(contract._label(), **values, errors=errors, method=method, _variance=variance)
+
+
+def attachment_point(model: Model, years: Any, *, basis: str = "occurrence") -> Array:
+    """The lowest attachment that is reached at most once in `years`.
+
+    Parameters
+    ----------
+    basis
+        What must be 1/`years` at most: with "occurrence", the chance that a year has a claim above
+        it; with "claims", their expected number; with "aggregate", the chance of a total above it.
+    """
+    one_of("basis", basis, ("occurrence", "claims", "aggregate"))
+    if not finite_number("years", years) > 1:
+        raise ValueError(f"years must be above 1, got {years}")
+    if basis == "occurrence":
+        return perturbative(model, 1 - 1 / years, order=0)
+    return (
+        single_loss(model, 1 - 1 / years, False)
+        if basis == "claims"
+        else quantile(model, 1 - 1 / years).value
+    )

@@ -1,0 +1,43 @@
+"""Simulated years of a reinsured model."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+from tailsum.distributions.empirical import Empirical
+from tailsum.results.years import Years
+from tailsum_backends import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ReinsuredYears:
+    """Every side of the same years. In each, gross = ceded + net.
+
+    Attributes
+    ----------
+    gross, ceded, net, layers
+        Each is `Years`. The layers are in the contract's order.
+    reinstatement_premiums
+        For each layer, an array of what each year pays to reinstate it.
+    largest
+        Each year's largest gross claim, or 0 if it has none.
+    """
+
+    gross: Years
+    ceded: Years
+    net: Years
+    layers: list[Years]
+    reinstatement_premiums: list[Array]
+    largest: Array
+
+    @functools.cached_property
+    def occurrence(self) -> Empirical:
+        """The law of the largest claim. Its `sf` is the occurrence exceedance curve."""
+        return Empirical(self.largest)
+
+    def __len__(self) -> int:
+        return len(self.gross)
+
+    def __repr__(self) -> str:
+        return f"{repr(self.gross)[:-1]}, through {len(self.layers)} covers>"
