@@ -32,7 +32,7 @@ bench: .venv/test .venv-peers/ready
 	touch $@
 
 .venv/test: .venv/base
-	$(BIN)/python -m pip install -q -e ".[jax,parquet,plot]" --group test --group cuda-checks
+	$(BIN)/python -m pip install -q -e ".[dask,jax,parquet,plot]" --group test --group cuda-checks
 	touch $@
 
 .venv-peers/ready:

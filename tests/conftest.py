@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import array_api_strict
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import tailsum as ts
+from tailsum.cli import main
 from tailsum_backends.strict import strict_backend
 
 jax.config.update("jax_enable_x64", True)
@@ -65,3 +67,17 @@ def danish_file():
 @pytest.fixture(scope="session")
 def danish(danish_file):
     return np.loadtxt(danish_file, delimiter=",", skiprows=1, usecols=1)
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+
+    def run(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

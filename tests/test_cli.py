@@ -10,23 +10,8 @@ import pytest
 from scipy import stats
 
 from helpers import ROOT, close
-from tailsum.cli import main
 
 EXAMPLE = str(ROOT / "examples/lognormal.toml")
-
-
-@pytest.fixture
-def run(capsys, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(os.environ))
-
-    def run(*arguments):
-        try:
-            status = main(arguments)
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def strict_json(text):

@@ -46,6 +46,9 @@ class Emulated(NumpyBackend):
     def fused_sampler(self, job):
         return sampler.CudaSampler(self, job, self)
 
+    def fused_variates(self):
+        return sampler.CudaVariates(self, self)
+
     def get_function(self, name):
         return functools.partial(self._launch, name)
 
@@ -107,6 +110,15 @@ def test_the_kernels_give_the_defined_layers(rate, layers, emulated):
     close(drawn.largest, expected.largest, 1e-7)
     for layer, other in zip(drawn.layers, expected.layers, strict=True):
         close(layer.values, other.values, 1e-7, 1e-6)
+
+
+def test_the_kernels_give_the_defined_portfolio(emulated):
+    lines = {"a": ts.Lomax(0.8, 1), "b": ts.Layer(ts.Gamma(2, 1), 2, 1), "c": ts.Poisson(3)}
+    portfolio = ts.Portfolio(lines, ts.StudentTCopula(0.5 + np.eye(3) / 2, 3))
+    drawn = ts.simulate(portfolio, 5000, seed=2**63 + 1, backend=emulated)
+    close(
+        drawn.values, ts.simulate(portfolio, 5000, seed=2**63 + 1, kernel="portable").values, 1e-7
+    )
 
 
 def dotted_names(*folders):

@@ -133,7 +133,7 @@ def test_the_progress_bar(capsys):
     [
         ({"years": 0}, "years must be a whole number from 1"),
         ({"years": math.nan}, "years must be a whole number"),
-        ({"years": 10**13}, r"would need .* GB"),
+        ({"years": 10**11, "keep": True}, r"would need .* GB"),
         ({"years": 5, "seed": -1}, "seed must be a whole number from 0"),
         ({"years": 5, "kernel": "fuse"}, "did you mean 'fused'"),
         ({"years": 5, "threads": 0}, "threads must be"),

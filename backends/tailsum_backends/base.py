@@ -11,6 +11,7 @@ from tailsum_backends import primitives
 if TYPE_CHECKING:
     from tailsum_backends.sampler import Job, Sampler
     from tailsum_backends.special import Special
+    from tailsum_backends.variates import Variates
 
 # The Array API has no static type that NumPy, CuPy and JAX all satisfy.
 Array: TypeAlias = Any
@@ -146,6 +147,9 @@ class Backend(ABC):
         return f"{self.name} has no fused kernel"
 
     def fused_sampler(self, job: Job) -> Sampler:
+        raise BackendError(self.why_not_fused())
+
+    def fused_variates(self) -> Variates:
         raise BackendError(self.why_not_fused())
 
     def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:

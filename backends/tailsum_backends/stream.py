@@ -16,6 +16,8 @@ ROUNDS = 10
 
 # What a block is for. The counter's last word is 4 × stream + purpose.
 COUNT, TERMS, REFINE, SAMPLE = range(4)
+#: Copulas draw from this one.
+LAST_STREAM = 2**30 - 1
 #: A term whose word is this or more, one in 2**20, draws a second word.
 REFINE_FROM = 2**32 - 2**12
 MOST_TERMS = 2**34

@@ -27,6 +27,7 @@ _NODES = np.array([0.0, 0.25, 0.75, 1.0, 0.5])[:, None]  # four to fit, and the 
 _WHOLE_WORDS = 2**32 - REFINE_FROM
 _MOST_SPLITS = 2**21
 _RARE = 0.005
+_NO_BREAKS = np.zeros(0), np.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +63,11 @@ class QuantileTable:
     coefficients: Array
 
     @classmethod
-    def build(cls, inverse: Inverse, breaks: tuple[Array, Array]) -> QuantileTable:
+    def build(
+        cls, inverse: Inverse, breaks: tuple[Array, Array] = _NO_BREAKS, rtol: float = TOLERANCE
+    ) -> QuantileTable:
         """Fit and check cubics. `breaks` are the levels u and 1 − u of known jumps and kinks."""
-        lower, upper = _fit_side(inverse, breaks[0], False), _fit_side(inverse, breaks[1], True)
+        lower, upper = (_fit_side(inverse, breaks[side], side, rtol) for side in (False, True))
         starts, cubics = np.concatenate([lower[0], upper[0]]), np.hstack([lower[1], upper[1]])
         flat: Array = ~cubics[1:].any(axis=0)
         new = np.append(True, ~(flat[1:] & flat[:-1] & (cubics[0, 1:] == cubics[0, :-1])))
@@ -90,7 +93,7 @@ class QuantileTable:
         return (np.searchsorted(self.starts, edges, side="right") - 1).astype(np.int32)
 
 
-def _fit_side(inverse: Inverse, breaks: Array, upper: bool) -> tuple[Array, Array]:
+def _fit_side(inverse: Inverse, breaks: Array, upper: bool, rtol: float) -> tuple[Array, Array]:
     """Starts and coefficients for one tail. Levels are counted in words, units of 2**-32."""
     first, offset = (-33, LOWER_OCTAVES) if upper else (-1, 0)
     cells = np.outer(2.0 ** np.arange(first, 31), 1 + np.arange(2**_FIRST_BITS) / 2**_FIRST_BITS)
@@ -107,7 +110,7 @@ def _fit_side(inverse: Inverse, breaks: Array, upper: bool) -> tuple[Array, Arra
             raise ValueError(
                 "the quantile function is too irregular for a fused kernel; use kernel='portable'"
             )
-        cubics, error, good = _fit(inverse, low, high, upper)
+        cubics, error, good = _fit(inverse, low, high, upper, rtol)
         # A tiny error that halving does not cut is rounding, as in a claim less its deductible.
         good |= (error < negligible) & (error > before / 4)
         before = np.tile(error[~good], 2)
@@ -127,7 +130,9 @@ def _between_words(edges: Array) -> Array:
     return np.where(edges >= _WHOLE_WORDS, np.round(edges), edges)
 
 
-def _fit(inverse: Inverse, low: Array, high: Array, upper: bool) -> tuple[Array, Array, Array]:
+def _fit(
+    inverse: Inverse, low: Array, high: Array, upper: bool, rtol: float
+) -> tuple[Array, Array, Array]:
     """Each interval's cubic, its error, and whether that meets the tolerance."""
     width = high - low
     inset = np.where(low >= _WHOLE_WORDS, 0.5, np.minimum(low * 2.0**-43, width / 2))
@@ -147,5 +152,5 @@ def _fit(inverse: Inverse, low: Array, high: Array, upper: bool) -> tuple[Array,
     b, c = b - c * x[1], c - d * x[1]
     a, b, c = y[0] - b * x[0], b - c * x[0], c - d * x[0]
     error = np.abs(a + x[4] * (b + x[4] * (c + x[4] * d)) - y[4])
-    good = single | (error <= TOLERANCE * np.abs(y).min(axis=0) + 1e-290)
+    good = single | (error <= rtol * np.abs(y).min(axis=0) + 1e-290)
     return np.stack([a, b, c, d]), error, good

@@ -39,25 +39,35 @@ from tailsum.distributions.zero_modified import (
 )
 from tailsum.engines.fft import choose_grid, fft
 from tailsum.engines.measures import quantile, tvar
-from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
+from tailsum.engines.simulation import simulate
 from tailsum.estimation.calibration import calibrate
+from tailsum.estimation.compression import compress
 from tailsum.estimation.counts import (
     dispersion_test,
     fit_counts,
     poisson_gamma_update,
     yearly_counts,
 )
+from tailsum.estimation.dependence import fit_copula
 from tailsum.estimation.fit import Fit
 from tailsum.estimation.goodness import goodness_of_fit
 from tailsum.estimation.selection import bootstrap_quantile, fitted_model, rank_fits
 from tailsum.estimation.sensitivity import sensitivities
 from tailsum.estimation.severities import fit, log_likelihood
+from tailsum.estimation.tabulation import quantile_table
 from tailsum.io.claims import read_claims
+from tailsum.io.exports import export
 from tailsum.io.model_file import read_model, write_model
+from tailsum.io.saved import load, save
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
+from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
+from tailsum.models.copulas.base import ComonotoneCopula, IndependentCopula
+from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
+from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured
+from tailsum.pricing.capital import capital
 from tailsum.pricing.prices import attachment_point, price
 from tailsum.pricing.wang import distortion_premium, implied_distortion
 from tailsum.results.estimate import Estimate
@@ -77,6 +87,8 @@ __all__ = [
     "Binomial",
     "Burr",
     "ClaimsWarning",
+    "ClaytonCopula",
+    "ComonotoneCopula",
     "Compound",
     "CompoundSum",
     "ContinuousMixture",
@@ -89,10 +101,14 @@ __all__ = [
     "FitWarning",
     "Fixed",
     "FixedCount",
+    "FrankCopula",
     "Frechet",
     "Gamma",
+    "GaussianCopula",
     "Geometric",
     "Grid",
+    "GumbelCopula",
+    "IndependentCopula",
     "InverseGamma",
     "InverseGaussian",
     "Layer",
@@ -108,6 +124,7 @@ __all__ = [
     "Normal",
     "Pareto",
     "Poisson",
+    "Portfolio",
     "Powered",
     "Program",
     "QuotaShare",
@@ -116,6 +133,7 @@ __all__ = [
     "Shifted",
     "Spliced",
     "StopLoss",
+    "StudentTCopula",
     "TabulatedCount",
     "Tower",
     "Truncated",
@@ -132,28 +150,35 @@ __all__ = [
     "attachment_point",
     "bootstrap_quantile",
     "calibrate",
+    "capital",
     "choose_grid",
+    "compress",
     "dispersion_test",
     "distortion_premium",
     "distortions",
     "evt",
+    "export",
     "fft",
     "fit",
+    "fit_copula",
     "fit_counts",
     "fitted_model",
     "from_scipy",
     "get_backend",
     "goodness_of_fit",
     "implied_distortion",
+    "load",
     "log_likelihood",
     "panjer",
     "plot",
     "poisson_gamma_update",
     "price",
     "quantile",
+    "quantile_table",
     "rank_fits",
     "read_claims",
     "read_model",
+    "save",
     "sensitivities",
     "simulate",
     "targets",

@@ -15,6 +15,7 @@ from tailsum_backends.base import Array, Backend, BackendError
 from tailsum_backends.cupy_backend import sampler
 from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.special import Special
+from tailsum_backends.variates import Variates
 
 _CHUNKS_AHEAD = 3
 
@@ -49,6 +50,9 @@ class CupyBackend(Backend):
 
     def fused_sampler(self, job: Job) -> Sampler:
         return sampler.CudaSampler(self, job, self._module)
+
+    def fused_variates(self) -> Variates:
+        return sampler.CudaVariates(self, self._module)
 
     def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
         with self.device:

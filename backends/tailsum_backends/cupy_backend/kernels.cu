@@ -34,12 +34,16 @@ __device__ __forceinline__ double tail_words(u32 word, double part) {
     return word >> 31 ? ~word + (1.0 - part) : word + part;
 }
 
-__device__ __forceinline__ double term(
-    u32 word, u32 second, int bits, const int* __restrict__ guide,
+// u below 1/2, and u - 1 above.
+__device__ __forceinline__ double key_of(u32 high, u32 low) {
+    return tail_words(high, fraction(low)) * (high >> 31 ? -0x1p-32 : 0x1p-32);
+}
+
+__device__ __forceinline__ double read_table(
+    double tail, bool upper, int bits, const int* __restrict__ guide,
     const double* __restrict__ starts, const Cubic* __restrict__ cubics
 ) {
-    const double tail = tail_words(word, word >= REFINE_FROM ? fraction(second) : 0.5);
-    const i64 exponent_at_zero = word >> 31 ? 990 - LOWER_OCTAVES : 1022;
+    const i64 exponent_at_zero = upper ? 990 - LOWER_OCTAVES : 1022;
     const i64 scaled = __double_as_longlong(tail) - (exponent_at_zero << 52);
     const double position = scaled * 0x1p-52;
     const int cell = (int)(scaled >> (52 - bits));
@@ -53,6 +57,35 @@ __device__ __forceinline__ double term(
     return fma(fma(fma(cubic.d, x, cubic.c), x, cubic.b), x, cubic.a);
 }
 
+__device__ __forceinline__ double term(
+    u32 word, u32 second, int bits, const int* __restrict__ guide,
+    const double* __restrict__ starts, const Cubic* __restrict__ cubics
+) {
+    const double tail = tail_words(word, word >= REFINE_FROM ? fraction(second) : 0.5);
+    return read_table(tail, word >> 31, bits, guide, starts, cubics);
+}
+
+extern "C" __global__ void draw_keys(
+    u64 seed, u32 tag, u64 first, i64 size, i64 pairs, double* __restrict__ keys
+) {
+    const i64 i = thread_number(), pair = i / size, row = i - pair * size;
+    if (pair >= pairs) return;
+    const Words w = philox(seed, tag, first + row, (u32)pair);
+    keys[2 * pair * size + row] = key_of(w.a, w.b);
+    keys[(2 * pair + 1) * size + row] = key_of(w.c, w.d);
+}
+
+extern "C" __global__ void read_keys(
+    i64 size, const double* __restrict__ keys, int bits, const int* __restrict__ guide,
+    const double* __restrict__ starts, const Cubic* __restrict__ cubics, double* __restrict__ values
+) {
+    const i64 i = thread_number();
+    if (i >= size) return;
+    const bool upper = keys[i] < 0;
+    const double tail = fmin(fmax(fabs(keys[i]), upper ? LEAST_ABOVE : LEAST_BELOW), MOST_TAIL);
+    values[i] = read_table(tail * 0x1p32, upper, bits, guide, starts, cubics);
+}
+
 extern "C" __global__ void draw_counts(
     u64 seed, u32 tag, u64 first, i64 size, const int* __restrict__ guide,
     const double* __restrict__ thresholds, const i64* __restrict__ values, i64* __restrict__ counts
@@ -60,8 +93,7 @@ extern "C" __global__ void draw_counts(
     const i64 i = thread_number();
     if (i >= size) return;
     const Words w = philox(seed, tag + COUNT, first + i, 0);
-    const double tail = tail_words(w.a, fraction(w.b)) * 0x1p-32;
-    const double key = w.a >> 31 ? -tail : tail;
+    const double key = key_of(w.a, w.b);
     const u32 cell = (w.a ^ 0x80000000u) >> (32 - COUNT_GUIDE_BITS);
     int low = guide[cell], high = guide[cell + 1];
     while (low < high) {

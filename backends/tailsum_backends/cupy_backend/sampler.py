@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
-from tailsum_backends import stream, tables
+from tailsum_backends import stream, tables, variates
 from tailsum_backends.base import Array, Backend
 from tailsum_backends.sampler import Job, Sampler
 
@@ -28,6 +29,9 @@ def options() -> tuple[str, ...]:
         "KEY_STEP_0": f"{stream.KEY_STEPS[0]}u",
         "KEY_STEP_1": f"{stream.KEY_STEPS[1]}u",
         "REFINE_FROM": f"{stream.REFINE_FROM}u",
+        "LEAST_BELOW": variates.LEAST_BELOW,
+        "LEAST_ABOVE": variates.LEAST_ABOVE,
+        "MOST_TAIL": variates.MOST_TAIL,
         "BANDS": _BANDS,
         "ROUNDS": stream.ROUNDS,
         "COUNT": stream.COUNT,
@@ -39,20 +43,51 @@ def options() -> tuple[str, ...]:
     return ("-std=c++17", *(f"-D{name}={value}" for name, value in constants.items()))
 
 
+def _launch(
+    backend: Backend, module: Any, name: str, size: int, dtype: Any, *arguments: Any, lines: int = 1
+) -> Array:
+    """Run one thread for each column of a new array, which is the last argument."""
+    result = backend.xp.empty(lines * size, dtype=dtype, device=backend.device)
+    blocks = -(-size // _BLOCK_THREADS)
+    module.get_function(name)((blocks,), (_BLOCK_THREADS,), (*arguments, result))
+    return result
+
+
+def _placed(backend: Backend, table: tables.QuantileTable) -> tuple[Any, ...]:
+    put = backend.asarray
+    guide = put(table.guide, backend.xp.int32)
+    return np.int32(table.bits), guide, put(table.starts), put(table.coefficients)
+
+
+class CudaVariates(variates.Variates):
+    def __init__(self, backend: Backend, module: Any) -> None:
+        super().__init__(backend)
+        self._launch = functools.partial(_launch, backend, module)
+
+    def keys(self, seed: int, first: int, size: int, pairs: int) -> Array:
+        address = np.uint64(seed), np.uint32(variates.TAG), np.uint64(first)
+        shape = np.int64(size), np.int64(pairs)
+        keys = self._launch("draw_keys", size * pairs, np.float64, *address, *shape, lines=2)
+        return self.backend.xp.reshape(keys, (2 * pairs, size))
+
+    def evaluate(self, table: tables.QuantileTable, keys: Array) -> Array:
+        flat = keys.ravel()
+        arguments = np.int64(flat.size), flat, *self._once(table, self._place)
+        return self._launch("read_keys", flat.size, np.float64, *arguments).reshape(keys.shape)
+
+    def _place(self, table: tables.QuantileTable) -> tuple[Any, ...]:
+        return _placed(self.backend, table)
+
+
 class CudaSampler(Sampler):
     chunk_terms = 2**28
 
     def __init__(self, backend: Backend, job: Job, module: Any) -> None:
         super().__init__(backend, job)
-        self._module = module
+        self._launch = functools.partial(_launch, backend, module)
         self._bands: dict[bytes, list[Array]] = {}
-        xp, put, terms = backend.xp, backend.asarray, job.term_table
-        self._terms = (
-            np.int32(terms.bits),
-            put(terms.guide, xp.int32),
-            put(terms.starts),
-            put(terms.coefficients),
-        )
+        xp, put = backend.xp, backend.asarray
+        self._terms = _placed(backend, job.term_table)
         if (counts := job.count_table) is not None:
             self._counts = (
                 put(counts.guide, xp.int32),
@@ -62,13 +97,6 @@ class CudaSampler(Sampler):
         # Up to 64 terms a thread: a few long rows fill the device as well as many short ones.
         # It depends on the job alone, so the order of each sum does too.
         self._lane_bits = max(0, math.ceil(math.log2(max(job.mean_count, 1) / 64)))
-
-    def _launch(self, name: str, size: int, dtype: Any, *arguments: Any, lines: int = 1) -> Array:
-        """Run one thread for each column of a new array, which is the last argument."""
-        result = self.backend.xp.empty(lines * size, dtype=dtype, device=self.backend.device)
-        blocks = -(-size // _BLOCK_THREADS)
-        self._module.get_function(name)((blocks,), (_BLOCK_THREADS,), (*arguments, result))
-        return result
 
     def _address(self, first: int, size: int) -> tuple[Any, ...]:
         job = self.job

@@ -18,6 +18,7 @@ from tailsum_backends.jax_backend import derivatives
 from tailsum_backends.jax_backend.sampler import XlaSampler
 from tailsum_backends.jax_backend.special import JaxSpecial
 from tailsum_backends.sampler import Job, Sampler
+from tailsum_backends.variates import Variates
 
 _MOST_PIECES = 64
 
@@ -112,6 +113,9 @@ class JaxBackend(Backend):
 
     def fused_sampler(self, job: Job) -> Sampler:
         return XlaSampler(self, job)
+
+    def fused_variates(self) -> Variates:
+        return Variates(self)  # `run` compiles each of its steps
 
     def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
         # JAX arrays cannot be filled in place, and one join of thousands is slow to compile.

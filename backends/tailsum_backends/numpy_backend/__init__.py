@@ -14,6 +14,7 @@ from tailsum_backends.special import Special
 
 if TYPE_CHECKING:
     from tailsum_backends.sampler import Job, Sampler
+    from tailsum_backends.variates import Variates
 
 # Fewer levels than this do not repay loading Numba and building a guide table.
 _MANY_LEVELS = 2**17
@@ -83,6 +84,11 @@ class NumpyBackend(Backend):
         from tailsum_backends.numpy_backend.sampler import NumbaSampler
 
         return NumbaSampler(self, job)
+
+    def fused_variates(self) -> Variates:
+        from tailsum_backends.numpy_backend.variates import NumbaVariates
+
+        return NumbaVariates(self)
 
 
 @functools.cache

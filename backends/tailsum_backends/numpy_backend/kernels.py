@@ -44,7 +44,7 @@ def _round(c: Any, k0: Any, k1: Any) -> Any:
 
 
 @inline
-def _philox(seed: Any, tag: Any, row: Any, block: Any) -> Any:
+def philox(seed: Any, tag: Any, row: Any, block: Any) -> Any:
     c = (u64(block), u64(row), u64(row) >> _HALF, u64(tag))
     k0, k1 = u64(seed), u64(seed) >> _HALF
     for _ in range(stream.ROUNDS):
@@ -59,6 +59,12 @@ def _tail_words(word: Any, part: Any) -> Any:
     return word + part if word < 2**31 else (stream.WORD - np.int64(word)) + (1 - part)
 
 
+@inline
+def key_of(high: Any, low: Any) -> Any:
+    tail = _tail_words(high, (low + 0.5) * 2.0**-32) * 2.0**-32
+    return tail if high < 2**31 else -tail
+
+
 @kernel
 def draw_counts(
     seed: Any, tag: Any, first: int, guide: Array, thresholds: Array, values: Array, counts: Array
@@ -67,26 +73,29 @@ def draw_counts(
     for start in range(0, counts.size, TILE):
         size = min(TILE, counts.size - start)
         for i in range(size):
-            high[i], low[i], _, _ = _philox(seed, tag + stream.COUNT, first + start + i, 0)
+            high[i], low[i], _, _ = philox(seed, tag + stream.COUNT, first + start + i, 0)
         for i in range(size):
             cell = u64((high[i] ^ u32(2**31)) >> (32 - COUNT_GUIDE_BITS))
             left, right = guide[cell], guide[cell + u64(1)]
             if left < right:
-                tail = _tail_words(high[i], (low[i] + 0.5) * 2.0**-32) * 2.0**-32
-                key = tail if high[i] < 2**31 else -tail
-                left += np.searchsorted(thresholds[left:right], key)
+                left += np.searchsorted(thresholds[left:right], key_of(high[i], low[i]))
             counts[u64(start + i)] = values[u64(left)]
 
 
 @inline
 def _careful_term(seed: Any, tag: Any, row: int, term: int, word: int, table: Any) -> Any:
     """A term with no shortcuts: its second word, and a search among the cubics."""
-    bits, guide, starts, cubics = table
     part = 0.5
     if word >= stream.REFINE_FROM:
-        part = (_philox(seed, tag + stream.REFINE, row, term >> 2)[term & 3] + 0.5) * 2.0**-32
+        part = (philox(seed, tag + stream.REFINE, row, term >> 2)[term & 3] + 0.5) * 2.0**-32
     origin = _LOWER_ORIGIN if word < 2**31 else _UPPER_ORIGIN
-    scaled = float_bits(_tail_words(word, part)) + origin
+    return read_table(table, float_bits(_tail_words(word, part)) + origin)
+
+
+@inline
+def read_table(table: Any, scaled: int) -> Any:
+    """The value at a position × 2**52."""
+    bits, guide, starts, cubics = table
     cell, position = u64(scaled >> (52 - bits)), scaled * 2.0**-52
     low, high = u64(guide[cell]), u64(guide[cell + u64(1)])
     while low < high:

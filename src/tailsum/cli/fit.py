@@ -12,7 +12,8 @@ import numpy as np
 
 from tailsum import plot
 from tailsum._checks import ClaimsWarning, finite_number, one_of, warn
-from tailsum.cli.figures import check_output, write_page
+from tailsum.cli.arguments import check_output
+from tailsum.cli.figures import write_page
 from tailsum.distributions.counts import NegativeBinomial, Poisson
 from tailsum.estimation.counts import dispersion_test, fitted_counts, yearly_counts
 from tailsum.estimation.fit import Fit

@@ -6,11 +6,12 @@ import argparse
 import functools
 from typing import Any
 
-from tailsum._checks import as_levels, seed_or_fresh, tolerance, whole_number
+from tailsum._checks import seed_or_fresh, tolerance, whole_number
 from tailsum._text import aligned
-from tailsum.cli.run import figures, level_list, whole
+from tailsum.cli.arguments import add_shared, levels_of, whole
+from tailsum.cli.run import figures
 from tailsum.engines.measures import tvar
-from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import read_model
 from tailsum.models.contracts import Terms
 from tailsum.models.reinsured import Reinsured
@@ -22,15 +23,7 @@ from tailsum_backends import get_backend, host
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a model file with a [reinsurance] table")
-    add(
-        "--levels",
-        type=level_list,
-        nargs="+",
-        action="extend",
-        metavar="P",
-        help="for the quantiles and TVaR (default: 0.995)",
-    )
-    add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
+    add_shared(parser, "0.995")
     add(
         "--years",
         type=whole,
@@ -38,18 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for what the FFT cannot do (default: 1e6)",
     )
     add("--seed", type=whole, help="default: a fresh one, which is printed if it is used")
-    add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    levels = as_levels(
-        host, "--levels", [p for group in options.levels or [[0.995]] for p in group]
-    )
-    book, seed, rtol = (
-        read_model(options.model),
-        seed_or_fresh(options.seed),
-        tolerance(options.rtol),
-    )
+    levels, book = levels_of(options), read_model(options.model)
+    seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
     years, backend = whole_number("--years", options.years, 1, 2**53), get_backend(options.backend)
     if not isinstance(book, Reinsured):
         raise ValueError(f"{options.model} has no [reinsurance] table to price; add one")

@@ -1,11 +1,9 @@
-"""Print a model's quantiles and TVaR, each with its error."""
+"""Print a model's quantiles and TVaR, or a portfolio's capital, each with its error."""
 
 from __future__ import annotations
 
 import argparse
-import decimal
 import math
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,25 +11,28 @@ from typing import Any
 import numpy as np
 
 from tailsum import plot
-from tailsum._checks import as_levels, move, open_level, tolerance, warn
+from tailsum._checks import move, open_level, tolerance, warn
 from tailsum._text import aligned
-from tailsum.cli.figures import check_output, write_page
+from tailsum.cli import simulating
+from tailsum.cli.arguments import add_shared, levels_of, whole
+from tailsum.cli.figures import write_page
 from tailsum.engines.approx.comparison import compare
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
-from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate
 from tailsum.engines.panjer import panjer
 from tailsum.estimation.sensitivity import sensitivities
 from tailsum.io.model_file import read_model
 from tailsum.models.compound import Model
+from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured
-from tailsum.results.estimate import with_error
+from tailsum.pricing.capital import capital
+from tailsum.results.estimate import Estimate, with_error
 from tailsum_backends import Backend, get_backend, host
 
 _FLAGS = {
     "fft": ("rtol",),
-    "simulation": ("years", "seed", "threads"),
-    "both": ("rtol", "years", "seed", "threads"),
+    "simulation": simulating.FLAGS,
+    "both": ("rtol", *simulating.FLAGS),
     "panjer": ("step", "size", "discretization"),
 }
 
@@ -39,14 +40,7 @@ _FLAGS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a model file, in TOML")
-    add(
-        "--levels",
-        type=level_list,
-        nargs="+",
-        action="extend",
-        metavar="P",
-        help="levels from 0 to 1 (default: 0.99 0.995 0.999)",
-    )
+    add_shared(parser, "0.99 0.995 0.999")
     add(
         "--engine",
         choices=tuple(_FLAGS),
@@ -62,44 +56,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--step", type=float, help="the step of Panjer's lattice")
     add("--size", type=whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
-    add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
-    add("--years", type=whole, help="years to simulate, such as 1e7 (default: 1e6)")
-    add("--seed", type=whole, help="default: a fresh one, which is printed")
-    add("--threads", type=whole, help="threads for the simulation (default: all cores)")
-    add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
-
-
-def level_list(text: str) -> list[float]:
-    try:
-        return [float(item) for item in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
-
-
-def whole(text: str) -> int:
-    # Decimal keeps every digit of a 64-bit seed, and still reads 1e7.
-    try:
-        number = decimal.Decimal(text)
-        if number.adjusted() < 40 and number == int(number):
-            return int(number)
-    except (ArithmeticError, ValueError):
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
+    simulating.add_arguments(parser)
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    check_output("--plot", options.plot, options.model)
+    simulating.check(options)
+    model = read_model(options.model)
     engine = options.engine or ("fft" if options.years is None else "both")
+    if isinstance(model, Portfolio):
+        engine = options.engine or "simulation"
+        if engine != "simulation":
+            raise ValueError(f"a portfolio is simulated; leave out --engine {engine}")
     used = {*_FLAGS[engine], *(["seed"] if options.compare else [])}
     for other, names in _FLAGS.items():
         for name in names:
             if name not in used and getattr(options, name) is not None:
-                raise ValueError(
-                    f"--{name} does nothing with the {engine} engine; use --engine {other}"
-                )
-    given = [p for group in options.levels or [[0.99, 0.995, 0.999]] for p in group]
-    levels, rtol = as_levels(host, "--levels", given), tolerance(options.rtol)
-    model, backend = read_model(options.model), get_backend(options.backend)
+                fix = "leave it out" if isinstance(model, Portfolio) else f"use --engine {other}"
+                raise ValueError(f"--{name} does nothing with the {engine} engine; {fix}")
+    levels, rtol = levels_of(options), tolerance(options.rtol)
+    if isinstance(model, Portfolio):
+        return _portfolio(model, levels, options)
+    # Workers choose their own backend, which this machine need not have.
+    remote = options.scheduler is not None
+    backend = get_backend("numpy" if remote else options.backend)
     if isinstance(model, Reinsured):
         model = model.gross
         warn(
@@ -117,7 +96,10 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         found = figures(model, levels, rtol=rtol, backend=backend)
         report["fft"] = {**where, "rtol": rtol, "figures": found}
     if engine in ("simulation", "both"):
-        report["simulation"] = _simulation(model, levels, backend, options)
+        with simulating.simulated(model, options) as (years, run):
+            report["simulation"] = run | {"figures": figures(years, levels)}
+            if options.plot and engine == "simulation":
+                _plot(years, levels, options)
     if engine == "panjer":
         report["panjer"] = _panjer(model, levels, backend, options)
     lines = list(_lines(report))
@@ -129,36 +111,45 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         slopes = sensitivities(model, levels)
         report["sensitivities"] = {name: _plain(row._asdict()) for name, row in slopes.items()}
         lines += ["", *repr(slopes).splitlines()]
-    if options.plot:
-        # Only a simulation can show claims that may be negative.
-        seed = report.get("simulation", {}).get("seed")
-        total = (
-            simulate(model, 10**6, seed=seed, backend=backend)
-            if engine == "simulation"
-            else fft(model, rtol=1e-3, backend=backend)
-        )
-        p = open_level("with --plot, the highest level", levels.max())
-        panels = [
-            lambda ax: plot.distribution(total, p, ax=ax),
-            lambda ax: plot.exceedance(total, p, ax=ax),
-        ]
-        write_page(options.plot, Path(options.model).name, panels)
+    if options.plot and engine != "simulation":
+        _plot(fft(model, rtol=1e-3, backend=backend), levels, options)
     return {"text": lines, **report}
 
 
-def _simulation(
-    model: Model, levels: Any, backend: Backend, options: argparse.Namespace
-) -> dict[str, Any]:
-    years = simulate(
-        model,
-        DEFAULT_YEARS if options.years is None else options.years,
-        seed=options.seed,
-        backend=backend,
-        threads=options.threads,
-        progress=sys.stderr.isatty(),
-    )
-    where = {"backend": years.backend, "device": years.device, "kernel": years.kernel}
-    return {**where, "years": len(years), "seed": years.seed, "figures": figures(years, levels)}
+def _portfolio(portfolio: Portfolio, levels: Any, options: argparse.Namespace) -> dict[str, Any]:
+    for name in ("compare", "sensitivities"):
+        if getattr(options, name):
+            raise ValueError(f"--{name} is for one model, not a portfolio; leave it out")
+    if levels.max() == 1:
+        raise ValueError("--levels must be below 1 for a portfolio, got 1")
+    with simulating.simulated(portfolio, options) as (years, run):
+        table = capital(years, levels)
+        if options.plot:
+            _plot(years, levels, options)
+
+    def rows(**figures: Estimate) -> list[dict[str, Any]]:
+        return _rows(levels, figures)
+
+    lines = {
+        name: rows(quantile=table.quantile_alone[name], tvar=table.tvar_alone[name], allocation=own)
+        for name, own in table.allocation.items()
+    }
+    return {
+        "text": [repr(portfolio), simulating.TITLE.format(**run), "", *repr(table).splitlines()],
+        "model": repr(portfolio),
+        "simulation": run | {"figures": rows(quantile=table.quantile, tvar=table.tvar)},
+        "lines": lines,
+        "diversification": rows(quantile=table.quantile_benefit, tvar=table.tvar_benefit),
+    }
+
+
+def _plot(total: Any, levels: Any, options: argparse.Namespace) -> None:
+    p = open_level("with --plot, the highest level", levels.max())
+    panels = [
+        lambda ax: plot.distribution(total, p, ax=ax),
+        lambda ax: plot.exceedance(total, p, ax=ax),
+    ]
+    write_page(options.plot, Path(options.model).name, panels)
 
 
 def _panjer(
@@ -182,30 +173,33 @@ def _plain(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
+    found = {measure.__name__: measure(source, levels, **settings) for measure in (quantile, tvar)}
+    return _rows(levels, found)
+
+
+def _rows(levels: Any, estimates: dict[str, Estimate]) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"level": float(p)} for p in levels]
-    for measure in (quantile, tvar):
-        estimate = measure(source, levels, **settings)
+    for name, estimate in estimates.items():
         pairs = np.stack([move(estimate.value, host), move(estimate.error, host)], axis=1)
         for row, (value, error) in zip(rows, pairs.tolist(), strict=True):
-            row[measure.__name__] = {"value": value, "error": error}
+            row[name] = {"value": value, "error": error}
     return rows
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
-    yield (report["model"])
+    yield report["model"]
     moments = ("mean", "standard_deviation", "skewness")
-    yield (", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments))
+    yield ", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments)
     titles = {
         "fft": "FFT to a relative error of {rtol:g}, {backend} on {device}",
         "panjer": "Panjer's recursion on {size:,} points, step {step:g}, {discretization}, "
         "{backend} on {device}",
-        "simulation": "{years:,} simulated years, seed {seed}, {kernel} kernel, {backend} on "
-        "{device} (errors at 99% confidence)",
+        "simulation": simulating.TITLE,
     }
     for engine, title in titles.items():
         if engine in report:
             yield ""
-            yield (title.format(**report[engine]))
+            yield title.format(**report[engine])
             rows = [
                 [repr(row["level"]), with_error(**row["quantile"]), with_error(**row["tvar"])]
                 for row in report[engine]["figures"]

@@ -92,10 +92,7 @@ class Empirical(Severity):
     def _invert(self, level: Level) -> Array:
         xp = self._xp
         if self.weights is None:
-            size = self._size * (1 + 2 * _EPSILON)
-            from_above = self._size - xp.floor(level.most_sf * size)
-            from_below = xp.ceil(level.least_cdf * (self._size * (1 - 2 * _EPSILON)))
-            rank = xp.astype(xp.where(level.upper, from_above, from_below), xp.int64)
+            rank = xp.astype(level.rank(xp, self._size), xp.int64)
         else:
             rank = level.first_reached(xp, *self._tails())
         return self._backend.take(self._sorted()[0], xp.clip(rank, 1, self._size) - 1)

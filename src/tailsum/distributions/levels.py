@@ -8,7 +8,7 @@ from tailsum_backends import Array
 
 # A level this close to the top of an atom is on it: 0.7 + 0.1 reaches 0.8.
 _ROUNDING = 1e-14
-_HALF_STEP = 2.0**-54
+_HALF_STEP, _EPSILON = 2.0**-54, 2.0**-52
 
 
 class Level(NamedTuple):
@@ -49,6 +49,12 @@ class Level(NamedTuple):
         upper = self.upper
         small = xp.where(upper, 0.0, self.below)
         return xp.where(upper, -xp.log(self.above), -xp.log1p(-small))
+
+    def rank(self, xp: Any, size: int) -> Array:
+        """Which of so many equally likely values in order reaches the level, from 1, as a float."""
+        from_above = size - xp.floor(self.most_sf * (size * (1 + 2 * _EPSILON)))
+        from_below = xp.ceil(self.least_cdf * (size * (1 - 2 * _EPSILON)))
+        return xp.clip(xp.where(self.upper, from_above, from_below), 1.0, float(size))
 
     def first_reached(self, xp: Any, cdf: Array, sf: Array) -> Array:
         """The first index at which these tables reach the level."""

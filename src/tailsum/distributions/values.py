@@ -56,12 +56,17 @@ def part(kind: type, *, many: bool = False) -> Any:
     return dataclasses.field(metadata={"kind": kind, "many": many})
 
 
+def table() -> Any:
+    """A numeric field of any shape, which its class checks."""
+    return dataclasses.field(metadata={"vector": True})
+
+
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that is not an array, and that JAX treats as structure."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(parameter, part, static))
+@dataclass_transform(frozen_default=True, field_specifiers=(parameter, part, static, table))
 class _Fields:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
@@ -276,5 +281,5 @@ def _shown(value: Any) -> str:
     if isinstance(value, np.ndarray):
         if not value.ndim:
             return _shown(float(value))
-        return repr(value.tolist()) if value.size <= 8 else f"<{value.size:,} numbers>"
+        return repr(value.tolist()) if value.size <= 9 else f"<{value.size:,} numbers>"
     return repr(value)

@@ -14,12 +14,14 @@ from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
 from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate_side
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate_side, sources
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Terms
+from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
+from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.years import Years
 from tailsum_backends import Array, Backend, backend_of, get_backend, host, is_traced
 
@@ -72,6 +74,8 @@ def _measure(
     source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
 ) -> Estimate:
     if not isinstance(source, (Model, Side, Distribution)):
+        if isinstance(source, Portfolio):
+            raise TypeError(f"a portfolio's {name} needs its years; pass ts.simulate(portfolio, n)")
         raise TypeError(
             f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
@@ -153,9 +157,20 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         return value, _read(plain._on(backend), levels, name)[1], method
     if isinstance(source, Years):
         error = source._tvar_error(p) if name == "tvar" else source._quantile_error(p)
-        return value, error, method
+        if isinstance(source.model, Portfolio):
+            error = error + backend.asarray(_error_of_lines(source.model, move(p, host), name))
+        return value, xp.where(xp.isfinite(value), error, 0.0), method
+    if isinstance(source, QuantileTable):
+        return value, source._error(p, value, name == "tvar"), method
     truth, error = _solve(source.model, levels, 1e-7, backend, name)
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
+
+
+def _error_of_lines(portfolio: Portfolio, p: Array, name: str) -> Array:
+    """A line that is itself a sample, or a coarse grid, passes its own error on to the total."""
+    lines = sources(portfolio).values()
+    rough = (x for x in lines if isinstance(x, (Years, QuantileTable)) or getattr(x, "size", None))
+    return sum(_read(line, p, name)[1] for line in rough)
 
 
 def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:

@@ -141,6 +141,7 @@ def fitted_counts(family: type[Count], n: Array, v: Array, method: str) -> Fit:
         domains,
         stderr,
         resampled,
+        _origin=("counts", {"family": family, "n": n, "v": v, "method": method}),
     )
 
 

@@ -62,6 +62,8 @@ class Fit:
     _seen: Observations | None = None
     #: The same fit to other observations, with some more parameters held fixed.
     _refit: Callable[[Observations, Parameters], Fit] | None = None
+    #: What was fitted ("severity", "tail" or "counts") and with which arguments, for a saved fit.
+    _origin: tuple[str, dict[str, Any]] | None = None
 
     @property
     def aic(self) -> float:

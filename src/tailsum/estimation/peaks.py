@@ -79,11 +79,11 @@ class TailFit(Fit):
 def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any = None) -> TailFit:
     """Fit a GPD to the claims above `threshold`, and keep those below it as they are."""
     seen = Observations.of(data, None, censored, weights)
-    result: TailFit = _tail(seen, finite_number("threshold", threshold))._warned()
+    result: TailFit = tail_of(seen, finite_number("threshold", threshold))._warned()
     return result
 
 
-def _tail(
+def tail_of(
     seen: Observations, threshold: float, near: templates.Parameters | None = None
 ) -> TailFit:
     if threshold < 0:
@@ -99,10 +99,11 @@ def _tail(
     def resampled(rng: np.random.Generator) -> Fit:
         while not np.any((sample := seen.resampled(rng)).amounts[~sample.censored] > threshold):
             pass
-        return _tail(sample, threshold, found.params)
+        return tail_of(sample, threshold, found.params)
 
     fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
     fields |= {"distribution": law, "_resampled": resampled, "name": f"GPD above {threshold:g}"}
+    fields["_origin"] = "tail", {"seen": seen, "threshold": threshold}
     fields["params"] = {name: found.params[name] for name in ("xi", "scale")}
     return TailFit(**fields, threshold=threshold, tail_weight=weight)
 
@@ -129,7 +130,7 @@ def threshold_sweep(
         ranks = np.geomspace(size // 2, min(15, max(size // 4, _FEWEST)), 30).astype(int)
         thresholds = np.unique(exact[-1 - ranks])
         thresholds = thresholds[thresholds < exact[-_FEWEST]]
-    fits = [_tail(seen, u) for u in as_amounts("thresholds", thresholds).tolist()]
+    fits = [tail_of(seen, u) for u in as_amounts("thresholds", thresholds).tolist()]
     rows = [
         (
             f.threshold,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,11 +17,10 @@ from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, LogGamma, L
 from tailsum.distributions.pareto import GPD, Exponential, Lomax, Pareto
 from tailsum.distributions.severity import Severity
 from tailsum.engines.measures import quantile
-from tailsum.estimation import templates
 from tailsum.estimation.fit import Fit, Interval
 from tailsum.estimation.goodness import statistics
 from tailsum.estimation.observations import Observations
-from tailsum.estimation.severities import estimate
+from tailsum.estimation.severities import fit_observed
 from tailsum.models.compound import Compound
 
 FAMILIES = (
@@ -93,7 +91,7 @@ def rank_fits(
     seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
     for family in families:
         try:
-            fits.append(estimate(functools.partial(templates.of_family, family), seen, "mle"))
+            fits.append(fit_observed(seen, family))
         except ValueError as refusal:
             skipped[family.__name__] = str(refusal)
     if not fits:

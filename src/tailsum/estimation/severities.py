@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -71,6 +72,21 @@ def fit(
     seen = Observations.of(data, truncation, censored, weights)
     if zero_inflated and seen.floor >= 0:
         raise ValueError("truncated data says nothing of claims of zero; leave out zero_inflated")
+    found = fit_observed(seen, family, method, dict(fixed or {}), zero_inflated, tail, threshold)
+    result: Fit = found._warned()
+    return result
+
+
+def fit_observed(
+    seen: Observations,
+    family: type[Severity] | Sequence[type[Severity]],
+    method: str = "mle",
+    fixed: Parameters | None = None,
+    zero_inflated: bool = False,
+    tail: type[Severity] | None = None,
+    threshold: float | None = None,
+) -> Fit:
+    arguments = dict(locals())
 
     def template(seen: Observations) -> Template:
         body = seen.rows(seen.amounts != 0) if zero_inflated else seen
@@ -91,8 +107,7 @@ def fit(
             made = templates.of_splice(made, above, at, _roughly)
         return (templates.with_zeros(made) if zero_inflated else made).holding(fixed or {})
 
-    result: Fit = estimate(template, seen, method)._warned()
-    return result
+    return dataclasses.replace(estimate(template, seen, method), _origin=("severity", arguments))
 
 
 def estimate(

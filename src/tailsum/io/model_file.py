@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import inspect
 import os
 import re
 import tomllib
@@ -12,18 +11,25 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import ClaimsWarning, brief, suggest, warn
+from tailsum._checks import ClaimsWarning, brief, one_of, suggest, warn
+from tailsum._files import replacing
 from tailsum.distributions.count import Count
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.scipy_laws import ScipySeverity, by_name
+from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import Value
 from tailsum.distributions.zero_modified import ab_count
 from tailsum.engines.limits import check_model
 from tailsum.io.claims import read_claims
-from tailsum.io.text import find_encoding, write_atomically
+from tailsum.io.families import families_of, name_of, public_fields
+from tailsum.io.saved import load
+from tailsum.io.text import find_encoding
 from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.models.contracts import Contract
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.copulas.base import Copula
+from tailsum.models.portfolio import Portfolio
+from tailsum.models.reinsured import Reinsured, Side
+from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
 
 FORMAT = 1
@@ -39,10 +45,12 @@ _FILE_KEYS = (
 )
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
+_SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula")
+_SIDES = ("gross", "ceded", "net")
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
-    """The model in a TOML file: a `Reinsured` if it has reinsurance. Paths are relative to it."""
+    """The model, `Reinsured` or `Portfolio` in a TOML file. Paths in it are relative to it."""
     path = Path(path)
     data = path.read_bytes()
     notes: list[str] = []
@@ -54,43 +62,114 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     try:
-        kind = CompoundSum if "parts" in table else Compound
-        _known(table, ["format", *_fields(kind), "reinsurance"], "")
         version = table.pop("format", None)
         if version is None:
+            _known(table, ["format", *_SECTIONS], "")
             raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
         if type(version) is not int or version != FORMAT:
             raise ValueError(
                 f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
             )
-        model = _build(kind, table, "", path.parent)
-        if "reinsurance" in table:
-            model = Reinsured(
-                model, _part(Contract, table["reinsurance"], "reinsurance", path.parent)
-            )
+        if "lines" in table or "copula" in table:
+            return _portfolio(table, path.parent)
+        return _model(table, "", path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return model
 
 
-def write_model(model: Model | Reinsured, path: str | os.PathLike[str]) -> None:
+def _model(table: dict[str, Any], place: str, folder: Path) -> Model | Reinsured:
+    kind = CompoundSum if "parts" in table else Compound
+    _known(table, [*public_fields(kind), "reinsurance"], place)
+    model: Model = _build(kind, table, place, folder)
+    if "reinsurance" not in table:
+        return model
+    inner = f"{place}.reinsurance".lstrip(".")
+    return Reinsured(model, _part(Contract, table["reinsurance"], inner, folder))
+
+
+def _portfolio(table: dict[str, Any], folder: Path) -> Portfolio:
+    _known(table, ["lines", "copula"], "")
+    if not isinstance(tables := table.get("lines"), dict):
+        raise ValueError("a portfolio needs lines; head each with [lines.NAME]")
+    lines = {name: _line(own, f"lines.{name}", folder) for name, own in tables.items()}
+    copula = table.get("copula", {"family": "independent"})
+    survival = isinstance(copula, dict) and copula.pop("survival", False)
+    if not isinstance(survival, bool):
+        raise ValueError(f"copula.survival must be true or false, got {brief(survival)}")
+    if isinstance(copula, dict) and "theta" in copula:
+        copula.setdefault("dim", len(lines))
+    copula = _part(Copula, copula, "copula", folder)
+    with _blamed(""):
+        return Portfolio(lines, copula.survival() if survival else copula)
+
+
+def _line(table: Any, place: str, folder: Path) -> Any:
+    if not isinstance(table, dict) or "family" in table:
+        return _part(Severity, table, place, folder)
+    if "count" in table:
+        _known(table, ["count"], place)
+        return _part(Count, table["count"], f"{place}.count", folder)
+    side, reinsured = table.pop("side", None), "reinsurance" in table
+    if "result" in table:
+        _known(table, ["result"], place)
+        if not isinstance(table["result"], str):
+            raise ValueError(f"{place}.result must be text in quotes, got {brief(table['result'])}")
+        try:
+            line = load(folder / table["result"], backend=host)
+        except OSError as error:
+            raise ValueError(
+                f"{place}.result: cannot read {error.filename}: {error.strerror}; paths start "
+                "from the model file"
+            ) from None
+        reinsured = isinstance(line, (Reinsured, ReinsuredYears))
+    else:
+        line = _model(table, place, folder)
+    with _blamed(place):
+        if reinsured:
+            return getattr(line, one_of("side", "net" if side is None else side, _SIDES))
+        if side is not None:
+            raise ValueError("side needs reinsurance; add it, or leave side out")
+    return line
+
+
+def write_model(model: Model | Reinsured | Portfolio, path: str | os.PathLike[str]) -> None:
     """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself."""
     import tomli_w
 
-    more = {}
+    if isinstance(model, Portfolio):
+        lines = {name: _line_table(name, line) for name, line in model.lines.items()}
+        table = {"copula": _table(model.copula._on(host)._unbound()), "lines": lines}
+    else:
+        table = _model_table(model)
+    text = tomli_w.dumps({"format": FORMAT, **table})
+    with replacing(Path(path)) as file:
+        file.write(text.encode())
+
+
+def _model_table(model: Model | Reinsured) -> dict[str, Any]:
     if isinstance(model, Reinsured):
-        more["reinsurance"] = _table(model.contract._on(host)._unbound())
-        model = model.gross
+        contract = _table(model.contract._on(host)._unbound())
+        return _model_table(model.gross) | {"reinsurance": contract}
     check_model(model, "write_model", negative=True)
-    text = tomli_w.dumps({"format": FORMAT, **_table(model._on(host)._unbound()), **more})
-    write_atomically(Path(path), text.encode())
+    return _table(model._on(host)._unbound())
+
+
+def _line_table(name: str, line: Any) -> dict[str, Any]:
+    if isinstance(line, Model):
+        return _model_table(line)
+    if isinstance(line, Side) and line.which in _SIDES:
+        return {"side": line.which, **_model_table(line.book)}
+    if not isinstance(line, (Severity, Count)):
+        raise ValueError(f"a model file cannot hold the line {name!r}; use ts.save")
+    table = _table(line._on(host)._unbound())
+    return {"count": table} if isinstance(line, Count) else table
 
 
 def _table(value: Value) -> dict[str, Any]:
     if isinstance(value, ScipySeverity):
         return {"family": "scipy", **value._by_name()}
-    table: dict[str, Any] = {} if isinstance(value, Model) else {"family": _name(type(value))}
-    for name, field in _fields(type(value)).items():
+    table: dict[str, Any] = {} if isinstance(value, Model) else {"family": name_of(type(value))}
+    for name, field in public_fields(type(value)).items():
         item = getattr(value, name)
         if "kind" in field.metadata:
             table[name] = list(map(_table, item)) if field.metadata["many"] else _table(item)
@@ -99,35 +178,18 @@ def _table(value: Value) -> dict[str, Any]:
     return table
 
 
-def _name(family: type[Value]) -> str:
-    return getattr(
-        family, "_name_in_files", re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower()
-    )
-
-
-def _fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:
-    return {field.name: field for field in dataclasses.fields(family) if field.name[0] != "_"}
-
-
-def _families(kind: type[Value]) -> Iterator[tuple[str, type[Value]]]:
-    for family in kind.__subclasses__():
-        if not inspect.isabstract(family) and not family.__name__.startswith("_") and _name(family):
-            yield _name(family), family
-        yield from _families(family)
-
-
 def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
     if place.count(".") > _DEEPEST:
         raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
     if kind is Compound:
-        _known(table, _fields(kind), place)
+        _known(table, public_fields(kind), place)
         return _build(kind, table, place, folder)
-    families: dict[str, Any] = {"scipy": ScipySeverity, **dict(_families(kind))}
+    families: dict[str, Any] = families_of(kind)
     table, changes = dict(table), []
     if kind is Count:
-        families["ab_count"] = ab_count
+        families |= {"scipy": ScipySeverity, "ab_count": ab_count}
         changes = [(key, table.pop(key)) for key in _COUNT_CHANGES if key in table]
     if "family" not in table:
         raise ValueError(f"[{place}] needs a key 'family'; {suggest('', sorted(families))}")
@@ -150,7 +212,7 @@ def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
         with _blamed(place):
             built = ab_count(**{"a": None, "b": None, **table})
     else:
-        _known(table, [*_fields(family), *extra], place)
+        _known(table, [*public_fields(family), *extra], place)
         if family is Empirical and any(key in table for key in _FILE_KEYS):
             table = _from_file(table, place, folder)
         built = _build(family, table, place, folder)
@@ -173,7 +235,7 @@ def _known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
 
 def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path) -> Any:
     arguments = {}
-    for name, field in _fields(family).items():
+    for name, field in public_fields(family).items():
         inner = f"{place}.{name}".lstrip(".")
         if name not in table:
             if field.default is dataclasses.MISSING:

@@ -1,12 +1,8 @@
-"""Text files, as editors and spreadsheets save them; and writing that never leaves half a file."""
+"""Text files, as editors and spreadsheets save them."""
 
 from __future__ import annotations
 
 import codecs
-import os
-import secrets
-import shutil
-from pathlib import Path
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -46,22 +42,3 @@ def find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
     ):
         raise ValueError("it is not a text, xlsx or Parquet file")
     return encoding
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    target = path.resolve()  # through a link, not over it
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot write {path}: it is not a regular file")
-    scratch = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with scratch.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        scratch.unlink(missing_ok=True)

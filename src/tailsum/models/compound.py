@@ -44,15 +44,19 @@ class Model(Moments):
 
     def _pooled(self) -> tuple[Array, Severity]:
         """The expected number of claims, and the law of one picked at random."""
-        xp, compounds = self._xp, self._compounds()
-        rates = xp.stack([compound.frequency._cumulant(1) for compound in compounds])
-        if len(compounds) == 1:
-            return rates[0], compounds[0].severity
-        weights = xp.where(xp.sum(rates) > 0, rates, 1.0)
-        severities = tuple(compound.severity for compound in compounds)
-        return xp.sum(rates), self._as(
-            Mixture, components=severities, weights=weights / xp.sum(weights)
-        )
+        return pooled([(c.frequency._cumulant(1), c.severity) for c in self._compounds()])
+
+
+def pooled(parts: Sequence[tuple[Array, Severity]]) -> tuple[Array, Severity]:
+    """Several rates and severities as one."""
+    if len(parts) == 1:
+        return parts[0]
+    severities = tuple(severity for _, severity in parts)
+    xp = severities[0]._xp
+    rates = xp.stack([rate for rate, _ in parts])
+    weights = xp.where(xp.sum(rates) > 0, rates, 1.0)
+    mixture = severities[0]._as(Mixture, components=severities, weights=weights / xp.sum(weights))
+    return xp.sum(rates), mixture
 
 
 class Compound(Model):

@@ -20,7 +20,7 @@ from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.fft.sides import expected, total_of
 from tailsum.engines.limits import check_model
 from tailsum.engines.measures import quantile, tvar
-from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.models.compound import Compound, Model
 from tailsum.models.contracts import XL, Contract, Cover, Form, Terms
 from tailsum.models.ramps import Ramp, known

@@ -20,7 +20,7 @@ from tailsum.engines.fft.automatic import whole_distribution
 from tailsum.engines.fft.search import all_levels
 from tailsum.engines.fft.total import Total
 from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.monte_carlo import DEFAULT_YEARS, simulate_side
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate_side
 from tailsum.models.compound import Compound, Model
 from tailsum.models.contracts import Terms
 from tailsum.models.ramps import Ramp

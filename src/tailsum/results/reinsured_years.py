@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 from tailsum.distributions.empirical import Empirical
 from tailsum.results.years import Years
@@ -28,8 +29,16 @@ class ReinsuredYears:
     ceded: Years
     net: Years
     layers: list[Years]
-    reinstatement_premiums: list[Array]
-    largest: Array
+    #: A row of the run's figures: the sides in the order above, the premiums, and `largest`.
+    _row: Callable[[int], Array]
+
+    @property
+    def reinstatement_premiums(self) -> list[Array]:
+        return [self._row(3 + len(self.layers) + i) for i in range(len(self.layers))]
+
+    @property
+    def largest(self) -> Array:
+        return self._row(3 + 2 * len(self.layers))
 
     @functools.cached_property
     def occurrence(self) -> Empirical:

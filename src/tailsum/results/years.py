@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import ClassVar
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import special
@@ -16,11 +17,24 @@ from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level
 from tailsum.distributions.values import Value, part, static
 from tailsum.models.compound import Model
+from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Side
 from tailsum_backends import Array, host, pytrees
 
 _CONFIDENCE = 0.99
-_SCORE = float(special.ndtri((1 + _CONFIDENCE) / 2))
+SCORE = float(special.ndtri((1 + _CONFIDENCE) / 2))
+
+
+class Replay(Protocol):
+    """A run, which can draw its years again block by block, here or on a cluster."""
+
+    years: int
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+        """`function(block, *arguments)` for each block, in order."""
+
+    def gather(self, what: str | int) -> Array:
+        """Every year's "counts", its "lines", or this row of its figures."""
 
 
 class Years(Distribution):
@@ -30,7 +44,8 @@ class Years(Distribution):
     Attributes
     ----------
     values
-        Each year's total, in the order drawn, as an array of the backend.
+        Each year's total, in the order drawn, as an array of the backend. Years that were not
+        kept, or are on a cluster, are gathered at each use.
     model, seed
         What replays these years.
     backend, device, kernel
@@ -38,21 +53,34 @@ class Years(Distribution):
     """
 
     _on_whole_line: ClassVar[bool] = True
-    values: Array
-    model: Model | Side = part(Value)
+    model: Model | Side | Portfolio = part(Value)
     seed: int = static()
     backend: str = static()
     device: str = static()
     kernel: str = static()
-    _replay_counts: Callable[[], Array] = static()
+    _run: Replay = static()
+
+    @property
+    @abstractmethod
+    def values(self) -> Array: ...
 
     @property
     def counts(self) -> Array:
         """Each year's number of claims. They are drawn again at each use, not stored."""
-        return self._replay_counts()
+        if isinstance(self.model, Portfolio):
+            raise TypeError("a portfolio draws each line's total, so it has no counts; use .lines")
+        return self._run.gather("counts")
+
+    @property
+    def lines(self) -> dict[str, Array]:
+        """Each line of a portfolio in each year. They are drawn again at each use, not stored."""
+        if not isinstance(self.model, Portfolio):
+            raise TypeError("only the years of a Portfolio have lines; use .values")
+        lines = self._run.gather("lines")
+        return {name: lines[i, :] for i, name in enumerate(self.model._names)}
 
     def __len__(self) -> int:
-        return int(self.values.shape[0])
+        return self._run.years
 
     def __repr__(self) -> str:
         return (
@@ -60,14 +88,83 @@ class Years(Distribution):
             f"{self.kernel} kernel, {self.backend} on {self.device}>"
         )
 
+    def _identity(self) -> tuple[Any, ...]:
+        return Years, self.model, self.seed, len(self), self.backend, self.kernel
+
+    @abstractmethod
+    def _ordered(self, ranks: Array) -> Array:
+        """The values with these ranks from 0, which are on the host."""
+
+    @abstractmethod
+    def _excess_moments(self, x: Array) -> tuple[Array, Array]:
+        """For amounts on the host, a unit and the first three moments of max(S − x, 0) in it."""
+
+    def _unless_infinite(self, order: int, value: Array) -> Array:
+        return self._xp.where(self.model._has_moment(order), value, math.inf)
+
+    def _tvar(self, p: Array) -> Array:
+        return self._unless_infinite(1, super()._tvar(p))
+
+    def _quantile_error(self, p: Array) -> Array:
+        """The farther end of the interval between order statistics, which needs no density."""
+        backend, xp, size = self._backend, self._xp, len(self)
+        # The number of years below the true quantile is binomial.
+        below, miss = move(p, host), (1 - _CONFIDENCE) / 2
+        low, high = (np.asarray(Binomial(size, x).quantile(miss)) for x in (below, 1 - below))
+        ends = []
+        for rank, limit in zip((low, size + 1 - high), self.model._support(), strict=True):
+            seen = backend.asarray((rank >= 1) & (rank <= size), xp.bool)
+            ends.append(xp.where(seen, self._ordered(np.clip(rank - 1, 0, size - 1)), limit))
+        value = self._quantile(p)
+        return xp.maximum(value - ends[0], ends[1] - value)
+
+    def _tvar_error(self, p: Array) -> Array:
+        """A normal interval for the mean excess, widened for skew and for the tail not yet seen."""
+        backend, xp, size = self._backend, self._xp, len(self)
+        unit, moments = self._excess_moments(move(self._quantile(p), host))
+        spread = backend.asarray(unit * error_of_mean(moments, size))
+        rate, severity = self.model._pooled()
+        # A bounded amount may reach its top in a year of a kind that was not seen at all.
+        room = self.model._support()[1] - self._support()[1]
+        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(1 - _CONFIDENCE) / size)
+        unseen = rate * severity._stop_loss(self._unseen_from())
+        error = (spread + unseen + xp.where(spread < 1e-100, missed, 0.0)) / (1 - p)
+        # With too few years to bound the quantile, nothing bounds the mean beyond it.
+        thin = backend.asarray(move(p, host) ** size > (1 - _CONFIDENCE) / 2, xp.bool)
+        error = xp.where(thin, self._quantile_error(p), error)
+        return xp.where(self.model._has_moment(1) & (rate > 0), error, 0.0)
+
+    def _unseen_from(self) -> Array:
+        """A claim above this would have made a year worse than any in the sample."""
+        typical = self._typical()
+        return self._xp.maximum(self._support()[1] - typical, typical)
+
+    def _typical(self) -> Array:
+        return self._quantile(self._backend.asarray(0.5))
+
+
+def error_of_mean(moments: Array, size: int) -> Array:
+    """From the first three raw moments. The second term is Cornish and Fisher's, for skew."""
+    first, second, third = moments
+    variance = np.maximum(second - first**2, 1e-300)
+    skew = np.abs(third - 3 * first * second + 2 * first**3) / variance
+    return SCORE * np.sqrt(variance / size) + skew * (2 * SCORE**2 + 1) / (6 * size)
+
+
+class KeptYears(Years):
+    """Years that are all in memory."""
+
+    _values: Array
+
+    @property
+    def values(self) -> Array:
+        return self._values
+
     @property
     def _sample(self) -> Empirical:
         fields = {"values": self.values, "weights": None, "_bound_to": self._backend}
         sample: Empirical = self.__dict__.setdefault("_kept", pytrees.rebuild(Empirical, fields))
         return sample
-
-    def _unless_infinite(self, order: int, value: Array) -> Array:
-        return self._xp.where(self.model._has_moment(order), value, math.inf)
 
     def _cumulant(self, order: int) -> Array:
         return self._unless_infinite(order, self._sample._cumulant(order))
@@ -99,50 +196,20 @@ class Years(Distribution):
     def _stop_loss(self, x: Array) -> Array:
         return self._unless_infinite(1, self._sample._stop_loss(x))
 
-    def _tvar(self, p: Array) -> Array:
-        return self._unless_infinite(1, super()._tvar(p))
+    def _ordered(self, ranks: Array) -> Array:
+        index = self._backend.asarray(ranks, self._xp.int64)
+        return self._backend.take(self._sample._sorted()[0], index)
 
-    def _quantile_error(self, p: Array) -> Array:
-        """The farther end of the interval between order statistics, which needs no density."""
-        backend, xp, size = self._backend, self._xp, len(self)
-        # The number of years below the true quantile is binomial.
-        below, miss = move(p, host), (1 - _CONFIDENCE) / 2
-        low, high = (np.asarray(Binomial(size, x).quantile(miss)) for x in (below, 1 - below))
-        ranks = low, size + 1 - high
-        ends = []
-        for rank, limit in zip(ranks, self.model._support(), strict=True):
-            index = backend.asarray(np.clip(rank - 1, 0, size - 1), xp.int64)
-            seen = backend.asarray((rank >= 1) & (rank <= size), xp.bool)
-            ends.append(xp.where(seen, backend.take(self._sample._sorted()[0], index), limit))
-        value = self._quantile(p)
-        return xp.maximum(value - ends[0], ends[1] - value)
-
-    def _tvar_error(self, p: Array) -> Array:
-        """A normal interval for the mean excess, widened for skew and for the tail not yet seen."""
-        backend, xp, size = self._backend, self._xp, len(self)
-        ordered, quantile = self._sample._sorted()[0], self._quantile(p)
-        spreads = []
-        for start in move(quantile, host).flat:
-            top = size - int(self._sample._rank(backend.asarray(start)))
+    def _excess_moments(self, x: Array) -> tuple[Array, Array]:
+        xp, size, ordered = self._xp, len(self), self._sample._sorted()[0]
+        rows = []
+        for start in x.flat:
+            top = size - int(self._sample._rank(self._backend.asarray(start)))
+            # Few lengths, as JAX compiles each.
             excess = xp.clip(
                 ordered[max(size - 2 ** top.bit_length(), 0) :] - float(start), min=0.0
             )
             unit = float(excess[-1]) or 1.0
-            first, second, third = (float(xp.sum((excess / unit) ** k)) / size for k in (1, 2, 3))
-            variance = max(second - first**2, 1e-300)
-            skew = abs(third - 3 * first * second + 2 * first**3) / variance
-            # The second term is Cornish and Fisher's, for a studentized mean.
-            spread = _SCORE * math.sqrt(variance / size) + skew * (2 * _SCORE**2 + 1) / (6 * size)
-            spreads.append(unit * spread)
-        spread = backend.asarray(np.reshape(spreads, p.shape))
-        typical = self._quantile(backend.asarray(0.5))
-        rate, severity = self.model._pooled()
-        unseen = severity._stop_loss(xp.maximum(ordered[-1] - typical, typical))
-        # A bounded amount may reach its top in a year of a kind that was not seen at all.
-        room = self.model._support()[1] - ordered[-1]
-        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(1 - _CONFIDENCE) / size)
-        error = (spread + rate * unseen + xp.where(spread < 1e-100, missed, 0.0)) / (1 - p)
-        # With too few years to bound the quantile, nothing bounds the mean beyond it.
-        thin = backend.asarray(move(p, host) ** size > (1 - _CONFIDENCE) / 2, xp.bool)
-        error = xp.where(thin, self._quantile_error(p), error)
-        return xp.where(self.model._has_moment(1) & (rate > 0), error, 0.0)
+            rows.append([unit, *(float(xp.sum((excess / unit) ** k)) / size for k in (1, 2, 3))])
+        table = np.reshape(np.transpose(rows), (4, *x.shape))
+        return table[0], table[1:]

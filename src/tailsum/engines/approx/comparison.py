@@ -18,8 +18,8 @@ from tailsum.distributions.base import choose_backend
 from tailsum.engines.approx import by_largest_claim, by_moments
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.measures import quantile
-from tailsum.engines.monte_carlo import simulate
 from tailsum.engines.panjer import panjer
+from tailsum.engines.simulation import simulate
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, host
 

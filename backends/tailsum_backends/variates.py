@@ -1,0 +1,85 @@
+"""Many variates for each row: uniforms, tables of quantiles, and linear mixes of them.
+
+A level u is held as a *key*: u below 1/2 and u − 1 above, which keeps the digits of both tails.
+This file defines the results, and backends have faster ways to the same.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from tailsum_backends import stream
+from tailsum_backends.base import Array, Backend
+from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, QuantileTable
+
+#: A table reads any level as lying within these, the first two from 0 and from 1.
+LEAST_BELOW, LEAST_ABOVE, MOST_TAIL = 2.0**-33 * (1 + 1e-12), 2.0**-65 * (1 + 1e-12), 0.5 - 1e-12
+TAG = 4 * stream.LAST_STREAM + stream.SAMPLE
+
+
+class Variates:
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._placed: dict[int, tuple[object, Any]] = {}
+
+    @property
+    def tile_values(self) -> int:
+        """How many to work on at once: within a processor's cache, or enough to fill a device."""
+        return 2**19 if self.backend.device_name.lower().startswith("cpu") else 2**23
+
+    def keys(self, seed: int, first: int, size: int, pairs: int) -> Array:
+        """Two lines of 64-bit uniforms for each pair, with a column for each row."""
+        address = self.backend.asarray([seed, first], self.backend.xp.uint64)
+        return self.backend.run(_keys, (size, pairs), address)
+
+    def evaluate(self, table: QuantileTable, keys: Array) -> Array:
+        return self.backend.run(_evaluate, (), keys, *self._once(table, self._place))
+
+    def mix(self, lower: Array, lines: Array) -> Array:
+        """A lower triangular matrix on the host, times the lines."""
+        return self._once(lower, self.backend.asarray) @ lines
+
+    def _place(self, table: QuantileTable) -> tuple[Any, ...]:
+        # Lengths are powers of two, so that a library that compiles needs few programs.
+        columns = (table.starts, *table.coefficients.T)
+        size = 2 ** table.starts.size.bit_length()
+        return tuple(self.backend.asarray(np.pad(c, (0, size - c.size), "edge")) for c in columns)
+
+    def _once(self, thing: Any, place: Any) -> Any:
+        if id(thing) not in self._placed:
+            self._placed[id(thing)] = thing, place(thing)
+        return self._placed[id(thing)][1]
+
+
+def as_keys(xp: Any, below: Array, above: Array) -> Array:
+    # The sign says which tail, so neither may round to zero.
+    return xp.where(above < below, -above - 1e-300, below + 1e-300)
+
+
+def as_levels(xp: Any, keys: Array) -> tuple[Array, Array]:
+    return xp.where(keys < 0, 1 + keys, keys), xp.where(keys < 0, -keys, 1 - keys)
+
+
+def _keys(backend: Backend, size: int, pairs: int, address: Array) -> Array:
+    xp = backend.xp
+    rows, blocks = backend.arange(0, size, xp.uint64), backend.arange(0, pairs, xp.uint64)
+    where = address[0], stream.LAST_STREAM, stream.SAMPLE
+    words = stream.words(*where, rows[None, :] + address[1], blocks[:, None])
+    both = [as_keys(xp, *stream.levels(xp, *words[i : i + 2])) for i in (0, 2)]
+    return xp.reshape(xp.stack(both, axis=1), (2 * pairs, size))
+
+
+def _evaluate(backend: Backend, keys: Array, starts: Array, *coefficients: Array) -> Array:
+    xp, upper = backend.xp, keys < 0
+    tail = xp.where(
+        upper, xp.clip(-keys, LEAST_ABOVE, MOST_TAIL), xp.clip(keys, LEAST_BELOW, MOST_TAIL)
+    )
+    exponent = xp.floor(xp.log2(tail))
+    position = exponent + tail / 2.0**exponent
+    position = xp.where(upper, position + OCTAVES, position + LOWER_OCTAVES)
+    index = xp.searchsorted(starts, position, side="right") - 1
+    x = position - backend.take(starts, index)
+    a, b, c, d = (backend.take(column, index) for column in coefficients)
+    return a + x * (b + x * (c + x * d))

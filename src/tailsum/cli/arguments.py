@@ -1,0 +1,67 @@
+"""Arguments that several commands take."""
+
+from __future__ import annotations
+
+import argparse
+import decimal
+from pathlib import Path
+
+from tailsum._checks import as_levels, import_extra
+from tailsum_backends import Array, host
+
+_PLOT_FORMATS = ("png", "pdf", "svg")
+
+
+def add_shared(parser: argparse.ArgumentParser, levels: str) -> None:
+    add = parser.add_argument
+    add(
+        "--levels",
+        type=_level_list,
+        nargs="+",
+        action="extend",
+        metavar="P",
+        help=f"of the quantiles and TVaR (default: {levels})",
+    )
+    add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
+    add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
+    parser.set_defaults(default_levels=[list(map(float, levels.split()))])
+
+
+def levels_of(options: argparse.Namespace) -> Array:
+    groups = options.levels or options.default_levels
+    return as_levels(host, "--levels", [p for group in groups for p in group])
+
+
+def _level_list(text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
+
+
+def whole(text: str) -> int:
+    # Decimal keeps every digit of a 64-bit seed, and still reads 1e7.
+    try:
+        number = decimal.Decimal(text)
+        if number.adjusted() < 40 and number == int(number):
+            return int(number)
+    except (ArithmeticError, ValueError):
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000000 or 1e6")
+
+
+def check_output(flag: str, name: str | None, *inputs: str | None) -> None:
+    """Refuse at once what could only fail, or do harm, after the work."""
+    if name is None:
+        return
+    path = Path(name)
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise ValueError(f"{flag} must be a file in a folder that exists, got {name!r}")
+    if any(other and Path(other).resolve() == path.resolve() for other in inputs):
+        raise ValueError(
+            f"{flag} would overwrite {name!r}, which this command uses; name another file"
+        )
+    if flag == "--plot":
+        if path.suffix.lower()[1:] not in _PLOT_FORMATS:
+            raise ValueError(f"--plot must end in .png, .pdf or .svg, got {name!r}")
+        import_extra("matplotlib", "plot")

@@ -1,0 +1,222 @@
+"""Simulation of years."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+
+from tailsum._checks import brief, check_memory, one_of, seed_or_fresh, whole_number
+from tailsum.distributions.base import choose_backend
+from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.pathwise import check_pathwise, traced_totals
+from tailsum.engines.simulation.cluster import ClusterRun
+from tailsum.engines.simulation.lines import Lines, lookup_for
+from tailsum.engines.simulation.runs import Run, Task
+from tailsum.engines.simulation.summaries import Checkpoint, shown, summarize
+from tailsum.models.compound import Model
+from tailsum.models.contracts import Terms
+from tailsum.models.portfolio import Portfolio
+from tailsum.models.reinsured import Reinsured, Side
+from tailsum.results.reinsured_years import ReinsuredYears
+from tailsum.results.streamed import StreamedYears
+from tailsum.results.years import KeptYears, Years
+from tailsum_backends import Array, Backend, host, is_traced
+
+DEFAULT_YEARS = 1_000_000
+#: What stands for a portfolio's line that the FFT cannot give.
+LINE_YEARS = 4_000_000
+_MOST_YEARS = 10**11
+MOST_KEPT_BYTES = 2.5e9
+Simulated = Model | Reinsured | Portfolio
+
+
+@overload
+def simulate(model: Model | Portfolio, years: int, **options: Any) -> Years: ...
+@overload
+def simulate(model: Reinsured, years: int, **options: Any) -> ReinsuredYears: ...
+def simulate(  # type: ignore[misc]  # the overloads only tell the two results apart
+    model: Simulated,
+    years: int,
+    *,
+    seed: int | None = None,
+    backend: str | Backend | None = None,
+    kernel: str = "auto",
+    threads: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    keep: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
+) -> Years | ReinsuredYears:
+    """Simulate each year's total.
+
+    Parameters
+    ----------
+    model, years
+        A model or a `Portfolio`, and how many years. A `Reinsured` gives every side of each year.
+    seed
+        From 0 to 2**64 − 1. Without one, a fresh seed is drawn and kept in the result.
+    backend
+        See `get_backend`. On a cluster, each worker looks the name up for itself.
+    kernel
+        "fused" is the backend's compiled kernel, and "portable" the slower Array API sampler
+        that defines the years. "auto" is the first where it exists.
+    threads, chunk_size
+        Host threads (all cores by default), and years in each piece of work. They change only
+        the speed: the years are the same, bit for bit.
+    progress
+        Show a progress bar on standard error.
+    keep
+        Whether to hold the years in memory. If not, a question draws them again, and gets the
+        same answer. By default they are kept up to about 1e8 years, if there is room.
+    checkpoint
+        A file in which the run keeps its progress. The same call takes up from there.
+    client
+        A Dask client, whose workers draw the years and hold them.
+    """
+    if not isinstance(model, Portfolio):
+        book = isinstance(model, Reinsured)
+        purpose = "simulate with reinsurance" if book else "simulate"
+        check_model(getattr(model, "gross", model), purpose, negative=not book)
+    years = whole_number("years", years, 1, _MOST_YEARS)
+    seed = None if seed is None else seed_or_fresh(seed)
+    one_of("kernel", kernel, ("auto", "fused", "portable"))
+    if keep is not None and not isinstance(keep, bool):
+        raise TypeError(f"keep must be True, False or None, got {brief(keep)}")
+    if keep and (client is not None or checkpoint is not None):
+        raise ValueError("keep=True cannot go with a client or a checkpoint; use .values after")
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size, 1, 2**53)
+    if client is None:
+        backend = chosen = choose_backend(backend, model)
+        if threads is not None:
+            threads = whole_number("threads", threads, 1, 1024)
+            if threads > 1 and not chosen.threaded:
+                raise ValueError(f"threads must be 1 for {chosen}, got {threads}; leave it out")
+        # Each row of figures, a sorted copy for quantiles, and room to sort.
+        needed = 8 * (2 + rows_of(model)) * years
+        if keep is None and checkpoint is None:
+            keep = needed < 2**27 or needed < min(MOST_KEPT_BYTES, chosen.free_bytes() / 2)
+        if keep:
+            check_memory(chosen, needed, f"years={years:,}", "leave out keep=True")
+    elif threads is not None or isinstance(backend, Backend):
+        raise ValueError("with a client, leave out threads, and give backend as a name")
+
+    traced = any(map(is_traced, model._arrays()))
+    if traced and not (keep and isinstance(model, Model)):
+        raise TypeError(
+            "only the years of a plain model, kept in memory, have derivatives; use ts.quantile "
+            "or ts.price"
+        )
+    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), model, years, seed)
+    seed = seed_or_fresh(saved.run["seed"] if saved else seed)
+    plain = on_host(model, "simulate", derivatives=True) if isinstance(model, Model) else model
+    task = Task(plan_of(plain), years, seed, kernel, backend, chunk_size)
+    run = (
+        Run(lambda: task, years, threads)
+        if client is None
+        else ClusterRun(task, client, rows_of(model))
+    )
+    if not keep:
+        orders, place = summarize(run, len(_sides(model)), saved, progress)
+        streams = zip(_sides(model), orders, strict=True)
+        return _joined([StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather)
+    if traced and isinstance(model, Model):
+        with np.errstate(all="ignore"):
+            check_pathwise(model._on(chosen), on_host(model, "simulate", derivatives=True), years)
+    show = functools.partial(shown, years=years) if progress else None
+    rows = list(chosen.xp.unstack(task.draw("figures", 0, years, run.threads, show)))
+    if traced and isinstance(model, Model):
+        rows[0] = rows[0] + _slopes(model, task)
+    return _kept(model, rows, run, seed, chosen.name, chosen.device_name, task.place[1])
+
+
+def _kept(
+    model: Simulated | Side, rows: Sequence[Array], run: Run, seed: int, *place: str
+) -> Years | ReinsuredYears:
+    """The result that holds these rows of figures."""
+    backend, device, kernel = place
+    pairs = zip(_sides(model), rows, strict=False)
+    sides = [KeptYears(side, seed, backend, device, kernel, run, row) for side, row in pairs]
+    return _joined(sides, rows.__getitem__)
+
+
+def restored(
+    model: Simulated | Side,
+    years: int,
+    seed: int,
+    rows: Sequence[Array] | None,
+    place: tuple[str, str, str],
+    backend: Backend,
+) -> Years | ReinsuredYears:
+    """A saved sample on this backend. Without its rows of figures, it is drawn again."""
+    if rows is None and isinstance(model, Side):
+        return simulate_side(model, years, seed=seed, backend=backend)
+    whole = model.book if isinstance(model, Side) else model
+    if rows is None:
+        return simulate(whole, years, seed=seed, backend=backend)
+    if not isinstance(whole, Simulated) or len(rows) != rows_of(model):
+        raise ValueError("a sample's rows do not suit its model")
+    kernel = "portable" if place[2] == "portable" else "auto"
+    run = Run(lambda: Task(plan_of(whole), years, seed, kernel, backend), years)
+    return _kept(model, list(map(backend.asarray, rows)), run, seed, *place)
+
+
+def _joined(sides: Sequence[Years], row: Callable[[int], Array]) -> Years | ReinsuredYears:
+    if len(sides) == 1:
+        return sides[0]
+    return ReinsuredYears(sides[0], sides[1], sides[2], list(sides[3:]), row)
+
+
+def _sides(model: Simulated | Side) -> list[Any]:
+    if isinstance(model, Reinsured):
+        return [model.gross, model.ceded, model.net, *model.layers]
+    return [model]
+
+
+def rows_of(model: Simulated | Side) -> int:
+    return 4 + 2 * len(model.layers) if isinstance(model, Reinsured) else 1
+
+
+def _slopes(model: Model, task: Task) -> Array:
+    """Zeros that carry the totals' pathwise derivatives."""
+    backend, slopes = task.place[0], 0.0
+    for sampler, compound in zip(task.drawer.samplers, model._compounds(), strict=True):
+        if any(map(is_traced, compound._arrays())):
+            counts = backend.to_numpy(sampler.counts(0, task.years))
+            severity = compound.severity._on(backend)
+            totals = traced_totals(severity, counts, task.seed, sampler.job.stream)
+            slopes = slopes + (totals - backend.constant(totals))
+    return slopes
+
+
+def plan_of(model: Simulated) -> Model | Reinsured | Lines:
+    if not isinstance(model, Portfolio):
+        return model._on(host)
+    lookups = [lookup_for(name, line) for name, line in sources(model).items()]
+    return Lines(model.copula._on(host), lookups)
+
+
+def sources(portfolio: Portfolio) -> dict[str, Any]:
+    """Each line on the host; in place of one that the FFT cannot give, its simulated years."""
+    lines = portfolio._on(host).lines
+    for seed, (name, line) in enumerate(lines.items()):
+        if isinstance(line, Side) and Terms.of(line.book.contract).form(line.which) is None:
+            if seed not in (samples := vars(line).setdefault("_samples", {})):
+                drawn = simulate_side(line, LINE_YEARS, seed=seed, backend=host, keep=True)
+                samples[seed] = drawn._on(host)
+            lines[name] = samples[seed]
+    return lines
+
+
+def simulate_side(side: Side, years: int, **options: Any) -> Years:
+    sample = simulate(side.book, years, **options)
+    found: Years = (
+        getattr(sample, side.which) if isinstance(side.which, str) else sample.layers[side.which]
+    )
+    return found

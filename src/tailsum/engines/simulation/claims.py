@@ -1,0 +1,111 @@
+"""Years drawn claim by claim."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from tailsum.distributions.count import Count
+from tailsum.distributions.levels import Level
+from tailsum.distributions.severity import Severity
+from tailsum.engines.limits import on_host
+from tailsum.models.compound import Compound, Model
+from tailsum.models.contracts import Terms
+from tailsum.models.reinsured import Reinsured
+from tailsum_backends import Array, Backend, backend_of, host, stream
+from tailsum_backends.sampler import Job, PortableSampler, merged
+from tailsum_backends.tables import LARGEST_VALUE, CountTable, QuantileTable
+
+_LONGEST_COUNT_TABLE = 2**22
+
+
+class ClaimDrawer:
+    """Its figures are the totals; or under a contract, each side, the premiums and the largest."""
+
+    def __init__(
+        self, model: Model | Reinsured, years: int, seed: int, backend: Backend, fused: bool
+    ) -> None:
+        self.backend, self._terms = backend, None
+        if isinstance(model, Reinsured):
+            self._terms, model = Terms.of(model.contract._on(host)), model.gross
+            bands = [(low, high - low) for low, high in self._terms.bands()]
+            self._bands = np.array(bands).reshape(-1, 2)
+        # Each part of a sum has a stream of its own.
+        compounds = on_host(model, "simulate")._compounds()
+        jobs = [_job(compound, years, seed, number) for number, compound in enumerate(compounds)]
+        self.samplers = [
+            backend.fused_sampler(job) if fused else PortableSampler(backend, job) for job in jobs
+        ]
+        self.chunk_rows = min(sampler.chunk_rows for sampler in self.samplers)
+
+    def counts(self, first: int, size: int) -> Array:
+        return functools.reduce(operator.add, (s.counts(first, size) for s in self.samplers))
+
+    def figures(self, first: int, size: int) -> Array:
+        xp = self.backend.xp
+        if not self._terms:
+            totals = (s.totals(first, s.counts(first, size)) for s in self.samplers)
+            return functools.reduce(operator.add, totals)[None, :]
+        each = (s.totals(first, s.counts(first, size), self._bands) for s in self.samplers)
+        sums = functools.reduce(functools.partial(merged, xp), each)
+        gross, ceded, net, layers, premiums = self._terms.outcome(xp, sums[0, :], sums[1:, :])
+        return xp.stack([gross, ceded, net, *layers, *premiums, sums[-1, :]])
+
+
+def _job(model: Compound, years: int, seed: int, number: int) -> Job:
+    count, severity = model.frequency, model.severity
+    least = np.array([stream.LEAST_LEVEL, 1.0])
+    extremes = Level(least, least[::-1])
+    fewest, most = count._invert(extremes)
+    if most > stream.MOST_TERMS:
+        raise ValueError(
+            f"{model.frequency!r} can give {most:.3g} claims in a year, and simulate takes at most "
+            f"{stream.MOST_TERMS:.3g}; use ts.quantile or ts.fft"
+        )
+    if not np.abs(severity._invert(extremes)).max() < LARGEST_VALUE:
+        raise ValueError(
+            f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
+            "overflow; use ts.quantile or ts.fft"
+        )
+    # Either way gives the same counts: list them unless inverting each year's is less work.
+    listed = most - fewest < min(_LONGEST_COUNT_TABLE, 4096 + 16 * years)
+    return Job(
+        seed=seed,
+        stream=number,
+        mean_count=float(count._cumulant(1)),
+        count_deviation=math.sqrt(count._cumulant(2)),
+        count_table=_count_table(count, fewest, most) if listed else None,
+        count_inverse=_inverse(count),
+        term_inverse=_inverse(severity),
+        build_term_table=functools.partial(term_table, severity),
+    )
+
+
+def _inverse(distribution: Count | Severity) -> Callable[[Array, Array], Array]:
+    return lambda below, above: distribution._on(backend_of([below]))._invert(Level(below, above))
+
+
+def _count_table(count: Count, fewest: float, most: float) -> CountTable:
+    values = np.arange(fewest, most + 1)
+    return CountTable.build(values, count._tail(values, False), count._tail(values, True))
+
+
+def term_table(severity: Severity) -> QuantileTable:
+    # Kept with the severity, since one that is inverted by root finding can take a second.
+    if "_term_table" not in severity.__dict__:
+        severity.__dict__["_term_table"] = QuantileTable.build(
+            _inverse(severity), _breaks(severity)
+        )
+    table: QuantileTable = severity.__dict__["_term_table"]
+    return table
+
+
+def _breaks(severity: Severity) -> tuple[Array, Array]:
+    points = np.unique(np.concatenate([severity._atoms()[0], severity._kinks()]))
+    points = points[np.isfinite(points)]
+    cdf, sf, mass = severity._cdf(points), severity._sf(points), severity._pmf(points)
+    return np.concatenate([cdf, cdf - mass]), np.concatenate([sf, sf + mass])

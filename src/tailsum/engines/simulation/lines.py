@@ -1,0 +1,164 @@
+"""A portfolio's years: a copula's levels, each looked up in its line's quantiles."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tailsum.distributions.base import Distribution
+from tailsum.distributions.count import Count
+from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.levels import Level
+from tailsum.distributions.severity import Severity
+from tailsum.engines.fft.automatic import whole_distribution
+from tailsum.engines.fft.sides import total_of
+from tailsum.engines.limits import check_model
+from tailsum.engines.simulation.claims import term_table
+from tailsum.models.compound import Model
+from tailsum.models.contracts import Terms
+from tailsum.models.copulas.base import Copula, tile_rows
+from tailsum.models.portfolio import claims_of
+from tailsum.models.ramps import Ramp
+from tailsum.models.reinsured import Side
+from tailsum.results.grid import Grid
+from tailsum.results.years import KeptYears, Years
+from tailsum_backends import Array, Backend, host, pytrees, stream
+from tailsum_backends.primitives import lookup
+from tailsum_backends.tables import LARGEST_VALUE, QuantileTable
+from tailsum_backends.variates import Variates, as_levels
+
+_RTOL = 1e-6
+Lookup = QuantileTable | Distribution
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines:
+    """All that a worker needs of a portfolio."""
+
+    copula: Copula
+    lookups: list[Lookup]
+
+
+class LineDrawer:
+    def __init__(self, lines: Lines, seed: int, backend: Backend, fused: bool) -> None:
+        self.backend, self._seed, self._copula = backend, seed, lines.copula._on(host)
+        self._variates = backend.fused_variates() if fused else Variates(backend)
+        self._lookups = [
+            law if isinstance(law, QuantileTable) else law._on(backend) for law in lines.lookups
+        ]
+        self.chunk_rows = tile_rows(self._variates, len(self._lookups))
+
+    def tiles(self, first: int, size: int) -> Iterator[list[Array]]:
+        """Each line's amounts. Tiles are drawn whole and in fixed places, so no digit can vary."""
+        rows = self.chunk_rows
+        for start in range(first - first % rows, first + size, rows):
+            keys = self._copula._draw(self._variates, self._seed, start, rows, len(self._lookups))
+            part = slice(max(first - start, 0), min(first + size - start, rows))
+            yield [self._read(law, keys[i, :])[part] for i, law in enumerate(self._lookups)]
+
+    def _read(self, law: Lookup, keys: Array) -> Array:
+        if isinstance(law, QuantileTable):
+            return self._variates.evaluate(law, keys)
+        return law._invert(Level(*as_levels(self.backend.xp, keys)))
+
+    def lines(self, first: int, size: int) -> Array:
+        xp = self.backend.xp
+        return xp.concat(list(map(xp.stack, self.tiles(first, size))), axis=1)
+
+    def figures(self, first: int, size: int) -> Array:
+        return self.backend.xp.concat(list(map(total, self.tiles(first, size))))[None, :]
+
+
+def total(lines: list[Array]) -> Array:
+    return functools.reduce(operator.add, lines)
+
+
+def lookup_for(name: str, line: Any) -> Lookup:
+    """For a line that is bound to the host. The work is kept with the line."""
+    if "_lookup_table" not in vars(line):
+        try:
+            with np.errstate(all="ignore"):
+                vars(line)["_lookup_table"] = _lookup(line)
+        except ValueError as error:
+            raise ValueError(f"line {name!r}: {error}") from None
+    found: Lookup = vars(line)["_lookup_table"]
+    return found
+
+
+def _lookup(line: Any) -> Lookup:
+    if isinstance(line, KeptYears):
+        fields = {"values": np.sort(line.values), "weights": None}
+        sample: Empirical = pytrees.rebuild(Empirical, fields)
+        return sample
+    if isinstance(line, Years):
+        raise ValueError("these years are not held here; use ts.quantile_table(years) as the line")
+    if isinstance(line, (Count, Empirical)):
+        return line
+    rate, severity = claims_of(line)
+    rarest = np.array([stream.LEAST_LEVEL / max(rate, 1), 1.0])
+    if not np.abs(severity._invert(Level(rarest, rarest[::-1]))).max() < LARGEST_VALUE:
+        raise ValueError(f"it can give amounts above {LARGEST_VALUE:g}; limit its claims")
+    if isinstance(line, Severity):
+        return term_table(line)
+    if isinstance(line, Grid):
+        return _table(line.model, Ramp(), line)
+    check_model(line.book.gross if isinstance(line, Side) else line, "a portfolio's FFT")
+    if isinstance(line, Side):
+        form = Terms.of(line.book.contract).form(line.which)
+        assert form is not None
+        return _table(total_of(line.book.gross, form), form.year, None)
+    return _table(line, Ramp(), None)
+
+
+def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
+    points, survival = _polyline(model, grid)
+    beyond = _continuation(model, points, survival)
+
+    def inverse(_: Array, above: Array) -> Array:
+        x = lookup(host, -survival, points, -above)
+        far = above < survival[-1]
+        x[far] = beyond(above[far])
+        return ramp(np, x)
+
+    # A gap or an atom is a pair of points that share a height or an amount.
+    pairs = np.flatnonzero((np.diff(points) == 0) | (np.diff(survival) == 0))
+    edges = np.array([edge for band in ramp.plain() for edge in band[:2] if edge < points[-1]])
+    breaks = np.concatenate(
+        [survival[pairs], survival[pairs + 1], survival[-1:], lookup(host, points, survival, edges)]
+    )
+    return QuantileTable.build(inverse, (1 - breaks, breaks), _RTOL / 2)
+
+
+def _polyline(model: Model, grid: Grid | None) -> tuple[Array, Array]:
+    """A grid's points and heights, and where it stops short, those of the model's own."""
+    if grid is None:
+        return whole_distribution(model, host, _RTOL / 2)[:2]
+    sure = grid.survival >= grid._floor
+    points, survival = grid.points[sure], grid.survival[sure]
+    if survival[-1] < 1e-11 or not isinstance(model, Model):
+        return points, survival
+    more, heights = _polyline(model, None)
+    far = heights < survival[-1]
+    return np.append(points, np.maximum(more[far], points[-1])), np.append(survival, heights[far])
+
+
+def _continuation(model: Model, points: Array, survival: Array) -> Any:
+    """Past 1 − 1e-12: growth with the largest claim, or as steady as it was just before."""
+    (rate, severity), end, last = model._pooled(), points[-1], survival[-1]
+    if not last > 0:
+        return np.zeros_like
+    pace, top = end - lookup(host, -survival, points, -last * math.e), model._support()[1]
+    heavy = severity._decay().index > 0
+
+    def beyond(s: Array) -> Array:
+        single = severity._isf(np.minimum(np.append(last, s) / rate, 1.0))
+        steady = 0.0 if heavy and end < 2 * single[0] else pace * np.log(last / s)
+        return np.minimum(end + np.maximum(single[1:] - single[0], steady), top)
+
+    return beyond

@@ -1,0 +1,1 @@
+"""Copulas: how the levels of several lines move together."""

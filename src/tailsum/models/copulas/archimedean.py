@@ -1,0 +1,134 @@
+"""The Clayton, Gumbel and Frank copulas."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+from scipy import special
+
+from tailsum._checks import require
+from tailsum.distributions.values import POSITIVE, REAL, Domain, parameter, static
+from tailsum.models.copulas.base import Copula, inverse_gamma
+from tailsum_backends import Array
+from tailsum_backends.tables import QuantileTable
+from tailsum_backends.variates import Variates, as_keys, as_levels
+
+
+class _Archimedean(Copula):
+    """Marshall and Olkin's way: each line's exponential over a frailty that all share, in logs."""
+
+    theta: Array = parameter(REAL)
+    dim: int = static(default=2)
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        xp = variates.backend.xp
+        logs = xp.log(_exponential(xp, own))
+        return as_keys(xp, *self._levels(variates, first, second, logs, abs(float(self.theta))))
+
+    @abstractmethod
+    def _levels(
+        self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
+    ) -> tuple[Array, Array]: ...
+
+
+def _exponential(xp: Any, keys: Array) -> Array:
+    """−log u."""
+    return -xp.where(keys < 0, xp.log1p(keys), xp.log(xp.abs(keys)))
+
+
+def _softplus(xp: Any, x: Array) -> Array:
+    return xp.logaddexp(xp.zeros_like(x), x)
+
+
+class ClaytonCopula(_Archimedean):
+    """Low levels coincide. For large losses that do, use its `survival()`."""
+
+    _name_in_files: ClassVar[str] = "clayton"
+    theta: Array = parameter(POSITIVE)
+
+    def kendall_tau(self) -> Array:
+        return self.theta / (self.theta + 2)
+
+    def _levels(
+        self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
+    ) -> tuple[Array, Array]:
+        xp = variates.backend.xp
+        theta = min(max(theta, 1e-12), 1e200)  # past these, no digit changes
+        # A gamma of a tiny shape underflows; this is one of shape + 1, times a uniform's power.
+        boosted = xp.log(variates.evaluate(_inverse_gamma_table(1 + 1 / theta), first))
+        hazards = _softplus(xp, logs + (boosted + theta * _exponential(xp, second))) / theta
+        return xp.exp(-hazards), -xp.expm1(-hazards)
+
+
+class GumbelCopula(_Archimedean):
+    """High levels coincide. At `theta` = 1 the lines are independent."""
+
+    _name_in_files: ClassVar[str] = "gumbel"
+    theta: Array = parameter(Domain("1 or more, and finite", 1))
+
+    def kendall_tau(self) -> Array:
+        return 1 - 1 / self.theta
+
+    def _levels(
+        self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
+    ) -> tuple[Array, Array]:
+        xp, alpha = variates.backend.xp, 1 / min(theta, 1e200)
+        if alpha < 1:  # Kanter's formula for a positive stable law, times alpha
+            angle = math.pi * as_levels(xp, first)[0]
+            frailty = alpha * xp.log(xp.sin(alpha * angle)) - xp.log(
+                xp.sin(math.pi * xp.abs(first))
+            )
+            rest = xp.log(xp.sin((1 - alpha) * angle) / _exponential(xp, second))
+            logs = alpha * logs - (frailty + (1 - alpha) * rest)
+        hazards = xp.exp(logs)
+        return xp.exp(-hazards), -xp.expm1(-hazards)
+
+
+class FrankCopula(_Archimedean):
+    """Dependence in the body and none in the tails. For two lines, `theta` may be negative."""
+
+    _name_in_files: ClassVar[str] = "frank"
+
+    def _validate(self) -> None:
+        if self.dim > 2:
+            rule = "theta must be zero or more for more than two lines"
+            require(self._backend, self.theta >= 0, self.theta, rule)
+
+    def kendall_tau(self) -> Array:
+        size = abs(float(self.theta))
+        if size < 0.01:
+            return self.theta / 9 - self.theta**3 / 900
+        rest = -math.expm1(-size)
+        debye = (math.pi**2 / 6 + size * math.log(rest) - special.spence(rest)) / size
+        return math.copysign(1 - 4 / size * (1 - debye), self.theta)
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        if abs(self.theta) < 1e-100:
+            return own
+        keys = super()._join(variates, first, second, own)
+        flip = self.theta < 0 and self.dim == 2
+        return variates.backend.xp.stack([keys[0, :], -keys[1, :]]) if flip else keys
+
+    def _levels(
+        self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
+    ) -> tuple[Array, Array]:
+        xp = variates.backend.xp
+        # Kemp's logarithmic count: a geometric one with a random rate.
+        depth = theta * as_levels(xp, first)[0]
+        log_rate = xp.where(depth > 36, -depth, xp.log(-xp.log1p(-xp.exp(-depth))))
+        wait = xp.log(_exponential(xp, second)) - log_rate
+        logs = logs - xp.where(wait > 36, wait, xp.log(1 + xp.floor(xp.exp(wait))))
+        t, whole = xp.exp(logs), -math.expm1(-theta)
+        gone = xp.where(logs < -36, logs, xp.log(-xp.expm1(-t)))
+        above = _softplus(xp, theta + math.log(whole) + gone) / theta
+        left = whole * xp.exp(-t)
+        near_one = -xp.logaddexp(gone, -theta - t)
+        return xp.where(left < 0.5, -xp.log1p(-left), near_one) / theta, above
+
+
+@functools.lru_cache(64)
+def _inverse_gamma_table(shape: float) -> QuantileTable:
+    return QuantileTable.build(inverse_gamma(shape), rtol=1e-9)

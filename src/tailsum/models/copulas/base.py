@@ -1,0 +1,117 @@
+"""What every copula answers, and the three that have no parameters."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tailsum._checks import check_memory, seed_or_fresh, whole_number
+from tailsum.distributions.values import Value, part, static
+from tailsum_backends import Array, Backend, get_backend, host
+from tailsum_backends.variates import Variates, as_levels
+
+MOST_LINES = 10_000
+
+
+class Copula(Value, ABC):
+    """Its private methods run on a copy that is bound to the host, and work in keys."""
+
+    @abstractmethod
+    def kendall_tau(self) -> Array:
+        """Kendall's rank correlation: one number for any pair of lines, or a matrix."""
+
+    def survival(self) -> Copula:
+        """The copula of 1 − u, in which the two tails change places."""
+        return SurvivalCopula(self)
+
+    def sample(
+        self, size: int, *, seed: int | None = None, backend: str | Backend | None = None
+    ) -> Array:
+        """Uniforms, a row for each year: those that a portfolio draws from the same seed."""
+        size, key = whole_number("size", size, 1, 2**53), seed_or_fresh(seed)
+        chosen, lines, plain = get_backend(backend), self._dimension or 2, self._on(host)
+        check_memory(chosen, 16 * size * lines, f"size={size:,}", "draw fewer")
+        variates = Variates(chosen) if chosen.why_not_fused() else chosen.fused_variates()
+        rows, xp = tile_rows(variates, lines), chosen.xp
+
+        def tile(first: int) -> Array:
+            keys = plain._draw(variates, key, first, rows, lines)
+            return as_levels(xp, keys[:, : min(rows, size - first)])[0]
+
+        tiles = map(tile, range(0, size, rows))
+        return xp.matrix_transpose(chosen.assemble(tiles, size, xp.float64))
+
+    def __post_init__(self) -> None:
+        if (dim := getattr(self, "dim", None)) is not None:
+            self.__dict__["dim"] = whole_number("dim", dim, 1, MOST_LINES)
+        super().__post_init__()
+        self._require_single(type(self).__name__)
+
+    @property
+    def _dimension(self) -> int | None:
+        """The number of lines, or None if any will do."""
+        dim: int | None = vars(self)["dim"]
+        return dim
+
+    def _draw(self, variates: Variates, seed: int, first: int, size: int, lines: int) -> Array:
+        keys = variates.keys(seed, first, size, 1 + (lines + 1) // 2)
+        with np.errstate(all="ignore"):
+            return self._join(variates, keys[0, :], keys[1, :], keys[2 : 2 + lines, :])
+
+    @abstractmethod
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        """Dependent keys, from two that a year's lines share and one of each line's own."""
+
+
+def tile_rows(variates: Variates, lines: int) -> int:
+    return min(max(variates.tile_values >> lines.bit_length(), 256), variates.tile_values >> 4)
+
+
+class IndependentCopula(Copula):
+    """No dependence. Without `dim` it suits any number of lines."""
+
+    _name_in_files: ClassVar[str] = "independent"
+    dim: int | None = static(default=None)
+
+    def kendall_tau(self) -> Array:
+        return 0.0
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        return own
+
+
+class ComonotoneCopula(Copula):
+    """Every line is at the same level. Without `dim` it suits any number of lines."""
+
+    _name_in_files: ClassVar[str] = "comonotone"
+    dim: int | None = static(default=None)
+
+    def kendall_tau(self) -> Array:
+        return 1.0
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        return variates.backend.xp.broadcast_to(own[:1, :], own.shape)
+
+
+class SurvivalCopula(Copula):
+    """What `copula.survival()` gives."""
+
+    _name_in_files: ClassVar[str] = "survival"
+    copula: Copula = part(Copula)
+
+    def kendall_tau(self) -> Array:
+        return self.copula.kendall_tau()
+
+    @property
+    def _dimension(self) -> int | None:
+        return self.copula._dimension
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        return -self.copula._join(variates, first, second, own)
+
+
+def inverse_gamma(shape: float) -> Any:
+    # Tables reach farther in the upper tail, and it is a small gamma that makes an extreme year.
+    return lambda below, above: 1 / host.special.gamma_quantile(np.asarray(shape), above, below)

@@ -1,0 +1,126 @@
+"""The Gaussian and Student t copulas."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from tailsum._checks import as_numbers, move, require
+from tailsum.distributions.values import Domain, parameter, table
+from tailsum.models.copulas.base import Copula, inverse_gamma
+from tailsum_backends import Array, host
+from tailsum_backends.tables import QuantileTable
+from tailsum_backends.variates import Variates
+
+_ROUNDING = 1e-10
+
+
+class _Elliptical(Copula):
+    correlation: Array = table()
+
+    def __post_init__(self) -> None:
+        self.__dict__["correlation"] = _checked_correlation(self.correlation)
+        super().__post_init__()
+
+    def kendall_tau(self) -> Array:
+        return 2 / math.pi * np.arcsin(self._on(host).correlation)
+
+    @property
+    def _dimension(self) -> int:
+        return int(self.correlation.shape[0])
+
+    @functools.cached_property
+    def _factor(self) -> Array:
+        """Cholesky's, which libraries refuse where a line is a mix of earlier ones."""
+        matrix, lower = self.correlation, np.zeros(self.correlation.shape)
+        for j in range(len(matrix)):
+            column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+            if column[0] > _ROUNDING:
+                lower[j:, j] = column / math.sqrt(column[0])
+        return lower / np.linalg.norm(lower, axis=1, keepdims=True)
+
+    def _scores(self, variates: Variates, own: Array) -> Array:
+        xp = variates.backend.xp
+        sizes = variates.evaluate(_normal_table(), -xp.abs(own))
+        return variates.mix(self._factor, xp.copysign(sizes, -own))
+
+
+class GaussianCopula(_Elliptical):
+    """With this `correlation` matrix, or this one number between two lines."""
+
+    _name_in_files: ClassVar[str] = "gaussian"
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        xp, scores = variates.backend.xp, self._scores(variates, own)
+        tails = variates.evaluate(_tail_table(math.inf), -0.5 / (1 + xp.abs(scores)))
+        return xp.copysign(tails, -scores)
+
+
+class StudentTCopula(_Elliptical):
+    """Like the Gaussian, but the fewer its degrees of freedom `df`, the more extremes coincide."""
+
+    _name_in_files: ClassVar[str] = "student_t"
+    # With fewer, a far score's square would overflow.
+    df: Array = parameter(Domain("0.2 or more, and finite", 0.2))
+
+    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        xp, scores, df = variates.backend.xp, self._scores(variates, own), float(self.df)
+        sizes = xp.abs(scores) if df >= 1 else xp.abs(scores) ** df
+        sizes = sizes * variates.evaluate(_spread_table(df), first)
+        return xp.copysign(variates.evaluate(_tail_table(df), -0.5 / (1 + sizes)), -scores)
+
+
+@functools.cache
+def _normal_table() -> QuantileTable:
+    return QuantileTable.build(
+        lambda below, above: -special.ndtri(np.minimum(below, above)), rtol=1e-9
+    )
+
+
+@functools.lru_cache(64)
+def _spread_table(df: float) -> QuantileTable:
+    """What makes a normal score a t, to the power min(df, 1)."""
+    inverse = inverse_gamma(df / 2)
+    return QuantileTable.build(lambda *u: (df / 2 * inverse(*u)) ** (min(df, 1) / 2), rtol=1e-9)
+
+
+@functools.lru_cache(64)
+def _tail_table(df: float) -> QuantileTable:
+    """P(T > t), at the key −1/(2 + 2 t^min(df, 1)). Not every backend has this function."""
+
+    def tail(below: Array, above: Array) -> Array:
+        t = np.maximum(0.5 / above - 1, 0) ** (1 / min(df, 1))
+        return 1e-25 + (special.ndtr(-t) if df > 1e12 else special.stdtr(df, -t))
+
+    return QuantileTable.build(tail, rtol=1e-8)
+
+
+def _checked_correlation(given: Any) -> Array:
+    matrix = np.array(move(as_numbers("correlation", given), host))
+    rule = "correlation must lie between -1 and 1 (if it is a covariance matrix, rescale it)"
+    require(host, np.abs(matrix) <= 1 + _ROUNDING, matrix, rule)
+    if not matrix.ndim:
+        matrix = np.array([[1, matrix], [matrix, 1]])
+    if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
+        raise ValueError(f"correlation must be a square matrix, got shape {matrix.shape}")
+    diagonal = np.diag(matrix)
+    require(host, diagonal > 1 - _ROUNDING, diagonal, "correlation must have 1 on its diagonal")
+    if (wrong := np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING)).size:
+        i, j = wrong[0]
+        raise ValueError(
+            f"correlation must be symmetric, but [{i}][{j}] is {matrix[i, j]:g} and [{j}][{i}] is "
+            f"{matrix[j, i]:g}"
+        )
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
+        raise ValueError(
+            f"correlation must be positive semidefinite, but it has the eigenvalue {least:.3g}: no "
+            "lines can have all these at once; scale those off the diagonal by "
+            f"{1 / (1 - least):.3g} or less"
+        )
+    matrix = np.clip((matrix + matrix.T) / 2, -1, 1)
+    matrix.flags.writeable = False
+    return matrix

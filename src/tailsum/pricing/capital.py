@@ -1,0 +1,155 @@
+"""A portfolio's capital, what diversification saves, and each line's share."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from tailsum._checks import as_levels, brief, move, require
+from tailsum._text import aligned
+from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.simulation import sources
+from tailsum.engines.simulation.lines import total
+from tailsum.engines.simulation.runs import Block
+from tailsum.models.portfolio import Portfolio, claims_of
+from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.years import Years, error_of_mean
+from tailsum_backends import Array, host
+
+# Another backend replays a year to within this, so such a year is on the quantile.
+_TIE = 1e-12
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Capital:
+    """Each figure is an `Estimate` at the `levels`. Printed, it is a table.
+
+    Attributes
+    ----------
+    quantile, tvar
+        Of the total.
+    quantile_alone, tvar_alone
+        Of each line by itself, by name. These are not simulated, unless the line is.
+    quantile_benefit, tvar_benefit
+        The lines alone, added up, less the total. It is NaN where both are infinite.
+    allocation
+        Each line's mean in the years that make the total's TVaR, to which they add up.
+    """
+
+    levels: Array
+    quantile: Estimate
+    tvar: Estimate
+    quantile_alone: dict[str, Estimate]
+    tvar_alone: dict[str, Estimate]
+    quantile_benefit: Estimate
+    tvar_benefit: Estimate
+    allocation: dict[str, Estimate]
+
+    def __repr__(self) -> str:
+        tables = []
+        for i, p in enumerate(np.ravel(self.levels).tolist()):
+            rows: list[list[Any]] = [
+                [_printable(name), self.quantile_alone[name], self.tvar_alone[name], share]
+                for name, share in self.allocation.items()
+            ]
+            rows.append(["diversification", self.quantile_benefit, self.tvar_benefit, None])
+            rows.append(["portfolio", self.quantile, self.tvar, self.tvar])
+            cells = [[name, *(_cell(figure, i) for figure in row)] for name, *row in rows]
+            heads = [f"at {p!r}", "quantile", "TVaR", "share of TVaR"]
+            tables.append("\n".join(aligned([heads, *cells])))
+        return "\n\n".join(tables)
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)
+
+
+def _cell(figure: Estimate | None, i: int) -> str:
+    if figure is None:
+        return ""
+    return with_error(np.ravel(figure.value)[i], np.ravel(figure.error)[i])
+
+
+def capital(years: Years, p: Any) -> Capital:
+    """The capital table of a portfolio's simulated years, at a level or an array of them.
+
+    The allocation is Euler's. It takes one more pass over the years.
+    """
+    if not isinstance(years, Years) or not isinstance(years.model, Portfolio):
+        raise TypeError(f"years must come from ts.simulate(portfolio, ...), got {brief(years)}")
+    levels, lines = as_levels(host, "p", p), sources(years.model)
+    require(host, levels < 1, levels, "p must be below 1")
+    totals, alone, benefits = [], [], []
+    for measure in (quantile, tvar):
+        totals.append(whole := _on_host(measure(years, levels)))
+        alone.append({n: _on_host(measure(x, levels, backend=host)) for n, x in lines.items()})
+        with np.errstate(invalid="ignore"):
+            value = sum(figure.value for figure in alone[-1].values()) - whole.value
+        error = sum(figure.error for figure in alone[-1].values()) + whole.error
+        benefits.append(dataclasses.replace(whole, value=value, error=error))
+    with np.errstate(all="ignore"):
+        values, errors = _allocation(years, levels.ravel(), totals[0], list(lines.values()))
+    shares = {
+        name: dataclasses.replace(
+            totals[1],
+            value=value.reshape(levels.shape)[()],
+            error=error.reshape(levels.shape) + alone[1][name].error,
+        )
+        for name, value, error in zip(lines, values, errors, strict=True)
+    }
+    return Capital(
+        levels[()], totals[0], totals[1], alone[0], alone[1], benefits[0], benefits[1], shares
+    )
+
+
+def _on_host(figure: Estimate) -> Estimate:
+    value, error = (move(x, host)[()] for x in (figure.value, figure.error))
+    return dataclasses.replace(figure, value=value, error=error)
+
+
+def _sums(block: Block, amounts: Array, reaches: Array, unit: float) -> Array:
+    """By level and line: powers 0 to 3 beyond the quantile, and 0 and 1 on it and near it."""
+    backend, xp, sums = block.backend, block.backend.xp, 0.0
+    for lines in block.task.drawer.tiles(block.first, block.size):
+        totals = backend.to_numpy(total(lines))
+        rows = np.flatnonzero(totals >= np.min(amounts - reaches))
+        # Few lengths, as JAX compiles each.
+        index = np.pad(rows, (0, 2 ** rows.size.bit_length() - rows.size))
+        picked = xp.stack([xp.take(line, backend.asarray(index, xp.int64)) for line in lines])
+        x, found = backend.to_numpy(picked)[:, : rows.size] / unit, []
+        for amount, reach in zip(amounts, reaches, strict=True):
+            gap, tie = totals[rows] - amount, _TIE * abs(amount)
+            groups = (gap > tie, 4), (np.abs(gap) <= tie, 2), (np.abs(gap) <= reach, 2)
+            found.append([(x[:, own] ** k).sum(axis=1) for own, n in groups for k in range(n)])
+        sums = sums + np.array(found)
+    return sums
+
+
+def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tuple[Array, Array]:
+    amounts, size, plain = np.ravel(var.value), len(years), years._on(host)
+    reaches = np.maximum(np.ravel(var.error), 1e-6 * np.abs(amounts))
+    unit = float(np.abs(plain._support()).max()) or 1.0
+    sums = np.transpose(sum(years._run.map(_sums, amounts, reaches, unit)), (1, 2, 0))
+    count, first, second, third, ties, tied, near, close = sums
+    typical = close / near
+    on_quantile = np.where(ties > 0, tied / ties, typical)
+    values = unit * (first + (size * (1 - p) - count) * on_quantile) / (size * (1 - p))
+    # Moving the quantile adds years like those near it, so only departures from them are noise.
+    moments = [
+        first - count * typical,
+        second - 2 * typical * first + count * typical**2,
+        third - 3 * typical * second + 3 * typical**2 * first - count * typical**3,
+    ]
+    start = plain._unseen_from()
+    unseen = np.array([[rate * law._stop_loss(start)] for rate, law in map(claims_of, lines)])
+    errors = (unit * error_of_mean(np.array(moments) / size, size) + unseen) / (1 - p)
+    # Years on an atom count in part, and their mean is a sample's too.
+    errors = errors + np.where(
+        ties > 1, np.abs(values) * 2.576 / np.sqrt(ties) * (1 - count / (size * (1 - p))), 0
+    )
+    errors = np.where(np.isfinite(reaches), errors, math.inf)
+    finite = np.array([[bool(line._has_moment(1))] for line in lines])
+    return np.where(finite, values, math.inf), np.where(finite, errors, 0.0)
