@@ -135,7 +135,7 @@ def test_backends(run):
         (["run", "absent\x1b[2J.toml"], r"absent\x1b[2J.toml: No such file"),
         (["run", EXAMPLE, "--levels", "99.5"], "--levels must be between 0 and 1, got 99.5"),
         (["run", EXAMPLE, "--years", "many"], "'many' is not a whole number"),
-        (["run", EXAMPLE, "--years", "1e14"], "would need"),
+        (["run", EXAMPLE, "--years", "1e14"], "from 1 to 100,000,000,000"),
         (["run", EXAMPLE, "--seed", "1"], "--seed does nothing with the fft engine"),
         (["run", EXAMPLE, "--backend", "jaxx"], "did you mean 'jax'"),
     ],

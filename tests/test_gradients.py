@@ -39,7 +39,8 @@ def test_gradients_match_central_differences(name):
     for measure in (ts.quantile, ts.tvar)[: 1 + math.isfinite(model.mean())]:
         size = measure(model, p).value
         for parameter, (value, domain) in continuous_parameters(model).items():
-            if value in (domain.low, domain.high):  # no central difference there
+            # No central difference at the end of a domain, or where claims would turn negative.
+            if value in (domain.low, domain.high) or (parameter.endswith("lower") and value == 0):
                 continue
             h = 2e-4 * (abs(value) or 1)
             ahead, behind = (

@@ -53,6 +53,10 @@ class Variates:
         return self._placed[id(thing)][1]
 
 
+def best_variates(backend: Backend) -> Variates:
+    return Variates(backend) if backend.why_not_fused() else backend.fused_variates()
+
+
 def as_keys(xp: Any, below: Array, above: Array) -> Array:
     # The sign says which tail, so neither may round to zero.
     return xp.where(above < below, -above - 1e-300, below + 1e-300)

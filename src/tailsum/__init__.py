@@ -41,6 +41,7 @@ from tailsum.engines.fft import choose_grid, fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
+from tailsum.engines.simulation.conditional import simulate_tail
 from tailsum.estimation.calibration import calibrate
 from tailsum.estimation.compression import compress
 from tailsum.estimation.counts import (
@@ -181,6 +182,7 @@ __all__ = [
     "save",
     "sensitivities",
     "simulate",
+    "simulate_tail",
     "targets",
     "tvar",
     "write_model",

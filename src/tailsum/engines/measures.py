@@ -20,6 +20,7 @@ from tailsum.models.contracts import Terms
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Side
 from tailsum.results.estimate import Estimate
+from tailsum.results.far_tail import FarTail
 from tailsum.results.grid import Grid
 from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.years import Years
@@ -30,7 +31,7 @@ _FORMULA_ERROR = 1e-10
 
 
 def quantile(
-    source: Model | Side | Distribution,
+    source: Model | Side | Distribution | FarTail,
     p: Any,
     *,
     rtol: float | None = None,
@@ -73,6 +74,10 @@ def tvar(
 def _measure(
     source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
 ) -> Estimate:
+    if isinstance(source, FarTail):
+        if name != "quantile" or rtol is not None or backend is not None:
+            raise TypeError("a far tail gives only quantiles, with no options; use the model")
+        return source.quantile(p)
     if not isinstance(source, (Model, Side, Distribution)):
         if isinstance(source, Portfolio):
             raise TypeError(f"a portfolio's {name} needs its years; pass ts.simulate(portfolio, n)")

@@ -16,7 +16,7 @@ from tailsum.engines.simulation.lines import total
 from tailsum.engines.simulation.runs import Block
 from tailsum.models.portfolio import Portfolio, claims_of
 from tailsum.results.estimate import Estimate, with_error
-from tailsum.results.years import Years, error_of_mean
+from tailsum.results.years import SCORE, Years, error_of_mean
 from tailsum_backends import Array, host
 
 # Another backend replays a year to within this, so such a year is on the quantile.
@@ -148,7 +148,7 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
     errors = (unit * error_of_mean(np.array(moments) / size, size) + unseen) / (1 - p)
     # Years on an atom count in part, and their mean is a sample's too.
     errors = errors + np.where(
-        ties > 1, np.abs(values) * 2.576 / np.sqrt(ties) * (1 - count / (size * (1 - p))), 0
+        ties > 1, np.abs(values) * SCORE / np.sqrt(ties) * (1 - count / (size * (1 - p))), 0
     )
     errors = np.where(np.isfinite(reaches), errors, math.inf)
     finite = np.array([[bool(line._has_moment(1))] for line in lines])

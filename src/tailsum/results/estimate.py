@@ -20,7 +20,7 @@ class Estimate:
     value, error
         The truth lies within `value ± error`, at least 99 times in 100.
     method
-        "fft", "simulation", "grid" or "exact".
+        "fft", "simulation", "conditional simulation", "grid" or "exact".
     backend
         The name of the backend that did the work.
     """

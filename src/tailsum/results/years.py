@@ -21,8 +21,9 @@ from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Side
 from tailsum_backends import Array, host, pytrees
 
-_CONFIDENCE = 0.99
-SCORE = float(special.ndtri((1 + _CONFIDENCE) / 2))
+#: The chance that the truth lies outside a stated error.
+MISS = 0.01
+SCORE = float(special.ndtri(1 - MISS / 2))
 
 
 class Replay(Protocol):
@@ -109,7 +110,7 @@ class Years(Distribution):
         """The farther end of the interval between order statistics, which needs no density."""
         backend, xp, size = self._backend, self._xp, len(self)
         # The number of years below the true quantile is binomial.
-        below, miss = move(p, host), (1 - _CONFIDENCE) / 2
+        below, miss = move(p, host), MISS / 2
         low, high = (np.asarray(Binomial(size, x).quantile(miss)) for x in (below, 1 - below))
         ends = []
         for rank, limit in zip((low, size + 1 - high), self.model._support(), strict=True):
@@ -126,11 +127,11 @@ class Years(Distribution):
         rate, severity = self.model._pooled()
         # A bounded amount may reach its top in a year of a kind that was not seen at all.
         room = self.model._support()[1] - self._support()[1]
-        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(1 - _CONFIDENCE) / size)
+        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(MISS) / size)
         unseen = rate * severity._stop_loss(self._unseen_from())
         error = (spread + unseen + xp.where(spread < 1e-100, missed, 0.0)) / (1 - p)
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
-        thin = backend.asarray(move(p, host) ** size > (1 - _CONFIDENCE) / 2, xp.bool)
+        thin = backend.asarray(move(p, host) ** size > MISS / 2, xp.bool)
         error = xp.where(thin, self._quantile_error(p), error)
         return xp.where(self.model._has_moment(1) & (rate > 0), error, 0.0)
 

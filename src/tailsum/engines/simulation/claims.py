@@ -36,7 +36,7 @@ class ClaimDrawer:
             self._bands = np.array(bands).reshape(-1, 2)
         # Each part of a sum has a stream of its own.
         compounds = on_host(model, "simulate")._compounds()
-        jobs = [_job(compound, years, seed, number) for number, compound in enumerate(compounds)]
+        jobs = [job_of(compound, years, seed, number) for number, compound in enumerate(compounds)]
         self.samplers = [
             backend.fused_sampler(job) if fused else PortableSampler(backend, job) for job in jobs
         ]
@@ -56,7 +56,7 @@ class ClaimDrawer:
         return xp.stack([gross, ceded, net, *layers, *premiums, sums[-1, :]])
 
 
-def _job(model: Compound, years: int, seed: int, number: int) -> Job:
+def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
     count, severity = model.frequency, model.severity
     least = np.array([stream.LEAST_LEVEL, 1.0])
     extremes = Level(least, least[::-1])

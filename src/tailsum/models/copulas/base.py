@@ -10,7 +10,7 @@ import numpy as np
 from tailsum._checks import check_memory, seed_or_fresh, whole_number
 from tailsum.distributions.values import Value, part, static
 from tailsum_backends import Array, Backend, get_backend, host
-from tailsum_backends.variates import Variates, as_levels
+from tailsum_backends.variates import Variates, as_levels, best_variates
 
 MOST_LINES = 10_000
 
@@ -33,7 +33,7 @@ class Copula(Value, ABC):
         size, key = whole_number("size", size, 1, 2**53), seed_or_fresh(seed)
         chosen, lines, plain = get_backend(backend), self._dimension or 2, self._on(host)
         check_memory(chosen, 16 * size * lines, f"size={size:,}", "draw fewer")
-        variates = Variates(chosen) if chosen.why_not_fused() else chosen.fused_variates()
+        variates = best_variates(chosen)
         rows, xp = tile_rows(variates, lines), chosen.xp
 
         def tile(first: int) -> Array:
