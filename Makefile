@@ -37,5 +37,5 @@ bench: .venv/test .venv-peers/ready
 
 .venv-peers/ready:
 	$(PEER_PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install -q aggregate
+	.venv-peers/bin/python -m pip install -q aggregate gemact proteus-actuarial-library
 	touch $@

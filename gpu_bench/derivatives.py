@@ -8,7 +8,7 @@ import numpy as np
 
 import tailsum as ts
 from lattices import standard
-from timing import Row, best_times, speedup
+from timing import Row, best_times, cost, speedup
 
 
 def rows(backends: list[str]) -> Iterator[Row]:
@@ -22,9 +22,7 @@ def rows(backends: list[str]) -> Iterator[Row]:
         times = best_times(
             lambda name=name: solve(*sets.T, name), lambda: [solve(*row) for row in sets], rounds=3
         )
-        yield speedup(
-            f"256 parameter sets, {ts.get_backend(name)}", *times, "a loop on NumPy", None
-        )
+        yield speedup(f"256 parameter sets, {name}", *times, "a loop on NumPy", None)
     if "jax" in backends:
         laws = [ts.Lognormal(i / 10, 1 + i / 10) for i in range(10)]
         mixture = ts.Compound(ts.Poisson(100), ts.Mixture(laws, np.full(10, 0.1)))
@@ -44,7 +42,4 @@ def gradient_cost(title: str, model: ts.Compound) -> Row:
     value, both = best_times(
         *(lambda f=f: jax.block_until_ready(f(model)) for f in programs), rounds=30
     )
-    detail = f"{both * 1e3:.1f} ms against {value * 1e3:.1f} ms, on {grid['size']:,} points"
-    return Row(
-        f"a jitted value and gradient, {title}", both / value, "× the value's cost", 4, detail
-    )
+    return cost(f"A jitted value and gradient, {title}", both, value, "the value", 4)

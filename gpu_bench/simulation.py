@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 import tailsum as ts
-from timing import Row, best_times, speedup
+from contenders import numpy_idiom as idiom
+from timing import Row, best_times, in_own_process, speedup
 
 LOGNORMAL = ts.Lognormal(0, 2)
 OTHERS: dict[str, Callable[[], object]] = {
@@ -20,42 +17,36 @@ OTHERS: dict[str, Callable[[], object]] = {
 }
 
 
-def idiom(rate: float, years: int) -> object:
-    rng = np.random.default_rng(1)
-    counts = rng.poisson(rate, years)
-    claims = rng.lognormal(0, 2, counts.sum())
-    starts = np.minimum(np.cumsum(counts) - counts, claims.size - 1)
-    return np.add.reduceat(claims, starts) * (counts > 0)
-
-
 def years(rate: float, severity: object, size: int, backend: str, kernel: str = "fused") -> object:
     model, where = ts.Compound(ts.Poisson(rate), severity), ts.get_backend(backend)
     return where.wait(ts.simulate(model, size, seed=1, backend=where, kernel=kernel).values)
 
 
 def rows(backends: list[str]) -> Iterator[Row]:
-    title = "1e6 years of Poisson(100) × Lognormal(0, 2)"
-    samplers = [("numpy", "fused", 15), ("numpy", "portable", 0.7)]
+    title = "1e6 years at rate 100"
+    samplers = [("numpy", "fused", 30), ("numpy", "portable", 0.7)]
     samplers += [(name, "fused", 1.5 if name == "jax" else None) for name in backends[1:]]
     theirs, *ours = best_times(
         lambda: idiom(100, 10**6),
         *(lambda s=s: years(100, LOGNORMAL, 10**6, *s[:2]) for s in samplers),
+        rounds=3,
     )
     for (name, kernel, target), seconds in zip(samplers, ours, strict=True):
-        where = f"{ts.get_backend(name)}, {kernel}"
-        yield speedup(f"{title}, {where}", seconds, theirs, "the NumPy idiom", target)
+        yield speedup(f"{title}, {name}, {kernel}", seconds, theirs, "the NumPy idiom", target)
 
     theirs, *ours = best_times(
         lambda: years(100, LOGNORMAL, 10**6, "numpy"),
         *(lambda make=make: years(100, make(), 10**6, "numpy") for make in OTHERS.values()),
-        rounds=15,
+        rounds=10,
     )
     for name, seconds in zip(OTHERS, ours, strict=True):
-        yield speedup(f"the same, {name} claims", seconds, theirs, "lognormal claims", 0.7)
+        yield speedup(f"The same, {name} claims", seconds, theirs, "lognormal claims", 0.7)
 
     times = best_times(lambda: years(3, LOGNORMAL, 10**7, "numpy"), lambda: idiom(3, 10**7))
-    yield speedup("1e7 years of Poisson(3) × Lognormal(0, 2)", *times, "the NumPy idiom", 5)
-    yield peak_memory()
+    yield speedup("1e7 years at rate 3", *times, "the NumPy idiom", 5)
+    _, peak = in_own_process("ts.tvar(ts.simulate(model(100), 10**7, backend='numpy'), 0.999)")
+    yield Row("1e7 years at rate 100, and their TVaR", peak, "MB", 500, "", most=True)
+    yield far_tail()
 
     model = ts.Compound(ts.Poisson(100), LOGNORMAL)
     book = ts.Reinsured(model, ts.Tower([ts.XL(x, x, [1, 1]) for x in (50, 100, 200)]))
@@ -65,18 +56,20 @@ def rows(backends: list[str]) -> Iterator[Row]:
             lambda at=where: at.wait(ts.simulate(book, 10**6, seed=1, backend=at).net.values),
             lambda name=name: years(100, LOGNORMAL, 10**6, name),
         )
-        yield speedup(f"a three-layer tower, {where}", *times, "the plain run", 0.5)
+        yield speedup(f"A three-layer tower, {name}", *times, "the plain run", 0.5)
 
 
-def peak_memory() -> Row:
-    # On Linux ru_maxrss starts from the parent's peak, so the child reads its own from /proc.
-    code = (
-        "import os, re, resource, tailsum as ts\n"
-        "model = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))\n"
-        "ts.tvar(ts.simulate(model, 10**7, backend='numpy'), 0.999)\n"
-        "if os.path.exists(status := '/proc/self/status'):\n"
-        "    print(1024 * int(re.search(r'VmHWM:\\s*(\\d+)', open(status).read())[1]))\n"
-        "else: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+def far_tail() -> Row:
+    """Both errors are at 99%. The plain run's falls as the root of its time."""
+    model, found = ts.Compound(ts.Poisson(10), ts.Lomax(1.5, 1)), {}
+
+    def solve(engine: Callable[..., object], size: int) -> None:
+        found[size] = ts.quantile(engine(model, size, seed=1, backend="numpy"), 0.9999)
+
+    ours, plain = best_times(
+        lambda: solve(ts.simulate_tail, 10**5), lambda: solve(ts.simulate, 10**8), rounds=2
     )
-    peak = float(subprocess.check_output([sys.executable, "-c", code])) / 1e6
-    return Row("1e7 years at rate 100, and their TVaR", peak, "MB", 500, "peak for the process")
+    near, rough = (float(estimate.error / estimate.value) for estimate in found.values())
+    detail = f"{near:.1e} in {ours * 1e3:.0f} ms; {rough:.1e} in {plain:.1f} s for 1e8 plain years"
+    work = "Poisson(10) × Lomax(1.5, 1) at 0.9999, scaled to equal errors"
+    return Row(work, plain * (rough / near) ** 2 / ours, "× the speed", 1000, detail)

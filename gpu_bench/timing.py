@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -13,13 +16,15 @@ class Row(NamedTuple):
     unit: str
     target: float | None
     detail: str
+    #: Whether the target is the most allowed, and not the least.
+    most: bool = False
 
-    @property
-    def verdict(self) -> str:
-        if self.target is None:
-            return ""
-        met = self.figure <= self.target if self.unit != "×" else self.figure >= self.target
-        return f"target {self.target:g}: {'met' if met else 'MISSED'}"
+    def cells(self) -> list[str]:
+        verdict = ""
+        if self.target is not None:
+            met = self.figure <= self.target if self.most else self.figure >= self.target
+            verdict = f"{'≤' if self.most else '≥'} {self.target:.4g}{'' if met else ', missed'}"
+        return [self.work, f"{self.figure:.3g} {self.unit}", verdict, self.detail]
 
 
 def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
@@ -33,6 +38,28 @@ def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     return best
 
 
+def in_own_process(code: str) -> tuple[float, float]:
+    """The seconds that the code takes once the kernels are loaded, and its process's peak MB."""
+    script = (
+        "import time, contenders, tailsum as ts\n"
+        "def model(rate): return ts.Compound(ts.Poisson(rate), ts.Lognormal(0, 2))\n"
+        "ts.tvar(ts.simulate(model(1), 10**4, backend='numpy'), 0.5)\n"
+        f"start = time.perf_counter()\n{code}\n"
+        "print(time.perf_counter() - start, contenders.peak_bytes() / 1e6)"
+    )
+    said = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)
+    seconds, peak = map(float, said.split())
+    return seconds, peak
+
+
 def speedup(work: str, ours: float, theirs: float, peer: str, target: float | None) -> Row:
-    detail = f"{ours * 1e3:,.1f} ms against {theirs * 1e3:,.1f} ms for {peer}"
-    return Row(work, theirs / ours, "×", target, detail)
+    return Row(work, theirs / ours, "× the speed", target, _both(ours, theirs, peer))
+
+
+def cost(work: str, ours: float, theirs: float, peer: str, target: float) -> Row:
+    return Row(work, ours / theirs, "× the time", target, _both(ours, theirs, peer), most=True)
+
+
+def _both(ours: float, theirs: float, peer: str) -> str:
+    shown = (f"{t:.3g} s" if t >= 1 else f"{t * 1e3:.3g} ms" for t in (ours, theirs))
+    return f"{next(shown)}; {next(shown)} for {peer}"

@@ -34,6 +34,16 @@ def test_nvrtc_compiles_every_kernel(architecture):
     assert all(name.encode() in binary for name in SIGNATURES)
 
 
+def test_no_kernel_spills_or_uses_local_memory(tmp_path):
+    if not shutil.which("nvcc"):
+        pytest.skip("nvcc is not installed")
+    (source := tmp_path / "kernels.cu").write_text(sampler.source())
+    flags = ["-arch=sm_90", "-cubin", "-Xptxas=-v", *sampler.options(), "-o", tmp_path / "out"]
+    said = subprocess.run(["nvcc", *flags, source], capture_output=True, text=True, check=True)
+    clean = " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads"
+    assert said.stderr.count(clean) == len(SIGNATURES)
+
+
 class Emulated(NumpyBackend):
     """The real launch code, on the same source compiled for the host."""
 
@@ -119,6 +129,21 @@ def test_the_kernels_give_the_defined_portfolio(emulated):
     close(
         drawn.values, ts.simulate(portfolio, 5000, seed=2**63 + 1, kernel="portable").values, 1e-7
     )
+
+
+@pytest.mark.parametrize(("rate", "years"), [(0.1, 10**6), (1e6, 20)])
+def test_one_launch_fills_a_device(rate, years, emulated, monkeypatch):
+    threads, launch = [], emulated._launch
+
+    def counted(name, grid, block, arguments):
+        threads.append((name, grid[0] * block[0]))
+        launch(name, grid, block, arguments)
+
+    monkeypatch.setattr(emulated, "_launch", counted)
+    ts.simulate(ts.Compound(ts.Poisson(rate), ts.Gamma(2, 1)), years, seed=1, backend=emulated)
+    # An H100 holds 132 × 2,048 threads at once.
+    (size,) = (size for name, size in threads if name == "draw_sums")
+    assert size > 132 * 2048
 
 
 def dotted_names(*folders):

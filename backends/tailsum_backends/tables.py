@@ -73,6 +73,11 @@ class QuantileTable:
         new = np.append(True, ~(flat[1:] & flat[:-1] & (cubics[0, 1:] == cubics[0, :-1])))
         return cls(np.append(starts[new], np.inf), np.ascontiguousarray(cubics[:, new].T))
 
+    @property
+    def parts(self) -> tuple[int, Array, Array, Array]:
+        """What a kernel needs to read it."""
+        return self.bits, self.guide, self.starts, self.coefficients
+
     def shared(self, bits: int) -> float:
         """The chance of a cell that holds several cubics, at 2**bits cells an octave."""
         scaled = self.starts[:-1] * 2**bits

@@ -37,6 +37,15 @@ class Variates:
     def evaluate(self, table: QuantileTable, keys: Array) -> Array:
         return self.backend.run(_evaluate, (), keys, *self._once(table, self._place))
 
+    def mirrored(self, table: QuantileTable, lines: Array, scales: Array = None) -> Array:
+        """An odd function, for a symmetric law: the table at the key −|x|, with the sign of −x.
+
+        With a scale for each row, x may be any number, and the key is −1/(2 + 2 |x| scale).
+        """
+        xp = self.backend.xp
+        keys = -xp.abs(lines) if scales is None else -0.5 / (1 + xp.abs(lines) * scales)
+        return xp.copysign(self.evaluate(table, keys), -lines)
+
     def mix(self, lower: Array, lines: Array) -> Array:
         """A lower triangular matrix on the host, times the lines."""
         return self._once(lower, self.backend.asarray) @ lines

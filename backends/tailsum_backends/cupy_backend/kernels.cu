@@ -47,8 +47,9 @@ __device__ __forceinline__ double read_table(
     const i64 scaled = __double_as_longlong(tail) - (exponent_at_zero << 52);
     const double position = scaled * 0x1p-52;
     const int cell = (int)(scaled >> (52 - bits));
-    int low = guide[cell], high = guide[cell + 1];
-    while (low < high) {
+    int low = guide[cell];
+    // Most cells hold one cubic, so a warp seldom searches.
+    for (int high = starts[low + 1] <= position ? guide[cell + 1] : low; low < high;) {
         const int middle = (low + high + 1) >> 1;
         if (starts[middle] <= position) low = middle; else high = middle - 1;
     }

@@ -16,10 +16,12 @@ from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.vector import (
     FEWEST_WORDS,
     LANES,
+    SEVERAL,
     add_band,
     evaluate_cubics,
     evaluate_with_steps,
     locate,
+    locate_several,
     raise_largest,
 )
 from tailsum_backends.tables import COUNT_GUIDE_BITS, LOWER_OCTAVES
@@ -34,6 +36,14 @@ _W0, _W1 = map(u64, stream.KEY_STEPS)
 # Added to the bits of min(u, 1 − u) × 2**32, these give its position × 2**52.
 _LOWER_ORIGIN = -(1022 << 52)
 _UPPER_ORIGIN = (LOWER_OCTAVES - 990) << 52
+
+
+@kernel
+def aligned(size: int, kind: Any) -> Array:
+    """An empty vector that starts a cache line, so that no wide load or store crosses one."""
+    room = np.empty(size + 16, kind)
+    start = (64 - np.int64(room.ctypes.data) % 64) // room.itemsize
+    return room[start : start + size]
 
 
 @inline
@@ -157,12 +167,18 @@ def draw_totals(
     line, the others are for the `bands` and the largest term.
     """
     bits, stepped, direct = cell_table
-    keys = np.full((2 * stream.ROUNDS + 1, LANES), tag + stream.TERMS, u64)
+    keys = aligned((2 * stream.ROUNDS + 1) * LANES, u64).reshape((-1, LANES))
+    keys[-1] = tag + stream.TERMS
     for i in range(stream.ROUNDS):
         keys[2 * i], keys[2 * i + 1] = u64(seed) + u64(i) * _W0, (u64(seed) >> _HALF) + u64(i) * _W1
     size = 4 * STEPS * LANES
-    cells, offsets, terms = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
-    lanes, sums, running = np.empty((3, LANES), np.int64), np.empty(LANES), np.empty(LANES)
+    cells, offsets, terms = (
+        aligned(size, np.int32),
+        aligned(size, np.int32),
+        aligned(size, np.float64),
+    )
+    lanes = aligned(3 * LANES, np.int64).reshape((3, LANES))
+    sums, running = aligned(LANES, np.float64), aligned(LANES, np.float64)
     order, banded = _by_length(counts), totals.shape[0] > 1
     extras = np.zeros((totals.shape[0] - 1, LANES))
     group, stride = (1, LANES) if shared else (LANES, 1)
@@ -175,17 +191,23 @@ def draw_totals(
             lanes[0, lane], lanes[1, lane], lanes[2, lane] = first + row, lane * shared, count
             longest, running[lane] = max(longest, count), 0.0
         blocks = (longest + 3) >> 2
-        for block in range(0, blocks, STEPS * stride):
-            steps = min(STEPS, (blocks - block + stride - 1) // stride)
-            for step in range(steps):
-                locate(keys, lanes, block + step * stride, bits, cells, offsets, 4 * LANES * step)
+        block = 0
+        while block < blocks:  # a range with a step would cost a division
+            steps = min(STEPS, (blocks - block + LANES - 1) // LANES if shared else blocks - block)
+            grouped = steps - steps % SEVERAL
+            for step in range(0, grouped, SEVERAL):
+                ahead, to = block + step * stride, 4 * LANES * step
+                locate_several(keys, lanes, ahead, stride, bits, cells, offsets, to)
+            for step in range(grouped, steps):
+                ahead, to = block + step * stride, 4 * LANES * step
+                locate(keys, lanes, ahead, stride, bits, cells, offsets, to)
             sums[:] = 0.0
             if stepped:
-                for i in range(4 * steps):
-                    evaluate_with_steps(direct, cells, offsets, LANES * i, terms, sums)
+                for i in range(steps):
+                    evaluate_with_steps(direct, cells, offsets, 4 * LANES * i, terms, sums)
             else:
-                for i in range(4 * steps):
-                    evaluate_cubics(direct, cells, offsets, LANES * i, terms, sums)
+                for i in range(steps):
+                    evaluate_cubics(direct, cells, offsets, 4 * LANES * i, terms, sums)
             for lane in range(LANES):
                 total = sums[lane]
                 if total != total:
@@ -202,6 +224,7 @@ def draw_totals(
                 running[lane] += total
             if banded:
                 _add_bands(terms, 4 * steps, bands, extras)
+            block += STEPS * stride
         for lane in range(LANES):
             at = u64(lanes[0, lane] - first)
             totals[0, at] += running[lane]

@@ -22,7 +22,7 @@ class NumbaSampler(Sampler):
     def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)
         table = job.term_table
-        self._table = table.bits, table.guide, table.starts, table.coefficients
+        self._table = table.parts
         for bits in _CELL_BITS:
             self._cells, careful = _row_for_each_cell(table, bits)
             if careful < _RARE:
@@ -66,8 +66,8 @@ def _row_for_each_cell(table: QuantileTable, bits: int) -> tuple[tuple[int, bool
     rows = np.stack(
         [a + x * (b + x * (c + x * d)), slope / words, bend / words**2, d / words**3], -1
     )
-    flat = ~table.coefficients[:, 1:].any(axis=1)
-    step = (last == index + 1) & flat[index] & flat[last]
+    level = ~table.coefficients[:, 1:].any(axis=1)
+    step = (last == index + 1) & level[index] & level[last]
     rows[step, 1] = table.coefficients[last[step], 0]
     rows[step, 2] = ((table.starts[last] - first) * words)[step]
     rows[step, 3] = np.nan
@@ -75,4 +75,6 @@ def _row_for_each_cell(table: QuantileTable, bits: int) -> tuple[tuple[int, bool
     careful[0] = True  # this holds every word that draws a second
     rows[careful] = np.nan
     chance = float(np.sum(careful * words)) * width * 2.0**-32
-    return (bits, bool(step.any()), np.append(np.zeros_like(rows[0]), rows)), chance
+    flat = kernels.aligned(rows.size + rows[0].size, np.dtype(np.float64))
+    flat[:] = np.append(np.zeros_like(rows[0]), rows)
+    return (bits, bool(step.any()), flat), chance

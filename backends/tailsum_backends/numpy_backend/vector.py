@@ -12,13 +12,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.extending import intrinsic
 
 from tailsum_backends import stream
 
+try:  # this picks the shape of the code, never its results
+    _AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
+except RuntimeError:  # LLVM cannot tell on every platform
+    _AVX512 = False
 #: Blocks drawn side by side.
 LANES = 8
+#: Blocks that a lane draws at once, to hide the wait for each product, if registers allow.
+SEVERAL = 4 if _AVX512 else 1
 #: Words nearer than this to either end share the table's first octave, and always need care.
 FEWEST_WORDS = 2**11
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
@@ -78,24 +84,47 @@ def _step(write: Callable[..., None], *types: Any) -> Any:
 
 
 def _write_locate(
-    w: _Writer, keys: Any, lanes: Any, block: Any, bits: Any, cells: Any, offsets: Any, at: Any
+    steps: int,
+    w: _Writer,
+    keys: Any,
+    lanes: Any,
+    block: Any,
+    stride: Any,
+    bits: Any,
+    cells: Any,
+    offsets: Any,
+    at: Any,
 ) -> None:
     builder, zero = w.builder, _INTEGER(0)
     rows, firsts, counts = (w.load(lanes, zero, _WIDE, i * LANES) for i in range(3))
-    blocks = w.add(firsts, block)
-    # Stray high bits are masked only where they would matter.
-    c = [blocks, rows, w.lshr(rows, 32), w.load(keys, zero, _WIDE, 2 * stream.ROUNDS * LANES)]
+    blocks = [w.add(firsts, block)]
+    while len(blocks) < steps:
+        blocks.append(w.add(blocks[-1], stride))
+    tag = w.load(keys, zero, _WIDE, 2 * stream.ROUNDS * LANES)
+    states = [[own, rows, w.lshr(rows, 32), tag] for own in blocks]
     for i in range(stream.ROUNDS):
-        k0, k1 = (w.load(keys, zero, _WIDE, (2 * i + j) * LANES) for j in range(2))
-        first, second = (
-            w.mul(w.and_(c[2 * j], stream.WORD), stream.MULTIPLIERS[j]) for j in (0, 1)
-        )
-        c = [
-            w.xor(w.lshr(second, 32), w.xor(c[1], k0)),
-            second,
-            w.xor(w.lshr(first, 32), w.xor(c[3], k1)),
-            first,
-        ]
+        pair = [w.load(keys, zero, _WIDE, (2 * i + j) * LANES) for j in range(2)]
+        states = [_round(w, state, *pair) for state in states]
+    for i, (own, words) in enumerate(zip(blocks, states, strict=True)):
+        place = builder.add(at, _INTEGER(4 * LANES * i))
+        _write_cells(w, words, own, counts, bits, cells, offsets, place)
+
+
+def _round(w: _Writer, c: list[Any], k0: Any, k1: Any) -> list[Any]:
+    # Stray high bits are masked only where they would matter.
+    first, second = (w.mul(w.and_(c[2 * j], stream.WORD), stream.MULTIPLIERS[j]) for j in (0, 1))
+    return [
+        w.xor(w.lshr(second, 32), w.xor(c[1], k0)),
+        second,
+        w.xor(w.lshr(first, 32), w.xor(c[3], k1)),
+        first,
+    ]
+
+
+def _write_cells(
+    w: _Writer, c: Any, blocks: Any, counts: Any, bits: Any, cells: Any, offsets: Any, at: Any
+) -> None:
+    builder = w.builder
     left = w.sub(counts, w.shl(blocks, 2))
     left = builder.trunc(builder.select(w.above(left, 4), w.spread(4, _WIDE), left), _WORDS)
     dropped = builder.sub(_INTEGER(23), bits)
@@ -115,31 +144,48 @@ def _write_locate(
         w.store(offset, offsets, at, i * LANES)
 
 
+def _columns(w: _Writer, table: Any, rows: list[Any]) -> list[Any]:
+    """Four or eight rows of the table, as a vector of each coefficient."""
+    if len(rows) == 4:
+        columns = []
+        for half in (0, 2):
+            halves = [w.load(table, row, ir.VectorType(_DOUBLE, 2), half) for row in rows]
+            even, odd = (w.pick(halves[i], halves[i + 2], [0, 1, 2, 3]) for i in (0, 1))
+            columns += [w.pick(even, odd, [i, i + 4, i + 2, i + 6]) for i in (0, 1)]
+        return columns
+    whole = [w.load(table, row, ir.VectorType(_DOUBLE, 4)) for row in rows]
+    a, b, c, d = (w.pick(whole[i], whole[i + 2], list(range(8))) for i in (0, 1, 4, 5))
+    woven = [
+        [w.pick(x, y, [j + i for j in (0, 8, 2, 10, 4, 12, 6, 14)]) for x, y in ((a, b), (c, d))]
+        for i in (0, 1)
+    ]
+    return [
+        w.pick(*woven[i % 2], [j + (i & 2) for j in (0, 1, 4, 5, 8, 9, 12, 13)]) for i in range(4)
+    ]
+
+
 def _write_evaluate(
     steps: bool, w: _Writer, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
 ) -> None:
-    builder = w.builder
-    pair, quad = ir.VectorType(_DOUBLE, 2), ir.VectorType(_DOUBLE, 4)
+    builder, width = w.builder, 8 if _AVX512 else 4
+    reals = ir.VectorType(_DOUBLE, width)
     # Spelled out, as fast-math could fuse one copy of a loop and not another.
-    name, kind = "llvm.fmuladd.v4f64", ir.FunctionType(quad, [quad] * 3)
+    name, kind = f"llvm.fmuladd.v{width}f64", ir.FunctionType(reals, [reals] * 3)
     fuse = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
-    for lane in range(0, LANES, 4):
-        rows = [builder.zext(w.load(cells, at, _INDEX, lane + i), _INTEGER) for i in range(4)]
-        columns = []
-        for half in (0, 2):
-            halves = [w.load(table, row, pair, half) for row in rows]
-            even, odd = (w.pick(halves[i], halves[i + 2], [0, 1, 2, 3]) for i in (0, 1))
-            columns += [w.pick(even, odd, [i, i + 4, i + 2, i + 6]) for i in (0, 1)]
-        x = builder.sitofp(w.load(offsets, at, ir.VectorType(_INDEX, 4), lane), quad)
-        a, b, c, d = columns
-        value = d
-        for coefficient in (c, b, a):
-            value = builder.call(fuse, [value, x, coefficient])
-        if steps:
-            step = builder.select(builder.fcmp_ordered("<", x, c), a, b)
-            value = builder.select(builder.fcmp_unordered("uno", d, d), step, value)
-        w.store(value, terms, at, lane)
-        total = builder.fadd(w.load(sums, _INTEGER(lane), quad), value)
+    for lane in range(0, LANES, width):
+        total = w.load(sums, _INTEGER(lane), reals)
+        for first in range(lane, 4 * LANES, LANES):
+            rows = [w.load(cells, at, _INDEX, first + i) for i in range(width)]
+            a, b, c, d = _columns(w, table, [builder.zext(row, _INTEGER) for row in rows])
+            x = builder.sitofp(w.load(offsets, at, ir.VectorType(_INDEX, width), first), reals)
+            value = d
+            for coefficient in (c, b, a):
+                value = builder.call(fuse, [value, x, coefficient])
+            if steps:
+                step = builder.select(builder.fcmp_ordered("<", x, c), a, b)
+                value = builder.select(builder.fcmp_unordered("uno", d, d), step, value)
+            w.store(value, terms, at, first)
+            total = builder.fadd(total, value)
         w.store(total, sums, _INTEGER(lane))
 
 
@@ -181,28 +227,40 @@ def _raise_largest(context: Any, terms: Any, at: Any, largest: Any, to: Any) -> 
     return _step(_write_largest, terms, numba.int64, largest, numba.int64)
 
 
-def _locate(
-    context: Any, keys: Any, lanes: Any, block: Any, bits: Any, cells: Any, offsets: Any, at: Any
-) -> Any:
-    """Draw one block in each lane. Store each word's table row, and its offset in that cell.
+def _locator(steps: int) -> Any:
+    def locate(
+        context: Any,
+        keys: Any,
+        lanes: Any,
+        block: Any,
+        stride: Any,
+        bits: Any,
+        cells: Any,
+        offsets: Any,
+        at: Any,
+    ) -> Any:
+        """Draw blocks in each lane. Store each word's table row, and its offset in that cell.
 
-    `keys` holds, once for each lane, each round's two keys and the counter's last word.
-    `lanes` holds each lane's
-    row, its first block and its row's count. A word past the count gets row 0.
-    """
-    return _step(_write_locate, keys, lanes, numba.int64, numba.int64, cells, offsets, numba.int64)
+        `keys` holds, once for each lane, each round's two keys and the counter's last word. `lanes`
+        holds each lane's row, its first block and its row's count. A word past that gets row 0.
+        """
+        write, whole = functools.partial(_write_locate, steps), numba.int64
+        return _step(write, keys, lanes, whole, whole, whole, cells, offsets, whole)
+
+    return intrinsic(locate)
 
 
 def _evaluator(steps: bool) -> Any:
     def evaluate(
         context: Any, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
     ) -> Any:
-        """Store one term for each lane, and add it to the lane's sum."""
+        """Store four terms for each lane, and add them to the lane's sum."""
         write = functools.partial(_write_evaluate, steps)
         return _step(write, table, cells, offsets, numba.int64, terms, sums)
 
     return intrinsic(evaluate)
 
 
-locate, add_band, raise_largest = map(intrinsic, (_locate, _add_band, _raise_largest))
+add_band, raise_largest = intrinsic(_add_band), intrinsic(_raise_largest)
+locate, locate_several = _locator(1), _locator(SEVERAL)
 evaluate_cubics, evaluate_with_steps = _evaluator(False), _evaluator(True)

@@ -44,9 +44,7 @@ class _Elliptical(Copula):
         return lower / np.linalg.norm(lower, axis=1, keepdims=True)
 
     def _scores(self, variates: Variates, own: Array) -> Array:
-        xp = variates.backend.xp
-        sizes = variates.evaluate(_normal_table(), -xp.abs(own))
-        return variates.mix(self._factor, xp.copysign(sizes, -own))
+        return variates.mix(self._factor, variates.mirrored(_normal_table(), own))
 
 
 class GaussianCopula(_Elliptical):
@@ -55,9 +53,8 @@ class GaussianCopula(_Elliptical):
     _name_in_files: ClassVar[str] = "gaussian"
 
     def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
-        xp, scores = variates.backend.xp, self._scores(variates, own)
-        tails = variates.evaluate(_tail_table(math.inf), -0.5 / (1 + xp.abs(scores)))
-        return xp.copysign(tails, -scores)
+        ones = variates.backend.xp.ones_like(first)
+        return variates.mirrored(_tail_table(math.inf), self._scores(variates, own), ones)
 
 
 class StudentTCopula(_Elliptical):
@@ -69,9 +66,10 @@ class StudentTCopula(_Elliptical):
 
     def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         xp, scores, df = variates.backend.xp, self._scores(variates, own), float(self.df)
-        sizes = xp.abs(scores) if df >= 1 else xp.abs(scores) ** df
-        sizes = sizes * variates.evaluate(_spread_table(df), first)
-        return xp.copysign(variates.evaluate(_tail_table(df), -0.5 / (1 + sizes)), -scores)
+        scores = scores if df >= 1 else xp.copysign(xp.abs(scores) ** df, scores)
+        return variates.mirrored(
+            _tail_table(df), scores, variates.evaluate(_spread_table(df), first)
+        )
 
 
 @functools.cache

@@ -1,0 +1,75 @@
+"""Portfolios, years that do not fit in memory, and workers."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+import tailsum as ts
+from timing import Row, best_times, cost, in_own_process, speedup
+
+THIN = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 2))
+_DF = 4
+
+
+def rows(backends: list[str]) -> Iterator[Row]:
+    yield from portfolio_rows(backends)
+    code = "ts.tvar(ts.simulate(model(3), {}, seed=1, backend='numpy'), 0.999)"
+    (many, peak), (few, _) = (in_own_process(code.format(n)) for n in (10**9, 10**7))
+    yield Row("1e9 years at rate 3, and their TVaR", peak, "MB", 1000, f"{many:.0f} s", most=True)
+    yield cost("Each of those years", many / 100, few, "1e7 kept in memory", 2.5)
+    yield speedup("1e8 years on two workers", on_workers(2), on_workers(1), "one worker", 1.7)
+
+
+def portfolio_rows(backends: list[str]) -> Iterator[Row]:
+    """Both sides start from the same grids, and neither is timed on making them."""
+    models = [ts.Compound(ts.Poisson(5 + i), ts.Lognormal(0, 1 + i / 56)) for i in range(56)]
+    grids = [ts.fft(model, backend="numpy") for model in models]
+
+    def correlation(lines: int) -> np.ndarray:
+        return 0.3 + 0.7 * np.eye(lines)
+
+    def plain() -> object:
+        rng, size = np.random.default_rng(1), 10**6
+        scores = np.linalg.cholesky(correlation(56)) @ rng.standard_normal((56, size))
+        levels = stats.t.cdf(scores / np.sqrt(rng.chisquare(_DF, size) / _DF), _DF)
+        return sum(
+            np.interp(u, 1 - g.survival, g.points) for u, g in zip(levels, grids, strict=True)
+        )
+
+    def ours(lines: int, years: int, backend: str = "numpy"):
+        named = {str(i): grids[i % 56] for i in range(lines)}
+        portfolio = ts.Portfolio(named, ts.StudentTCopula(correlation(lines), _DF))
+        where = ts.get_backend(backend)
+        return lambda: where.wait(ts.simulate(portfolio, years, seed=1, backend=where).values)
+
+    theirs, *times = best_times(plain, *(ours(56, 10**6, name) for name in backends), rounds=2)
+    for name, seconds in zip(backends, times, strict=True):
+        work, target = f"56 lines, t copula, 1e6 years, {name}", 10 if name == "numpy" else None
+        yield speedup(work, seconds, theirs, "`t.cdf` and `np.interp`", target)
+    base, years, few, lines, many = best_times(
+        *(
+            ours(n, size)
+            for n, size in ((56, 10**5), (56, 10**6), (6, 10**6), (60, 10**6), (560, 10**5))
+        ),
+        rounds=2,
+    )
+    yield cost("The same on NumPy", years, base, "1e5 years", 12)
+    yield cost("60 lines, 1e6 years", lines, few, "6 lines", 12)
+    yield cost("560 lines, 1e5 years", many, base, "56 lines", 12)
+
+
+def on_workers(count: int) -> float:
+    from distributed import Client
+
+    settings = {"n_workers": count, "threads_per_worker": 1, "silence_logs": logging.ERROR}
+    with Client(host="127.0.0.1", dashboard_address=None, **settings) as client:
+
+        def work() -> object:
+            years = ts.simulate(THIN, 10**8, seed=1, backend="numpy", client=client)
+            return years.quantile(0.999)
+
+        return best_times(work, rounds=2)[0]
