@@ -5,15 +5,15 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dis
 # The current `aggregate` needs Python 3.12. An older Python gets an older release.
 PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "print('$(p)')" 2>/dev/null)) $(PYTHON))
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint docs bench
 
 demo: .venv/base
 	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
 
-test: lint
+test: lint docs
 	$(PYTEST) -m "not slow"
 
-test-all: lint
+test-all: lint docs
 	$(PYTEST)
 
 lint: .venv/test
@@ -21,6 +21,9 @@ lint: .venv/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+docs: .venv/test
+	$(BIN)/sphinx-build -q -W docs docs/_build
 
 bench: .venv/test .venv-peers/ready
 	$(BIN)/python gpu_bench/run.py --peer-python .venv-peers/bin/python
@@ -32,7 +35,7 @@ bench: .venv/test .venv-peers/ready
 	touch $@
 
 .venv/test: .venv/base
-	$(BIN)/python -m pip install -q -e ".[dask,jax,parquet,plot]" --group test --group cuda-checks
+	$(BIN)/python -m pip install -q -e ".[dask,jax,parquet,plot]" --group test --group docs --group cuda-checks
 	touch $@
 
 .venv-peers/ready:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import subprocess
@@ -16,6 +17,8 @@ HERE = Path(__file__).parent
 # By Laplace inversion, at each rate.
 TRUTH = {100: 5853.0601, 1e6: 7597447.9}
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_SIDES = {"tailsum": (0, -13, "center"), "actuar": (7, -4, "left"), "aggregate": (0, 7, "center")}
+_SIDES["gemact"] = 0, 7, "center"
 Record = dict[str, Any]
 
 
@@ -24,7 +27,6 @@ def entries(backends: list[str]) -> Iterator[tuple[str, str, Record]]:
     for name in backends:
         yield "tailsum", f"FFT, {name}", {"backend": name}
         yield "tailsum", f"1e6 years, {name}", {"backend": name, "years": 10**6}
-    yield "tailsum", "FFT to 1e-3", {"backend": "numpy", "rtol": 1e-3}
     yield "tailsum", "1e5 conditional years", {"backend": "numpy", "years": 10**5, "conditional": 1}
     lattice = {"step": 1, "size": 2**14, "discretization": "rounding"}
     yield "tailsum", "Panjer, 2^14 × 1", {"backend": "numpy", **lattice}
@@ -68,15 +70,13 @@ def measure(backends: list[str], peer_python: str) -> list[Record]:
 
 
 def _run(command: list[Any], alone: bool) -> Record:
-    def pin() -> None:
-        if alone and hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
     environment = {key: value for key, value in os.environ.items() if key not in _THREADS}
     environment |= dict.fromkeys(_THREADS if alone else (), "1")
-    done = subprocess.run(
-        command, env=environment, preexec_fn=pin, capture_output=True, text=True, check=True
-    )
+    with contextlib.ExitStack() as stack:
+        if alone and hasattr(os, "sched_setaffinity"):  # the child inherits this
+            stack.callback(os.sched_setaffinity, 0, cores := os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {min(cores)})
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -117,8 +117,10 @@ def plot(records: list[Record], path: Path) -> None:
         points = [(r["steady"], max(r["error"], 1e-8)) for r in own]
         ax.scatter(*zip(*points, strict=True), label=tool, marker=marker, s=45)
         for record, point in zip(own, points, strict=True):
+            # Neighbors are of different tools, so each tool has a side of its own.
+            dx, dy, align = _SIDES.get(tool, (6, 4, "left"))
             ax.annotate(
-                record["setting"], point, (4, 4), textcoords="offset points", size=7, rotation=20
+                record["setting"], point, (dx, dy), textcoords="offset points", size=8, ha=align
             )
     ax.set_title("The 0.999 quantile of Poisson(100) × Lognormal(0, 2)")
     ax.set(

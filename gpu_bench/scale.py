@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import stats
 
 import tailsum as ts
+from tailsum.cli.simulating import local_client
 from timing import Row, best_times, cost, in_own_process, speedup
 
 THIN = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 2))
@@ -21,7 +21,9 @@ def rows(backends: list[str]) -> Iterator[Row]:
     (many, peak), (few, _) = (in_own_process(code.format(n)) for n in (10**9, 10**7))
     yield Row("1e9 years at rate 3, and their TVaR", peak, "MB", 1000, f"{many:.0f} s", most=True)
     yield cost("Each of those years", many / 100, few, "1e7 kept in memory", 2.5)
-    yield speedup("1e8 years on two workers", on_workers(2), on_workers(1), "one worker", 1.7)
+    for reuse, how in ((False, "Dask's memory settings"), (True, "those of `--workers`")):
+        times = on_workers(2, reuse), on_workers(1, reuse)
+        yield speedup(f"1e8 years on two workers, with {how}", *times, "one worker", 1.7)
 
 
 def portfolio_rows(backends: list[str]) -> Iterator[Row]:
@@ -62,11 +64,8 @@ def portfolio_rows(backends: list[str]) -> Iterator[Row]:
     yield cost("560 lines, 1e5 years", many, base, "56 lines", 12)
 
 
-def on_workers(count: int) -> float:
-    from distributed import Client
-
-    settings = {"n_workers": count, "threads_per_worker": 1, "silence_logs": logging.ERROR}
-    with Client(host="127.0.0.1", dashboard_address=None, **settings) as client:
+def on_workers(count: int, reuse_memory: bool) -> float:
+    with local_client(count, reuse_memory=reuse_memory) as client:
 
         def work() -> object:
             years = ts.simulate(THIN, 10**8, seed=1, backend="numpy", client=client)

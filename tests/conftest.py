@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,6 +26,17 @@ settings.register_profile(
 settings.load_profile("quick")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("slow_with"):
+            if any(word in item.callspec.id for word in mark.args):
+                item.add_marker(pytest.mark.slow)
+    # JAX and SciPy hold millions of objects, which each collection would otherwise walk.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def load_backend(name):

@@ -11,6 +11,7 @@ import tailsum as ts
 from helpers import STANDARD, agrees, close, host
 
 
+@pytest.mark.slow_with("jax")
 def test_a_split_poisson_adds_up_again(backend):
     small, large, independent = STANDARD.split(50)
     assert independent
@@ -31,6 +32,7 @@ def test_other_splits_are_not_independent():
 
 
 @pytest.mark.parametrize("rate", [0.01, 5, 1e5])
+@pytest.mark.slow_with("100000")
 def test_a_sum_of_negative_binomials(rate):
     parts = [ts.Compound(ts.NegativeBinomial(k * rate, k * 20), ts.Gamma(2, 1)) for k in (1, 2)]
     n, masses = oracles.count_masses(

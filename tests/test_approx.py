@@ -137,6 +137,7 @@ def test_the_multiplier_from_claims():
     close(given, claims[-101] * 1e6, 1e-12)
 
 
+@pytest.mark.slow_with("jax")
 def test_every_backend(backend):
     p = [0.5, 0.999]
     model = ts.Compound(ts.Poisson(backend.asarray(100.0)), HEAVY.severity)

@@ -31,6 +31,7 @@ def test_four_quantiles_give_back_three_parameters(factors):
     assert np.abs(found.residuals).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_means_layers_and_scenarios():
     # Poisson(10) × Lomax(3, 10), by hand.
     wanted = [
@@ -42,6 +43,7 @@ def test_means_layers_and_scenarios():
     close(np.array([found.params[name] for name in ("rate", "alpha", "scale")]), [10, 3, 10], 1e-5)
 
 
+@pytest.mark.slow
 def test_claims_alone_give_the_maximum_likelihood():
     start = ts.Compound(ts.Poisson(1), ts.Exponential(50))
     found = ts.calibrate(start, [targets.Claims([150, 300, 500], 100, [0, 0, 1], years=2)])

@@ -20,6 +20,7 @@ MODELS["sum"] = MODELS["layer"] + MODELS["zero-modified"] + MODELS["fixed"]
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow_with("continuous")
 def test_the_engines_agree(name):
     model = MODELS[name]
     quantile, tvar = ts.quantile(model, 0.99), ts.tvar(model, 0.99)

@@ -116,6 +116,7 @@ def test_truncated_counts_and_severity_describe_the_same_claims(run, tmp_path):
     assert "would overwrite" in run("fit", str(path), "--output", str(path))[2]
 
 
+@pytest.mark.slow
 def test_sensitivities(run):
     report = strict_json(run("run", EXAMPLE, "--levels", "0.999", "--sensitivities", "--json")[1])
     close(report["sensitivities"]["severity.sigma"]["quantile"], [23137.2], 1e-5)

@@ -51,3 +51,12 @@ def test_a_table_keeps_its_bound(model):
         assert table.mean() == source.mean()
         found = ts.quantile(table, 0.99)
         assert abs(found.value - ts.quantile(model, 0.99).value) <= found.error < math.inf
+
+
+def test_a_portfolio_or_a_net_side_compresses_into_a_line(tmp_path):
+    side = ts.simulate(ts.Reinsured(STANDARD, ts.XL(100, 50, [1])), 10**4, seed=1).net
+    whole = ts.simulate(ts.Portfolio({"a": ts.Gamma(2, 1), "b": ts.Lomax(3, 1)}), 10**4, seed=1)
+    ts.save({"a": ts.quantile_table(side), "b": ts.quantile_table(whole)}, tmp_path / "t.tsum")
+    table = ts.capital(ts.simulate(ts.Portfolio(ts.load(tmp_path / "t.tsum")), 10**4, seed=1), 0.9)
+    close(table.quantile_alone["a"].value, side.quantile(0.9), 1e-3)
+    close(table.tvar_alone["b"].value, whole.tvar(0.9), 1e-3)

@@ -100,6 +100,7 @@ def emulated(tmp_path_factory):
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow_with("Continuous")
 def test_the_kernels_give_the_defined_years(count, severity, years, emulated):
     model, seed = ts.Compound(count, severity), 2**63 + 12345
     drawn = ts.simulate(model, years, seed=seed, backend=emulated)

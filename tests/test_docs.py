@@ -1,53 +1,50 @@
 """The examples in the README and the docs run, and print what they claim."""
 
 import doctest
-import os
 import re
+import runpy
 import shlex
+import shutil
 
+import numpy as np
 import pytest
 
 import tailsum as ts
 from helpers import ROOT
-from tailsum.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(language):
-    for page in PAGES:
-        found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-        if found:
-            yield pytest.param(found, id=page.name)
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("found", list(blocks("pycon")))
-def test_python(found, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    test = doctest.DocTestParser().get_doctest("\n".join(found), {}, "page", None, 0)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, run, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    assert not doctest.DocTestRunner(optionflags=flags).run(test).failed
-
-
-@pytest.mark.parametrize("found", list(blocks("console")))
-def test_commands(found, capsys, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    monkeypatch.setattr(os, "environ", dict(os.environ))
-    for block in found:
+    for block in blocks(page, "console"):
         command, _, shown = block.partition("\n")
-        assert main(shlex.split(command.removeprefix("$ tailsum "))) == 0
-        printed = capsys.readouterr().out
-        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        status, printed, _ = run(*shlex.split(command.removeprefix("$ tailsum ")))
+        assert status == 0
         assert doctest.OutputChecker().check_output(shown, printed, flags), printed
-
-
-@pytest.mark.parametrize("found", list(blocks("toml")))
-def test_model_files(found, tmp_path):
+    test = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, "", None, 0)
+    assert not doctest.DocTestRunner(optionflags=flags).run(test).failed
     (tmp_path / "claims.csv").write_text("date,loss\n2024-01-05,1.5\n")
-    for block in found:
+    for block in blocks(page, "toml"):
         (tmp_path / "model.toml").write_text(block)
-        model = ts.read_model(tmp_path / "model.toml")
-        assert getattr(model, "gross", model).mean() > 0
+        ts.write_model(model := ts.read_model("model.toml"), "again.toml")
+        assert ts.read_model("again.toml") == model
+
+
+def test_the_study_runs():
+    study = runpy.run_path(str(ROOT / "examples/multiplier_study.py"))
+    found = [study["estimates"]((5, 0.6), 100, seed, 10**4)[0] for seed in range(3)]
+    mard, variation = study["judge"]((5, 0.6), 100, np.array(found))
+    assert mard.shape == (12, 5)
+    assert np.all(mard[0] < 0.5)
+    assert np.all(variation > 0)
 
 
 def test_links_and_public_names():

@@ -6,12 +6,11 @@
 import warnings
 
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import oracles
 import tailsum as ts
-
-MODELS_OF_EACH_KIND = 60
 
 
 def between(rng, low, high):
@@ -101,11 +100,12 @@ def heavy(rng, unit):
 KINDS = gamma, levy, lattice, atom_and_gamma, unrelated_atoms, heavy
 
 
-def test_errors_cover_the_truth():
+@pytest.mark.parametrize("each", [15, pytest.param(60, marks=pytest.mark.slow)])
+def test_errors_cover_the_truth(each):
     figures = covered = warned = 0
     worst = 0.0
     for number, kind in enumerate(KINDS):
-        for seed in range(MODELS_OF_EACH_KIND):
+        for seed in range(each):
             rng = np.random.default_rng([number, seed])
             count, severity, oracle = kind(rng, between(rng, 1e-6, 1e12))
             model, least = ts.Compound(count, severity), 1e-3 if kind is heavy else 1e-9
@@ -122,7 +122,7 @@ def test_errors_cover_the_truth():
                     covered += not miss or miss <= estimate.error[i] + oracle.error * truth
                     worst = max(worst, miss and miss / truth)
                     assert caught or miss <= 1e-6 * truth, (model, p[i], estimate, truth)
-    models = len(KINDS) * MODELS_OF_EACH_KIND
+    models = len(KINDS) * each
     print(f"{models} models, {covered} of {figures} covered, {warned} warned, worst {worst:.2g}")
     assert covered >= 0.99 * figures
     assert warned <= 0.01 * models

@@ -131,6 +131,7 @@ def test_closed_forms():
     assert (held.aic, fit.bic) == (2 - 2 * held.loglik, 2 * math.log(5) - 2 * fit.loglik)
 
 
+@pytest.mark.slow
 def test_errors_of_other_methods_come_from_a_bootstrap():
     x = ts.Exponential(3).sample(200, seed=1)
     close(ts.fit(ts.Exponential, x, method="moments").stderr["scale"], x.std() / 200**0.5, 0.2)

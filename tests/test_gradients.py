@@ -32,7 +32,7 @@ def lognormal(parameters):
     return ts.Compound(ts.Poisson(parameters[0]), ts.Lognormal(parameters[1], parameters[2]))
 
 
-@pytest.mark.parametrize("name", slow_except(MODELS, "spliced", "few-limited", "xi-zero"))
+@pytest.mark.parametrize("name", slow_except(MODELS, "xi-zero"))
 def test_gradients_match_central_differences(name):
     model, p = MODELS[name], 0.995
     found = ts.sensitivities(model, p)
@@ -84,6 +84,7 @@ def test_the_reference_gradient_by_every_route():
     )
 
 
+@pytest.mark.slow
 def test_a_chosen_grid_under_jit_has_second_derivatives():
     grid = ts.choose_grid(STANDARD, 0.999)
     close(ts.fft(STANDARD, **grid).quantile(0.999), 5853.0601, 1e-6)
@@ -180,6 +181,7 @@ def test_a_derivative_that_cannot_be_had_is_an_error(function, message):
         jax.grad(function)(0.5)
 
 
+@pytest.mark.slow_with("strict")
 def test_many_parameter_sets_in_one_call(backend):
     rates, scales, p = np.geomspace(0.5, 500, 20), np.array([[1.0], [1e6]]), 0.995
     model = ts.Compound(

@@ -43,6 +43,7 @@ def test_actuar():
     assert grid.quantile([0.9, 0.95, 0.99]).tolist() == [30.5, 34, 41]
 
 
+@pytest.mark.slow_with("jax")
 def test_atoms_stay_atoms(backend):
     count = ts.ZeroModified(ts.Binomial(3, 0.3), 0.4)
     model = ts.Compound(count, ts.Empirical([0, 50, 150], [0.3, 0.5, 0.2]))
@@ -59,6 +60,7 @@ def test_interpolation_is_second_order():
     close(errors[0] / errors[1], 4, 0.2)
 
 
+@pytest.mark.slow_with("jax")
 def test_the_automatic_grid_keeps_its_tolerance(backend):
     grid, s = ts.fft(GEOMETRIC, backend=backend), np.geomspace(0.899, 1e-12, 500)
     exact = 10 * np.log(0.9 / s)
@@ -112,6 +114,7 @@ def test_a_grids_error_is_its_distance_from_the_truth():
         ts.quantile(grid, 0.999, rtol=1e-6)
 
 
+@pytest.mark.slow_with("jax")
 def test_many_unsorted_levels(backend):
     u = np.random.default_rng(0).random((2, 2**17)) * 0.999
     grid = ts.fft(GEOMETRIC, step=0.01, size=2**13, backend=backend)

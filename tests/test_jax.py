@@ -33,6 +33,7 @@ def answers(law, p):
         "tabulated",
     ),
 )
+@pytest.mark.slow_with("logarithmic", "mapped-atoms", "binomial")
 def test_distributions_are_pytrees_that_run_under_jit(name):
     law, p = EVERYTHING[name], np.array([0.31, 0.999])
     for traced, plain in zip(jax.jit(answers)(law, p), answers(law, p), strict=True):

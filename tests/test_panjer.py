@@ -26,6 +26,7 @@ def test_other_published_lattices():
     assert grid.quantile([0.9, 0.95, 0.99]).tolist() == [30.5, 34, 41]
 
 
+@pytest.mark.slow_with("jax")
 def test_mass_at_zero_in_count_and_claims(backend):
     count = ts.ZeroModified(ts.Binomial(3, 0.3), 0.4)
     model = ts.Compound(count, ts.Empirical([0, 50, 150], [0.3, 0.5, 0.2]))
@@ -51,6 +52,7 @@ def test_it_survives_the_underflow_of_the_mass_at_zero(count, law):
 
 
 @pytest.mark.parametrize("p", [0.6, 0.95, 1])
+@pytest.mark.slow_with("jax")
 def test_binomials_where_the_recursion_is_unstable(p, backend):
     one, exact = np.array([1 - p, 0.1 * p, 0.2 * p, 0, 0.7 * p]), np.ones(1)
     for _ in range(200):

@@ -182,7 +182,8 @@ def test_the_largest_claim_has_its_law(rate):
     close(years.occurrence.sf(x), -np.expm1(-rate * np.exp(-x)), 0, 0.015)
 
 
-@pytest.mark.parametrize("name", slow_except(["layer", "stop-loss", "program"], "stop-loss"))
+@pytest.mark.parametrize("name", ["layer", "stop-loss", "program"])
+@pytest.mark.slow
 def test_prices_differentiate(name):
     def premium(v):
         model = ts.Compound(ts.Poisson(v[0]), ts.Lomax(3, v[1]))

@@ -50,6 +50,7 @@ def test_years_that_are_not_kept_answer_the_same(model):
     assert np.array_equal(years.values, kept.values)
 
 
+@pytest.mark.slow_with("jax")
 def test_on_every_backend(sampler):
     same_figures(*(ts.simulate(MODEL, 20_000, seed=1, keep=k, **sampler) for k in (False, True)))
 

@@ -15,6 +15,7 @@ def definition(model, years, seed):
 
 
 @pytest.mark.parametrize("name", EVERY_SEVERITY)
+@pytest.mark.slow_with("strict-portable-continuous", "jax-fused-continuous")
 def test_every_severity_gives_the_same_years(name, sampler):
     if sampler["backend"].name == "jax" and name not in ("pareto", "gev", *WITH_ATOMS):
         pytest.skip(
@@ -25,6 +26,7 @@ def test_every_severity_gives_the_same_years(name, sampler):
 
 
 @pytest.mark.parametrize("name", EVERY_SEVERITY)
+@pytest.mark.slow_with("continuous")
 def test_each_claim_is_within_tolerance(name):
     model = ts.Compound(ts.Binomial(1, 1), EVERY_SEVERITY[name])
     size = 500 if name in ("tweedie", "continuous-mixture") else 50_000  # these invert slowly
@@ -41,6 +43,7 @@ def test_each_claim_is_within_tolerance(name):
     ],
     ids=str,
 )
+@pytest.mark.slow_with("jax-fused-Poisson(rate=1000000)", "jax-fused-NegativeBinomial(rate=3000")
 def test_every_count_gives_the_same_years(count, years, sampler):
     model = ts.Compound(count, ts.Exponential(1))
     drawn, expected = ts.simulate(model, years, seed=7, **sampler), definition(model, years, 7)

@@ -14,6 +14,7 @@ from helpers import STANDARD, close, host
     [ts.Gamma(2, 1), ts.Lognormal(0, 2), ts.Lomax(1.5, 1), ts.Empirical([1, 2])],
     ids=str,
 )
+@pytest.mark.slow_with("Gamma")
 def test_errors_cover_the_truth(severity):
     model, levels, seeds = ts.Compound(ts.Poisson(5), severity), [0.5, 0.99, 0.999], 300
     samples = [ts.simulate(model, 20_000, seed=seed) for seed in range(seeds)]
@@ -27,6 +28,7 @@ def test_errors_cover_the_truth(severity):
             assert np.all(np.median(errors, axis=0) < 15 * np.median(misses, axis=0))
 
 
+@pytest.mark.slow_with("jax")
 def test_methods_are_the_samples_own(sampler):
     years = ts.simulate(ts.Compound(ts.Poisson(2), ts.Exponential(1)), 2000, seed=1, **sampler)
     backend, values = sampler["backend"], host(years.values)

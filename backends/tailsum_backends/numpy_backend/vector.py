@@ -160,7 +160,8 @@ def _columns(w: _Writer, table: Any, rows: list[Any]) -> list[Any]:
         for i in (0, 1)
     ]
     return [
-        w.pick(*woven[i % 2], [j + (i & 2) for j in (0, 1, 4, 5, 8, 9, 12, 13)]) for i in range(4)
+        w.pick(woven[i % 2][0], woven[i % 2][1], [j + (i & 2) for j in (0, 1, 4, 5, 8, 9, 12, 13)])
+        for i in range(4)
     ]
 
 

@@ -70,17 +70,25 @@ def simulated(model: Any, options: argparse.Namespace) -> Iterator[tuple[Years, 
 
 
 def _client(options: argparse.Namespace) -> Any:
-    if options.workers is None and options.scheduler is None:
+    if options.scheduler is not None:
+        return import_extra("distributed", "dask").Client(options.scheduler, timeout=10)
+    if options.workers is None:
         return contextlib.nullcontext()
+    threads = whole_number("--threads", 1 if options.threads is None else options.threads, 1, 1024)
+    return local_client(whole_number("--workers", options.workers, 1, 1024), threads)
+
+
+def local_client(workers: int, threads: int = 1, reuse_memory: bool = True) -> Any:
+    """With a cluster of its own, on the loopback address."""
     client = import_extra("distributed", "dask").Client
-    settings: dict[str, Any] = {"address": options.scheduler, "timeout": 10}
-    if options.scheduler is None:
-        threads = 1 if options.threads is None else options.threads
-        settings = {
-            "n_workers": whole_number("--workers", options.workers, 1, 1024),
-            "threads_per_worker": whole_number("--threads", threads, 1, 1024),
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-            "silence_logs": logging.ERROR,
-        }
-    return client(**settings)
+    # Dask has workers hand freed memory straight back, and each block then faults it in again.
+    limits = {"MALLOC_MMAP_THRESHOLD_": 2**25, "MALLOC_TRIM_THRESHOLD_": 2**28}
+    changed = {f"distributed.nanny.pre-spawn-environ.{key}": limits[key] for key in limits}
+    with import_extra("dask", "dask").config.set(changed if reuse_memory else {}):
+        return client(
+            n_workers=workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=logging.ERROR,
+        )

@@ -1,4 +1,4 @@
-"""A few hundred quantiles in place of a large sample or grid."""
+"""A short table of quantiles in place of a large sample or grid."""
 
 from __future__ import annotations
 

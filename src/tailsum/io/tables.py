@@ -113,11 +113,7 @@ def _workbook(data: bytes, sheet: str | None) -> Iterator[Row]:
     for page in pages.values():
         page.reset_dimensions()  # some writers record a wrong size, which would cut rows off
     if sheet is None:
-        used = [
-            name
-            for name, page in pages.items()
-            if any(any(c is not None for c in row) for row in page.values)
-        ]
+        used = [name for name, page in pages.items() if any(map(_has_cell, _cells(page)))]
         if len(used) != 1:
             raise ValueError(
                 f"it has {len(used)} sheets with data, {brief(used)}; name one with sheet (--sheet)"
@@ -125,8 +121,19 @@ def _workbook(data: bytes, sheet: str | None) -> Iterator[Row]:
         sheet = used[0]
     if sheet not in pages:
         raise ValueError(f"it has no sheet {sheet!r}; {suggest(sheet, pages)}")
-    for line, row in enumerate(pages[sheet].values, 1):
-        yield line, ["" if cell is None else cell for cell in row]
+    yield from enumerate(_cells(pages[sheet]), 1)
+
+
+def _has_cell(row: list[Any]) -> bool:
+    return any(cell != "" for cell in row)
+
+
+def _cells(page: Any) -> Iterator[list[Any]]:
+    try:
+        for row in page.values:
+            yield ["" if cell is None else cell for cell in row]
+    except Exception as error:  # a sheet is parsed only as it is read
+        raise ValueError(f"its sheet {page.title!r} is damaged ({error})") from None
 
 
 def _parquet(data: bytes) -> Iterator[Row]:
@@ -142,5 +149,5 @@ def _parquet(data: bytes) -> Iterator[Row]:
             ]
             for row in zip(*columns, strict=True):
                 yield next(line), list(row)
-    except (OSError, ValueError) as error:
+    except Exception as error:  # Arrow's errors share no narrower base
         raise ValueError(f"it is not a readable Parquet file ({error})") from None

@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum._checks import as_numbers, move, require
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, Domain, Value, parameter, part
+from tailsum.distributions.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
 from tailsum.models.ramps import Ramp, known
 from tailsum_backends import Array, host
-
-_SHARE = Domain("between 0 and 1", 0, 1)
 
 
 class Outcome(NamedTuple):
@@ -83,7 +81,7 @@ class XL(_Layer):
     reinstatements: Array = parameter(NONNEGATIVE, default=None, vector=True, empty=True)
     aggregate_deductible: Array = parameter(NONNEGATIVE, default=0.0)
     aggregate_limit: Array = parameter(POSITIVE, default=None)
-    share: Array = parameter(_SHARE, default=1.0)
+    share: Array = parameter(PROBABILITY, default=1.0)
     premium: Array = parameter(NONNEGATIVE, default=1.0)
 
     def _validate(self) -> None:
@@ -122,7 +120,7 @@ class XL(_Layer):
 class StopLoss(_Layer):
     """The year's total above `attachment`, up to `limit`, of which `share` is placed."""
 
-    share: Array = parameter(_SHARE, default=1.0)
+    share: Array = parameter(PROBABILITY, default=1.0)
 
     def _label(self) -> str:
         return f"stop-loss {super()._label()}"
@@ -131,7 +129,7 @@ class StopLoss(_Layer):
 class QuotaShare(Contract):
     """This `share` of everything."""
 
-    share: Array = parameter(_SHARE)
+    share: Array = parameter(PROBABILITY)
 
     def _label(self) -> str:
         return f"quota share {100 * known(self.share):g}%"

@@ -26,11 +26,10 @@ from tailsum.models.contracts import XL, Contract, Cover, Form, Terms
 from tailsum.models.ramps import Ramp, known
 from tailsum.models.reinsured import Reinsured
 from tailsum.results.estimate import with_error
-from tailsum.results.years import Years
+from tailsum.results.years import SCORE, Years
 from tailsum_backends import Array, Backend
 
 Figure = tuple[Array, float]
-_SCORE = 2.576
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -211,7 +210,7 @@ def _simulated(cover: Cover, years: Years) -> Price:
 
     def chance(x: float) -> Figure:
         p = years.sf(x)
-        return p, _SCORE * math.sqrt(float(p * (1 - p)) / len(years)) + _SCORE**2 / len(years)
+        return p, SCORE * math.sqrt(float(p * (1 - p)) / len(years)) + SCORE**2 / len(years)
 
     exhaust = chance(cover.year.top * (1 - 1e-12))
     loss, income = (mean.value, float(mean.error)), (0.0, 0.0)

@@ -1,11 +1,13 @@
-"""A few hundred quantiles that stand for a whole grid or sample."""
+"""A short table of quantiles that stands for a whole grid or sample."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from tailsum._checks import move
-from tailsum.distributions.values import static
+from tailsum.distributions.values import Value, part, static
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, host
 
@@ -13,6 +15,7 @@ from tailsum_backends import Array, host
 class QuantileTable(Grid):
     """A short `Grid`, from `quantile_table`. Its quantiles are within `rtol` of its source's."""
 
+    model: Any = part(Value)
     rtol: float = static()
     #: That of the source, if it was simulated.
     seed: int | None = static()

@@ -56,9 +56,13 @@ class Summary(NamedTuple):
         backend, xp = block.backend, block.backend.xp
         ordered, edges = xp.sort(block.figures[row, :], stable=False), backend.asarray(marks.edges)
         below, upto = (xp.searchsorted(ordered, edges, side=side) for side in ("left", "right"))
-        y = (ordered - marks.center) / marks.unit
+        y = ordered - marks.center
+        y /= marks.unit  # in place, as fresh memory costs more than the arithmetic
         square = y * y
-        powers = xp.stack([xp.sum(y), xp.sum(square), xp.sum(square * y), xp.sum(square * square)])
+        lower = xp.sum(y), xp.sum(square)
+        y *= square
+        square *= square
+        powers = xp.stack([*lower, xp.sum(y), xp.sum(square)])
         below, upto = (backend.to_numpy(n).astype(np.int64) for n in (below, upto))
         ends = backend.to_numpy(xp.stack([ordered[0], ordered[-1]]))
         return cls(below, upto, backend.to_numpy(powers), ends)

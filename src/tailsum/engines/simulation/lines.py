@@ -33,7 +33,8 @@ from tailsum_backends.primitives import lookup
 from tailsum_backends.tables import LARGEST_VALUE, QuantileTable
 from tailsum_backends.variates import Variates, as_levels
 
-_RTOL = 1e-6
+# Far below the sampling error of a billion years. Observed claims make a finer one slow.
+_RTOL = 1e-5
 Lookup = QuantileTable | Distribution
 
 

@@ -66,7 +66,9 @@ class Copula(Value, ABC):
 
 
 def tile_rows(variates: Variates, lines: int) -> int:
-    return min(max(variates.tile_values >> lines.bit_length(), 256), variates.tile_values >> 4)
+    """Each line's lookup is a call, so a tile has thousands of rows even if it has many lines."""
+    least = min(4096, 2**23 >> lines.bit_length())
+    return min(max(variates.tile_values >> lines.bit_length(), least), variates.tile_values >> 4)
 
 
 class IndependentCopula(Copula):
