@@ -23,7 +23,11 @@ class BackendError(ValueError, RuntimeError):
 
 
 class Backend(ABC):
-    """An array library and one of its devices. The defaults use the Array API alone."""
+    """An array library and one of its devices, from `get_backend`.
+
+    Users may rely on `name`, `device_name`, `asarray`, `to_numpy` and `wait`. The rest is for
+    engines, and its defaults use the Array API alone.
+    """
 
     name: str
     xp: Any
