@@ -35,7 +35,7 @@ bench: .venv/test .venv-peers/ready
 	touch $@
 
 .venv/test: .venv/base
-	$(BIN)/python -m pip install -q -e ".[dask,jax,parquet,plot]" --group test --group docs --group cuda-checks
+	$(BIN)/python -m pip install -q --no-compile -e ".[dask,jax,parquet,plot]" --group test --group docs --group cuda-checks
 	touch $@
 
 .venv-peers/ready:

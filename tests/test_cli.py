@@ -63,6 +63,7 @@ def test_panjer_and_compare(run):
     close(methods["single loss"]["value"][2], math.exp(2 * stats.norm.isf(1e-5)), 1e-10)
 
 
+@pytest.mark.slow
 def test_from_a_claims_file_to_a_yearly_loss_in_two_commands(run, danish_file, tmp_path):
     model, page = str(tmp_path / "model.toml"), tmp_path / "fit.png"
     fitting = (

@@ -75,6 +75,7 @@ def test_extreme_parameters_keep_margins_and_ranks(copula):
 
 
 @pytest.mark.parametrize("name", ["t", "clayton", "gumbel", "frank"])
+@pytest.mark.slow_with("jax-clayton", "jax-frank")
 def test_every_backend_draws_the_same(name, backend):
     copula = CASES[name][0]
     close(copula.sample(300, seed=3, backend=backend), host(copula.sample(900, seed=3))[:300], 1e-9)

@@ -174,6 +174,7 @@ def test_methods_agree_with_each_other(ours, p):
 
 
 @pytest.mark.parametrize("name", SEVERITIES | WITH_ATOMS)
+@pytest.mark.slow_with("continuous")
 def test_actuarial_quantities(name):
     ours = EVERYTHING[name]
     x, u = ours.quantile(0.6), (np.arange(2000) + 0.5) / 2000

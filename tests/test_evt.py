@@ -78,6 +78,7 @@ def test_mean_excess_and_block_maxima():
     close(np.array([-fit.params["xi"], fit.params["location"], fit.params["scale"]]), theirs, 1e-3)
 
 
+@pytest.mark.slow
 def test_second_order_removes_bias():
     samples, p = [BURR.sample(5000, seed=seed) for seed in range(12)], 1 - 1e-4
     close(np.median([evt.second_order(x, 2500) for x in samples], axis=0)[0], 0.5, 0.1)

@@ -23,6 +23,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore::tailsum.AccuracyWarning")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_with("limit", "no mean", "light")
 def test_errors_cover_the_truth(name):
     model = CASES[name]
     grid = ts.fft(model, rtol=1e-5 if "limit" in name else 1e-7)

@@ -56,6 +56,7 @@ def test_every_backend(backend):
     assert backend.to_numpy(estimate.value).shape == (1,)
 
 
+@pytest.mark.slow_with("jax")
 def test_every_backend_with_atoms_far_in_the_tail(backend):
     severity = ts.Mixture([ts.Empirical([1, 2, 3, 5, 8]), ts.Exponential(1)], [0.5, 0.5])
     model, p = ts.Compound(ts.NegativeBinomial(3, 4), severity), 1 - 1e-8

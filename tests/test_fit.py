@@ -71,6 +71,7 @@ def test_no_likelihood_is_below_scipys(danish_file, file, column):
 
 
 @pytest.mark.parametrize("name", PARAMETRIC)
+@pytest.mark.slow_with("gev", "beta")
 def test_every_family_is_recovered_by_every_method(name):
     law = SEVERITIES[name].ours
     x = law.sample(1500, seed=3)
@@ -257,6 +258,7 @@ def test_statistics_against_scipy():
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_p_values_are_uniform_under_the_model_and_small_otherwise():
     pvalues = []
     for seed in range(30):

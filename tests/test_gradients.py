@@ -32,7 +32,8 @@ def lognormal(parameters):
     return ts.Compound(ts.Poisson(parameters[0]), ts.Lognormal(parameters[1], parameters[2]))
 
 
-@pytest.mark.parametrize("name", slow_except(MODELS, "xi-zero"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_gradients_match_central_differences(name):
     model, p = MODELS[name], 0.995
     found = ts.sensitivities(model, p)

@@ -11,6 +11,7 @@ from helpers import STANDARD, close, host
 GEOMETRIC = ts.Compound(ts.NegativeBinomial(9, 1), ts.Exponential(1))
 
 
+@pytest.mark.slow_with("jax")
 def test_shevchenko_2010(backend):
     grid = ts.fft(STANDARD, step=1, size=2**13, discretization="rounding", backend=backend)
     close(grid.cdf([5848, 5849]), [0.998999773, 0.999000217], 0, 6e-10)

@@ -15,7 +15,7 @@ def definition(model, years, seed):
 
 
 @pytest.mark.parametrize("name", EVERY_SEVERITY)
-@pytest.mark.slow_with("strict-portable-continuous", "jax-fused-continuous")
+@pytest.mark.slow_with("continuous")
 def test_every_severity_gives_the_same_years(name, sampler):
     if sampler["backend"].name == "jax" and name not in ("pareto", "gev", *WITH_ATOMS):
         pytest.skip(
@@ -53,6 +53,7 @@ def test_every_count_gives_the_same_years(count, years, sampler):
 
 
 @pytest.mark.parametrize(("rate", "years"), [(20, 600), (3000, 12)])
+@pytest.mark.slow_with("jax-fused-3000", "strict-portable-3000")
 def test_chunks_threads_and_length_change_no_bit(rate, years, sampler):
     model = ts.Compound(ts.NegativeBinomial(rate, 3), ts.Lognormal(0, 2))
     whole = host(ts.simulate(model, years, seed=8, **sampler).values)

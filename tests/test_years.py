@@ -14,7 +14,7 @@ from helpers import STANDARD, close, host
     [ts.Gamma(2, 1), ts.Lognormal(0, 2), ts.Lomax(1.5, 1), ts.Empirical([1, 2])],
     ids=str,
 )
-@pytest.mark.slow_with("Gamma")
+@pytest.mark.slow_with("Gamma", "Empirical")
 def test_errors_cover_the_truth(severity):
     model, levels, seeds = ts.Compound(ts.Poisson(5), severity), [0.5, 0.99, 0.999], 300
     samples = [ts.simulate(model, 20_000, seed=seed) for seed in range(seeds)]
