@@ -5,6 +5,9 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dis
 # The current `aggregate` needs Python 3.12. An older Python gets an older release.
 PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "print('$(p)')" 2>/dev/null)) $(PYTHON))
 
+# Packages are installed uncompiled, which is quicker, and Python keeps what it then compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all lint docs bench
 
 demo: .venv/base

@@ -101,7 +101,7 @@ def main(tool, options):
     warnings.simplefilter("ignore")
     start = time.perf_counter()
     solve, times = globals()[tool](**options), []
-    while len(times) < 3 or (len(times) < 30 and sum(times[1:]) < 1.5):
+    while len(times) < 3 or sum(times[1:]) < 2:
         # Reading the number waits for the device.
         value = float(solve())
         times.append(time.perf_counter() - start)

@@ -40,6 +40,6 @@ def gradient_cost(title: str, model: ts.Compound) -> Row:
 
     programs = jax.jit(quantile), jax.jit(jax.value_and_grad(quantile))
     value, both = best_times(
-        *(lambda f=f: jax.block_until_ready(f(model)) for f in programs), rounds=30
+        *(lambda f=f: jax.block_until_ready(f(model)) for f in programs), rounds=3
     )
     return cost(f"A jitted value and gradient, {title}", both, value, "the value", 4)

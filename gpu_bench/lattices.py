@@ -34,6 +34,6 @@ def rows(backends: list[str]) -> Iterator[Row]:
     command = ["-m", "tailsum", "run", HERE.parent / "examples/lognormal.toml", "--backend=numpy"]
     commands = command, ["-c", "import scipy.special, scipy.fft"]
     times = best_times(
-        *(lambda c=c: subprocess.check_output([sys.executable, *c]) for c in commands), rounds=9
+        *(lambda c=c: subprocess.check_output([sys.executable, *c]) for c in commands), rounds=7
     )
     yield cost("`tailsum run` of the demo by FFT", *times, "importing SciPy's two modules", 3)

@@ -59,7 +59,7 @@ def portfolio_rows(backends: list[str]) -> Iterator[Row]:
         ),
         rounds=2,
     )
-    yield cost("The same on NumPy", years, base, "1e5 years", 12)
+    yield cost("56 lines, 1e6 years", years, base, "1e5 years", 12)
     yield cost("60 lines, 1e6 years", lines, few, "6 lines", 12)
     yield cost("560 lines, 1e5 years", many, base, "56 lines", 12)
 

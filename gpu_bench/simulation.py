@@ -37,7 +37,7 @@ def rows(backends: list[str]) -> Iterator[Row]:
     theirs, *ours = best_times(
         lambda: years(100, LOGNORMAL, 10**6, "numpy"),
         *(lambda make=make: years(100, make(), 10**6, "numpy") for make in OTHERS.values()),
-        rounds=10,
+        rounds=4,
     )
     for name, seconds in zip(OTHERS, ours, strict=True):
         yield speedup(f"The same, {name} claims", seconds, theirs, "lognormal claims", 0.7)

@@ -9,6 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+# Brief work repeats within its turn, so that one busy moment does not decide its time.
+_TURN = 0.6
+
 
 class Row(NamedTuple):
     work: str
@@ -32,9 +35,12 @@ def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     best = [float("inf")] * len(works)
     for _ in range(rounds):
         for i, work in enumerate(works):
-            start = time.perf_counter()
-            work()
-            best[i] = min(best[i], time.perf_counter() - start)
+            spent = 0.0
+            while spent < _TURN:
+                start = time.perf_counter()
+                work()
+                spent += (took := time.perf_counter() - start)
+                best[i] = min(best[i], took)
     return best
 
 

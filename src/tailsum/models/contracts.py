@@ -261,7 +261,10 @@ class Terms(NamedTuple):
             if ramp.linear:
                 return ramp(xp, gross)
             slopes = (known(ramp.slope_at(low)) for low, _ in bands)
-            return sum(slope * sums[i, ...] for i, slope in enumerate(slopes) if slope)
+            parts = [
+                sums[i, ...] if k == 1 else k * sums[i, ...] for i, k in enumerate(slopes) if k
+            ]
+            return sum(parts[1:], parts[0])
 
         layers, premiums = [], []
         per_claim = [(cover, total(cover.claim)) for cover in self.covers if cover.claim]

@@ -28,8 +28,13 @@ class Ramp:
     bands: tuple[Band, ...] = ((0.0, math.inf, 1.0),)
 
     def __call__(self, xp: Any, x: Array) -> Array:
-        parts = (slope * xp.clip(x - low, 0.0, high - low) for low, high, slope in self.plain())
-        return sum(parts, xp.zeros_like(x))
+        # Simulation spends its time here, so a step that changes nothing is left out.
+        total = None
+        for low, high, slope in self.plain():
+            part = xp.clip(x - low if low else x, 0.0, high - low)
+            part = part if slope == 1 else slope * part
+            total = part if total is None else total + part
+        return xp.zeros_like(x) if total is None else total
 
     def plain(self) -> list[tuple[float, float, float]]:
         return [(known(low), known(high), known(slope)) for low, high, slope in self.bands]
