@@ -17,8 +17,12 @@ HERE = Path(__file__).parent
 # By Laplace inversion, at each rate.
 TRUTH = {100: 5853.0601, 1e6: 7597447.9}
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
-_SIDES = {"tailsum": (0, -13, "center"), "actuar": (7, -4, "left"), "aggregate": (0, 7, "center")}
-_SIDES["gemact"] = 0, 7, "center"
+_SIDES = {
+    "tailsum": (0, -13, "center"),
+    "actuar": (0, -13, "center"),
+    "gemact": (-6, -7, "right"),
+    "proteus": (0, 8, "center"),
+}
 Record = dict[str, Any]
 
 
