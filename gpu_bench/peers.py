@@ -19,9 +19,8 @@ TRUTH = {100: 5853.0601, 1e6: 7597447.9}
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _SIDES = {
     "tailsum": (0, -13, "center"),
-    "actuar": (0, -13, "center"),
     "gemact": (-6, -7, "right"),
-    "proteus": (0, 8, "center"),
+    "aggregate": (6, 4, "left"),
 }
 Record = dict[str, Any]
 
@@ -121,8 +120,8 @@ def plot(records: list[Record], path: Path) -> None:
         points = [(r["steady"], max(r["error"], 1e-8)) for r in own]
         ax.scatter(*zip(*points, strict=True), label=tool, marker=marker, s=45)
         for record, point in zip(own, points, strict=True):
-            # Neighbors are of different tools, so each tool has a side of its own.
-            dx, dy, align = _SIDES.get(tool, (6, 4, "left"))
+            # Neighbors are of different tools, so a label's side goes by its tool.
+            dx, dy, align = _SIDES.get(tool, (0, 8, "center"))
             ax.annotate(
                 record["setting"], point, (dx, dy), textcoords="offset points", size=8, ha=align
             )
