@@ -105,6 +105,10 @@ def test_the_interval_covers():
             ),
             "below -beta = 0.5",
         ),
+        (
+            lambda: ts.evt.premium(ts.Pareto(0.5, 1).sample(999, seed=1), 50),
+            "k cannot be chosen: .* below -beta = 1,",
+        ),
     ],
 )
 def test_bad_input(call, message):

@@ -105,4 +105,9 @@ def _best_k(x: Array, retention: float, g: Distortion) -> int:
             gamma - g._power - 1
         )
         choices.append(ks[np.argmin(g._power**2 * (1 + leverage**2) / ks + bias**2)])
-    return int(np.median(choices)) if choices else int(ks[ks.size // 4])
+    if not choices:
+        raise ValueError(
+            "k cannot be chosen: no bias-corrected estimate of gamma is below -beta = "
+            f"{g._power:.4g}, so the premium looks infinite; limit the layer, or give k"
+        )
+    return int(np.median(choices))
