@@ -14,6 +14,7 @@ from tailsum.distributions.quadrature import Decay, measured_decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import part, remembered, static
 from tailsum_backends import Array
+from tailsum_backends.primitives import in_pieces
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _MIXING_SCORES = np.concatenate([[-15, -11], np.arange(-8, 13), [14, 17, 21, 26]])
@@ -106,12 +107,11 @@ class ContinuousMixture(Severity):
 
     def _average(self, quantity: Callable[[Severity, Array], Array], x: Array) -> Array:
         backend, xp, (marks, unit) = self._backend, self._xp, self._panel_edges()
-        flat, pieces = xp.reshape(x, (-1,)), []
         nodes, weights = (
             backend.asarray(a[:, None, None]) for a in ((_NODES + 1) / 2, _WEIGHTS / 2)
         )
-        for start in range(0, flat.shape[0] or 1, _MOST_AMOUNTS):
-            y = flat[start : min(start + _MOST_AMOUNTS, flat.shape[0])]
+
+        def piece(y: Array) -> Array:
             edges = xp.concat([marks[:, None] + xp.zeros_like(y), self._crossings(y)])
             edges = xp.sort(edges, axis=0)
             width = edges[1:, :] - edges[:-1, :]
@@ -128,8 +128,9 @@ class ContinuousMixture(Severity):
             mended = (exact > 1e-30) & (rough > 0)
             chances = chances * xp.where(mended, exact / xp.where(mended, rough, 1.0), 1.0)
             terms = xp.where(chances > 0, chances * quantity(self._given(value), y), 0.0)
-            pieces.append(xp.sum(terms, axis=(0, 1)))
-        return xp.reshape(xp.concat(pieces), x.shape)
+            return xp.sum(terms, axis=(0, 1))
+
+        return in_pieces(xp, piece, x, _MOST_AMOUNTS)
 
     def _cdf(self, x: Array) -> Array:
         return self._xp.clip(self._average(lambda law, x: law._cdf(x), x), max=1.0)

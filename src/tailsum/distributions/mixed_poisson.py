@@ -15,6 +15,7 @@ from tailsum.distributions.levels import Level
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter, part, remembered
 from tailsum_backends import Array
+from tailsum_backends.primitives import in_pieces
 
 # The trapezoid rule in a normal score converges exponentially.
 _SCORES = np.arange(-76, 97) / 8
@@ -59,14 +60,7 @@ class MixedPoisson(Count):
 
         N exceeds k if a Gamma(k + 1) variable is below Λ. The narrower of the two is integrated.
         """
-        xp, flat, pieces = self._xp, self._xp.reshape(k, (-1,)), []
-        for start in range(0, flat.shape[0] or 1, _MOST_COUNTS):
-            pieces.append(
-                self._piece(
-                    flat[start : min(start + _MOST_COUNTS, flat.shape[0])] + 1, order, upper
-                )
-            )
-        return xp.reshape(xp.concat(pieces), k.shape)
+        return in_pieces(self._xp, lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
 
     def _piece(self, shape: Array, order: int, upper: bool | None) -> Array:
         backend, xp, special = self._backend, self._xp, self._backend.special
@@ -159,10 +153,10 @@ def _lognormal_log_mgf(law: Lognormal, t: Array) -> Array:
     damped and does not oscillate.
     """
     backend, xp, sigma = law._backend, law._xp, law.sigma
-    flat, pieces = xp.reshape(t, (-1,)), []
     scores = backend.asarray(np.arange(-100, 101)[:, None] / 10)
-    for start in range(0, flat.shape[0] or 1, _MOST_COUNTS):
-        part, z = flat[start : min(start + _MOST_COUNTS, flat.shape[0])], scores
+
+    def piece(part: Array) -> Array:
+        z = scores
         if is_complex(xp, t):
             lift = xp.clip(math.pi / 4 / sigma, max=1.5) * xp.where(
                 xp.imag(part) < 0, -1.0, xp.ones_like(xp.real(part))
@@ -173,5 +167,6 @@ def _lognormal_log_mgf(law: Lognormal, t: Array) -> Array:
         whole = top + xp.log(xp.sum(xp.exp(logs + log_weights - top), axis=0))
         near = xp.abs(xp.real(whole)) < 0.5
         change = xp.sum(xp.exp(log_weights) * expm1(xp, xp.where(near, logs, 0.0)), axis=0)
-        pieces.append(xp.where(near, times_log1p(xp, 1.0, change), whole))
-    return xp.reshape(xp.concat(pieces), t.shape)
+        return xp.where(near, times_log1p(xp, 1.0, change), whole)
+
+    return in_pieces(xp, piece, t, _MOST_COUNTS)

@@ -107,13 +107,9 @@ def _root(excess: Callable[[float], float], low: float, high: float) -> float:
     from scipy.optimize import brentq
 
     excess = functools.cache(excess)
-    return (
-        low
-        if excess(low) >= 0
-        else high
-        if excess(high) <= 0
-        else brentq(excess, low, high, xtol=1e-4)
-    )
+    if excess(low) >= 0:
+        return low
+    return high if excess(high) <= 0 else brentq(excess, low, high, xtol=1e-4)
 
 
 def _matched(make: Callable[[float], Copula], x: Array, least: float) -> float:

@@ -159,8 +159,7 @@ class Suggestion:
             f"Suggested threshold: {self.threshold:.6g}. This is only a suggestion: from "
             f"{sweep.thresholds[0]:.6g} to {sweep.thresholds[-1]:.6g}, xi moves between "
             f"{sweep.xi.min():.2f} and {sweep.xi.max():.2f}, and a claim's {self.p} quantile "
-            "between "
-            f"{sweep.quantile.min():.4g} and {sweep.quantile.max():.4g}."
+            f"between {sweep.quantile.min():.4g} and {sweep.quantile.max():.4g}."
         )
 
 

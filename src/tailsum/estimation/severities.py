@@ -121,8 +121,7 @@ def estimate(
     if near is None and np.unique(seen.amounts).size < len(template.free) + len(template.edges):
         raise ValueError(
             f"{template.name} has {len(template.free) + len(template.edges)} parameters, and "
-            "needs as "
-            f"many different amounts, got {np.unique(seen.amounts).size}"
+            f"needs as many different amounts, got {np.unique(seen.amounts).size}"
         )
     with np.errstate(all="ignore"):
         solve = _by_likelihood if method in ("mle", "unbiased") else _by_matching

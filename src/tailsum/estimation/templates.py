@@ -261,7 +261,6 @@ def exceedances(seen: Observations, threshold: float, least: int = 1) -> Observa
     if (count := int(np.sum(~above.censored))) < least:
         raise ValueError(
             f"there are {count} exceedances of threshold={threshold:g}, and a tail needs {least} "
-            "or "
-            f"more; the largest claim is {seen.amounts[-1]:g}, so lower the threshold"
+            f"or more; the largest claim is {seen.amounts[-1]:g}, so lower the threshold"
         )
     return dataclasses.replace(above, truncation=np.maximum(above.truncation, threshold))

@@ -159,8 +159,7 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
         if backend.is_traced(points):
             raise TypeError(
                 "these claims lie on a lattice, and moving any one of them off it has no "
-                "derivative "
-                "here; differentiate in the other parameters alone"
+                "derivative here; differentiate in the other parameters alone"
             )
         assert steps.lattice is not None
         window, cells, tilt = steps.lattice
