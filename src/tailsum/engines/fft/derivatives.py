@@ -63,7 +63,8 @@ def with_derivatives(
     if wanted.size:
         total = Total(plain, host)
         survival, index = np.unique((1 - levels[wanted]) / total.factor, return_inverse=True)
-        amounts, _, curves = all_levels(total, survival, rtol, False)
+        # Each derivative divides rounding noise by the step, so these curves have the least.
+        amounts, _, curves = all_levels(total, survival, rtol, False, careful=True)
         for curve in dict.fromkeys(curves):
             own = np.array([curves[i] is curve for i in index])
             s = 1 - backend.take(p, backend.asarray(wanted[own], xp.int64))
@@ -94,17 +95,15 @@ def on_curve(model: Model, total: Total, curve: Curve, x: Array, s: Array, figur
         if curve.cells < 2**16
         else curve.cells
     )
-    plan = _Plan(
-        cells,
-        curve.tilt.padding,
-        curve.tilt.rate > 0,
-        "all" if curve.steps is None else "continuous",
-    )
+    tilt = curve.tilt
+    if tilt.rate < 0 and cells < 2**16:  # the same damping over more padding lifts less noise
+        tilt = Tilt(tilt.rate * tilt.padding / 8, 8)
+    plan = _Plan(cells, tilt.padding, tilt.rate > 0, "all" if curve.steps is None else "continuous")
     return backend.run(
         _figure,
         (plan, figure),
         model,
-        _numbers(backend, total, curve.window, cells, curve.tilt),
+        _numbers(backend, total, curve.window, cells, tilt),
         backend.asarray(x),
         s,
         steps,

@@ -57,7 +57,7 @@ def to_tolerance(
 
 
 def all_levels(
-    total: Total, survival: Array, rtol: float, tvar: bool
+    total: Total, survival: Array, rtol: float, tvar: bool, careful: bool = False
 ) -> tuple[Array, Array, Array]:
     """Values, errors, and the curve that gave each.
 
@@ -65,10 +65,10 @@ def all_levels(
     """
     curves = np.empty(survival.size, object)
     values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
-    waiting, careful = np.arange(survival.size), False
+    waiting, retry = np.arange(survival.size), False
     while waiting.size:
         levels = survival[waiting]
-        curve, found = locate(total, levels, rtol, careful)
+        curve, found = locate(total, levels, rtol, careful or retry)
         served = (found.value > curve.window.at(0.45)) | (levels == levels[0])
         while True:
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
@@ -85,7 +85,7 @@ def all_levels(
             found = crossings(curve, levels)
         # A level that noise defeated may do better under its own tilt, and then with more care.
         again = short & ~helped
-        again[0] = careful = bool(again[0]) and not careful
+        again[0] = retry = bool(again[0]) and not (careful or retry)
         waiting = waiting[again]
     return values, errors, curves
 
