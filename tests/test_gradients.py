@@ -33,7 +33,7 @@ def lognormal(parameters):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "scipy"])
 def test_gradients_match_central_differences(name):
     model, p = MODELS[name], 0.995
     found = ts.sensitivities(model, p)
@@ -95,10 +95,11 @@ def test_a_chosen_grid_under_jit_has_second_derivatives():
 
 
 @pytest.mark.slow
-def test_second_derivatives_to_a_tolerance():
+@pytest.mark.parametrize("p", [0.5, 0.9, 0.99, 0.999, 1 - 1e-6])
+def test_second_derivatives_to_a_tolerance(p):
     def quantile(mu):
         model = ts.Compound(ts.Poisson(3), ts.Lomax(2, jnp.exp(mu)))
-        return ts.quantile(model, 0.9).value
+        return ts.quantile(model, p).value
 
     close(jax.grad(jax.grad(quantile))(0.0), quantile(0.0), 1e-4)
 
@@ -174,6 +175,7 @@ def test_simulated_years_have_pathwise_gradients():
             "on steps",
         ),
         (lambda x: ts.Scaled(stats.expon(), x).sf(1), "only SciPy has"),
+        (lambda _: ts.sensitivities(MODELS["scipy"], 0.995), "only SciPy has"),
         (lambda x: ts.panjer(lognormal([1, x, 1]), step=1, size=64).mean(), "choose_grid"),
     ],
 )

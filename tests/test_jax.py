@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import tailsum as ts
 from catalog import EVERYTHING
@@ -63,3 +64,12 @@ def test_the_sampler_does_not_compile_for_each_chunk_or_seed():
     ts.simulate(STANDARD, 50_001, seed=2**63, backend="jax")
     ts.simulate(ts.Compound(ts.Poisson(101), ts.Lognormal(1, 2)), 50, chunk_size=9, backend="jax")
     assert (sampler._draw_totals._cache_size(), sampler._draw_counts._cache_size()) == programs
+
+
+def test_a_long_tweedie_series_is_whole_under_jit_or_nan():
+    # At power 1.01 these claims are sums of about 660 gammas of shape 99.
+    x, n = np.array([650.0, 700, 800]), np.arange(1, 2000)[:, None]
+    terms = stats.poisson.pmf(n, 700**0.99 / 0.99) * stats.gamma.sf(x, 99 * n, 0, 700**0.01 / 100)
+    sf = jax.jit(lambda law, x: law.sf(x))
+    close(sf(ts.Tweedie(700, 1, 1.01), x), terms.sum(axis=0), 1e-9)
+    assert np.isnan(sf(ts.Tweedie(7000, 1, 1.001), 10 * x)).all()

@@ -100,6 +100,17 @@ class Backend(ABC):
             state = step(state)
         return state
 
+    def fold(
+        self, step: Callable[[Array, Array], Array], state: Array, count: Array, most: int
+    ) -> Array:
+        """`step(state, i)` for each i below `count`, with derivatives.
+
+        A traced count above `most` gives NaN.
+        """
+        for i in range(int(float(count))):
+            state = step(state, float(i))
+        return state
+
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
     ) -> Array:

@@ -64,6 +64,19 @@ class JaxBackend(Backend):
             state = step(state)
         return cast(State, jax.lax.while_loop(proceed, step, state))
 
+    def fold(
+        self, step: Callable[[Array, Array], Array], state: Array, count: Array, most: int
+    ) -> Array:
+        if not self.is_traced(count := self.constant(count)):
+            return super().fold(step, state, count, most)
+
+        def turn(state: Array, i: Array) -> tuple[Array, None]:
+            return jax.lax.cond(i < count, step, lambda state, _: state, state, i), None
+
+        # With the checkpoint, a gradient holds one step's terms at a time.
+        state = jax.lax.scan(jax.checkpoint(turn), state, self.arange(0, most))[0]
+        return state * jnp.where(count > most, jnp.nan, 1.0)
+
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
     ) -> Array:

@@ -13,7 +13,7 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, Domain, parameter
 from tailsum_backends import Array
 
-_TERMS_IF_TRACED = 192
+_GROUP_IF_TRACED, _MOST_TURNS = 4, 256
 _MOST_VALUES = 2**20
 
 
@@ -44,20 +44,22 @@ class Tweedie(Severity):
         reach = 9 * xp.sqrt(center / (1 if side else 1 + shape)) + 14
         first = xp.clip(xp.floor(center - reach), min=1.0)
         stride = xp.clip(xp.floor(xp.sqrt(first / (1 + shape)) / 1.4), min=1.0)
-        needed = xp.max((center + reach - first) / stride) if x.size else 0.0
-        count = _TERMS_IF_TRACED if backend.is_traced(needed) else 8 * int(float(needed) / 8 + 1)
-        total, group = xp.full_like(center, -math.inf), max(1, _MOST_VALUES // max(center.size, 1))
-        for start in range(0, count, group):
-            steps = backend.arange(start, min(start + group, count))
-            n = first + stride * xp.reshape(steps, (-1,) + (1,) * first.ndim)
-            logs = (
-                n * xp.log(rate)
-                - rate
-                - backend.special.gammaln(n + 1)
-                + term(n * shape, x / scale)
-            )
+        needed = backend.constant(xp.max((center + reach - first) / stride)) if x.size else 0.0
+        if backend.is_traced(needed):
+            group = _GROUP_IF_TRACED
+        else:
+            group = min(8 * int(float(needed) / 8 + 1), max(1, _MOST_VALUES // max(center.size, 1)))
+        steps = xp.reshape(backend.arange(0, group), (-1,) + (1,) * first.ndim)
+
+        def add(total: Array, turn: Array) -> Array:
+            n = first + stride * (turn * group + steps)
+            chances = n * xp.log(rate) - rate - backend.special.gammaln(n + 1)
+            logs = chances + term(n * shape, x / scale)
             top = xp.max(logs, axis=0)
-            total = xp.logaddexp(total, top + xp.log(xp.sum(xp.exp(logs - top), axis=0)))
+            return xp.logaddexp(total, top + xp.log(xp.sum(xp.exp(logs - top), axis=0)))
+
+        turns = needed // group + 1
+        total = backend.fold(add, xp.full_like(center, -math.inf), turns, _MOST_TURNS)
         return total + xp.log(stride)
 
     def _part(self, order: int, x: Array, upper: bool) -> Array:
