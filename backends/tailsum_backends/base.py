@@ -111,6 +111,13 @@ class Backend(ABC):
             state = step(state, float(i))
         return state
 
+    def in_pieces(self, function: Callable[[Array], Array], x: Array, most: int) -> Array:
+        """An elementwise function of vectors, on `most` elements at a time, to bound its memory."""
+        flat = self.xp.reshape(x, (-1,))
+        size = flat.shape[0]
+        pieces = [function(flat[i : min(i + most, size)]) for i in range(0, size or 1, most)]
+        return self.xp.reshape(self.xp.concat(pieces), x.shape)
+
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
     ) -> Array:

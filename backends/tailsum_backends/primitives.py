@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -49,14 +48,6 @@ def lookup(backend: Backend, keys: Array, values: Array, at: Array, side: str = 
 def sums_from(xp: Any, values: Array) -> Array:
     """The sum from each element to the last, and a final zero. Small tails keep their digits."""
     return xp.flip(xp.cumulative_sum(xp.flip(values), include_initial=True))
-
-
-def in_pieces(xp: Any, function: Callable[[Array], Array], x: Array, most: int) -> Array:
-    """An elementwise function of vectors, on `most` elements at a time, to bound its memory."""
-    flat = xp.reshape(x, (-1,))
-    size = flat.shape[0]
-    pieces = [function(flat[i : min(i + most, size)]) for i in range(0, size or 1, most)]
-    return xp.reshape(xp.concat(pieces), x.shape)
 
 
 def local_polynomial(backend: Backend, table: Array, at: Array, near: Array) -> Array:

@@ -77,6 +77,13 @@ class JaxBackend(Backend):
         state = jax.lax.scan(jax.checkpoint(turn), state, self.arange(0, most))[0]
         return state * jnp.where(count > most, jnp.nan, 1.0)
 
+    def in_pieces(self, function: Callable[[Array], Array], x: Array, most: int) -> Array:
+        if x.size <= most or not self.is_traced(x + 0):
+            return super().in_pieces(function, x, most)
+        # Unrolled, the pieces would all be held at once, and each be compiled.
+        rows = jnp.pad(x.ravel(), (0, -x.size % most), mode="edge").reshape(-1, most)
+        return jax.lax.map(jax.checkpoint(function), rows).ravel()[: x.size].reshape(x.shape)
+
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
     ) -> Array:

@@ -14,7 +14,6 @@ from tailsum.distributions.quadrature import Decay, measured_decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import part, remembered, static
 from tailsum_backends import Array
-from tailsum_backends.primitives import in_pieces
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _MIXING_SCORES = np.concatenate([[-15, -11], np.arange(-8, 13), [14, 17, 21, 26]])
@@ -130,7 +129,7 @@ class ContinuousMixture(Severity):
             terms = xp.where(chances > 0, chances * quantity(self._given(value), y), 0.0)
             return xp.sum(terms, axis=(0, 1))
 
-        return in_pieces(xp, piece, x, _MOST_AMOUNTS)
+        return backend.in_pieces(piece, x, _MOST_AMOUNTS)
 
     def _cdf(self, x: Array) -> Array:
         return self._xp.clip(self._average(lambda law, x: law._cdf(x), x), max=1.0)

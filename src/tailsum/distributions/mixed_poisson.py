@@ -15,7 +15,6 @@ from tailsum.distributions.levels import Level
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter, part, remembered
 from tailsum_backends import Array
-from tailsum_backends.primitives import in_pieces
 
 # The trapezoid rule in a normal score converges exponentially.
 _SCORES = np.arange(-76, 97) / 8
@@ -60,7 +59,7 @@ class MixedPoisson(Count):
 
         N exceeds k if a Gamma(k + 1) variable is below Λ. The narrower of the two is integrated.
         """
-        return in_pieces(self._xp, lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
+        return self._backend.in_pieces(lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
 
     def _piece(self, shape: Array, order: int, upper: bool | None) -> Array:
         backend, xp, special = self._backend, self._xp, self._backend.special
@@ -169,4 +168,4 @@ def _lognormal_log_mgf(law: Lognormal, t: Array) -> Array:
         change = xp.sum(xp.exp(log_weights) * expm1(xp, xp.where(near, logs, 0.0)), axis=0)
         return xp.where(near, times_log1p(xp, 1.0, change), whole)
 
-    return in_pieces(xp, piece, t, _MOST_COUNTS)
+    return backend.in_pieces(piece, t, _MOST_COUNTS)
