@@ -73,3 +73,9 @@ def test_a_long_tweedie_series_is_whole_under_jit_or_nan():
     sf = jax.jit(lambda law, x: law.sf(x))
     close(sf(ts.Tweedie(700, 1, 1.01), x), terms.sum(axis=0), 1e-9)
     assert np.isnan(sf(ts.Tweedie(7000, 1, 1.001), 10 * x)).all()
+
+
+def test_a_nan_in_a_traced_tweedie_batch_leaves_the_rest_right():
+    found = jax.jit(lambda mu: ts.Tweedie(mu, 0.5, 1.5).sf(3.0))(jnp.array([4.0, jnp.nan]))
+    n = np.arange(1, 100)  # a Poisson(8) number of exponentials of mean 1/2
+    close(found, [stats.poisson.pmf(n, 8) @ stats.gamma.sf(3, n, 0, 0.5), np.nan], 1e-9)

@@ -67,7 +67,7 @@ class JaxBackend(Backend):
     def fold(
         self, step: Callable[[Array, Array], Array], state: Array, count: Array, most: int
     ) -> Array:
-        if not self.is_traced(count := self.constant(count)):
+        if not self.is_traced(count):
             return super().fold(step, state, count, most)
 
         def turn(state: Array, i: Array) -> tuple[Array, None]:
@@ -75,7 +75,7 @@ class JaxBackend(Backend):
 
         # With the checkpoint, a gradient holds one step's terms at a time.
         state = jax.lax.scan(jax.checkpoint(turn), state, self.arange(0, most))[0]
-        return state * jnp.where(count > most, jnp.nan, 1.0)
+        return state * jnp.where(count <= most, 1.0, jnp.nan)
 
     def in_pieces(self, function: Callable[[Array], Array], x: Array, most: int) -> Array:
         if x.size <= most or not self.is_traced(x + 0):

@@ -44,7 +44,9 @@ class Tweedie(Severity):
         reach = 9 * xp.sqrt(center / (1 if side else 1 + shape)) + 14
         first = xp.clip(xp.floor(center - reach), min=1.0)
         stride = xp.clip(xp.floor(xp.sqrt(first / (1 + shape)) / 1.4), min=1.0)
-        needed = backend.constant(xp.max((center + reach - first) / stride)) if x.size else 0.0
+        each = backend.constant((center + reach - first) / stride)
+        # A NaN among traced parameters must not decide the length for the rest of its batch.
+        needed = xp.max(xp.where(xp.isnan(each), 0.0, each)) if x.size else 0.0
         if backend.is_traced(needed):
             group = _GROUP_IF_TRACED
         else:
