@@ -183,6 +183,12 @@ class Distribution(Moments):
     def _logpmf(self, x: Array) -> Array:
         return self._xp.log(self._pmf(x))
 
+    def _logsf(self, x: Array) -> Array:
+        return self._xp.log(self._sf(x))
+
+    def _logcdf(self, x: Array) -> Array:
+        return self._xp.log(self._cdf(x))
+
     def _support(self) -> tuple[Array, Array]:
         return self._backend.asarray(0.0), self._backend.asarray(math.inf)
 
