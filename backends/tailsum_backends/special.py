@@ -13,6 +13,13 @@ if TYPE_CHECKING:
 
 # Past this shape, library series for the incomplete gamma function stop before they converge.
 _LARGE_SHAPE = 1e5
+# Up to this shape, the terms of a log-density lose no more than two digits to each other.
+_SMALL_SHAPE = 30.0
+# A smaller tail may have lost digits to underflow. It is over 30 deviations out, where continued
+# fractions need few terms.
+_FAINT, _FRACTION_TERMS = 1e-250, 12
+# From this normal score on, the asymptotic series of Mills's ratio reaches full precision.
+_FAR_SCORE, _MILLS_TERMS = 20.0, 11
 
 
 class Special:
@@ -48,6 +55,94 @@ class Special:
     def xlogy(self, x: Array, y: Array) -> Array:
         return self._module.xlogy(x, y)
 
+    def mills(self, z: Array) -> tuple[Array, Array]:
+        """Mills's ratio, the normal tail above z over the density at z, and minus its slope."""
+        xp, far = self._backend.xp, z > _FAR_SCORE
+        large, small = xp.where(far, z, _FAR_SCORE), xp.where(far, 0.0, z)
+        square, fall = large**-2, 0.0
+        for k in reversed(range(_MILLS_TERMS)):
+            fall = (2 * k + 1) * square * (1 - fall)
+        ratio = math.sqrt(math.pi / 2) * self.erfcx(small / 2**0.5)
+        return xp.where(far, (1 - fall) / large, ratio), xp.where(far, fall, 1 - small * ratio)
+
+    def log_ndtr(self, x: Array) -> Array:
+        """The log of `ndtr`. Like the other logs of tails here, it rounds to 0 as they do to 1."""
+        xp, far = self._backend.xp, x < -_FAR_SCORE
+
+        def in_tail() -> Array:
+            z = xp.where(far, -x, _FAR_SCORE)
+            return xp.log(self.mills(z)[0]) - (z * z + math.log(math.tau)) / 2
+
+        return self._backend.select(far, in_tail, lambda: xp.log(self.ndtr(xp.where(far, 0.0, x))))
+
+    def log_gamma_kernel(self, a: Array, x: Array) -> Array:
+        """log(x^a exp(−x)/Γ(a)) for positive a and x, in Loader's (2000) saddle-point form."""
+        if self._backend.certainly(a <= _SMALL_SHAPE):
+            return a * self._backend.xp.log(x) - x - self.gammaln(a)
+        return self._shortfall(a, x, x - a) - self._stirling_rest(a)
+
+    def log_beta_kernel(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
+        """log(x^a rest^b/B(a, b)) for positive arguments with x + rest = 1, in the same form."""
+        if self._backend.certainly(a + b <= _SMALL_SHAPE):
+            return a * self._backend.xp.log(x) + b * self._backend.xp.log(rest) - self.betaln(a, b)
+        gap, rests = b * x - a * rest, self._stirling_rest(a) + self._stirling_rest(b)
+        falls = self._shortfall(a, (a + b) * x, gap) + self._shortfall(b, (a + b) * rest, -gap)
+        return falls + (self._stirling_rest(a + b) - rests)
+
+    def _stirling_rest(self, a: Array) -> Array:
+        """log Γ(a) − a log a + a, whose terms cancel for a large a."""
+        xp = self._backend.xp
+        large, small = xp.where(a > 20, a, 20.0), xp.where(a > 20, 20.0, a)
+        y = large**-2
+        series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
+        direct = self.gammaln(small) - small * xp.log(small) + small
+        return xp.where(a > 20, series + xp.log(math.tau / large) / 2, direct)
+
+    def _shortfall(self, a: Array, x: Array, gap: Array) -> Array:
+        """a log(x/a) − gap, for gap = x − a. Where these cancel, by the series of atanh."""
+        xp = self._backend.xp
+        near = xp.abs(gap) < a / 4
+        ratio = xp.where(near, gap, 0.0) / (a + x)
+        square, series = ratio * ratio, 0.0
+        for k in range(19, 1, -2):
+            series = square * (1 / k + series)
+        return xp.where(near, ratio * (2 * a * series - gap), a * (xp.log(x) - xp.log(a)) - gap)
+
+    def log_gamma_tail(self, a: Array, x: Array, upper: bool) -> Array:
+        """The log of `gamma_tail`, even where that underflows."""
+        xp, tail = self._backend.xp, self.gamma_tail(a, x, upper)
+        faint = (tail < _FAINT) & (x > 0) & (x < math.inf)
+
+        def far() -> Array:
+            fraction = 0.0
+            for k in range(_FRACTION_TERMS, 0, -1):
+                if upper:  # DLMF 8.9.2, contracted
+                    fraction = k * (a - k) / (x - a + 2 * k + 1 + fraction)
+                else:  # DLMF 8.9.1
+                    fraction = k * x / (a + 2 * k + fraction)
+                    fraction = -(a + k - 1) * x / (a + 2 * k - 1 + fraction)
+            return self.log_gamma_kernel(a, x) - xp.log((x - a + 1 if upper else a) + fraction)
+
+        return self._backend.select(faint, far, lambda: xp.log(tail))
+
+    def log_betainc(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
+        """The log of `betainc`, even where that underflows."""
+        xp, tail = self._backend.xp, self.betainc(a, b, x, rest)
+
+        def far() -> Array:
+            return self.log_beta_kernel(a, b, x, rest) + xp.log(self.beta_fraction(a, b, x) / a)
+
+        return self._backend.select((tail < _FAINT) & (x > 0), far, lambda: xp.log(tail))
+
+    def beta_fraction(self, a: Array, b: Array, x: Array) -> Array:
+        """₂F₁(a + b, 1; a + 1; x), far in a beta's lower tail, by DLMF 8.17.22."""
+        fraction = 0.0
+        for k in range(_FRACTION_TERMS, 0, -1):
+            top = a + 2 * k
+            fraction = k * (b - k) * x / ((top - 1) * top * (1 + fraction))
+            fraction = -(a + k - 1) * (a + b + k - 1) * x / ((top - 2) * (top - 1) * (1 + fraction))
+        return 1 / (1 + fraction)
+
     def gamma_tail(self, a: Array, x: Array, upper: Array) -> Array:
         """SciPy's `gammaincc` where `upper`, which may be one bool, and `gammainc` elsewhere."""
         if not isinstance(upper, bool):
@@ -65,10 +160,7 @@ class Special:
         far = (a >= _LARGE_SHAPE) & (xp.abs(x - a) > 4 * xp.sqrt(a)) & (xp.abs(x - a) < a / 2)
         a = xp.where(far, a, _LARGE_SHAPE)
         gap = xp.where(far, (x - a) / a, 0.25)
-        # gap − log1p(gap), from the series of atanh, since the difference cancels.
-        ratio = gap / (2 + gap)
-        series = sum(ratio ** (2 * k) / (2 * k + 3) for k in range(16))
-        eta = xp.sign(gap) * xp.sqrt(2 * (gap * ratio - 2 * ratio**3 * series))
+        eta = xp.sign(gap) * xp.sqrt(-2 * self._shortfall(xp.ones_like(gap), 1 + gap, gap))
         terms = 1 / gap - 1 / eta + (1 / eta**3 - 1 / gap**3 - 1 / gap**2 - 1 / (12 * gap)) / a
         rest = xp.exp(-a * eta**2 / 2) / xp.sqrt(2 * math.pi * a) * terms
         sign = 1 if upper else -1

@@ -6,14 +6,12 @@ integral of a log-concave function, by one fixed rule.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
 from tailsum_backends.base import Array
 from tailsum_backends.special import Special
@@ -31,23 +29,8 @@ def _integral(exponent: Callable[[Array], Array], width: Array) -> Array:
     return width * terms.sum(axis=0)
 
 
-def _log_gamma_rest(a: Array) -> Array:
-    """log Γ(a) − a log a + a, whose terms cancel for a large a."""
-    large, small = jnp.where(a > 20, a, 20.0), jnp.where(a > 20, 20.0, a)
-    y = large**-2
-    series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
-    direct = gammaln(small) - small * jnp.log(small) + small
-    return jnp.where(a > 20, series + jnp.log(math.tau / large) / 2, direct)
-
-
-def _shortfall(a: Array, x: Array) -> Array:
-    """a log(x/a) + a − x."""
-    near = jnp.abs(x - a) < a / 2
-    log = jnp.where(near, jnp.log1p(jnp.where(near, (x - a) / a, 0.0)), jnp.log(x) - jnp.log(a))
-    return a * log + (a - x)
-
-
-def _gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
+def _gamma_side(special: Special, a: Array, x: Array) -> tuple[Array, Array]:
+    """The log of the tail that leads away from the mode, and whether that is the upper one."""
     a, given = jnp.broadcast_arrays(a, x)
     inside = (given > 0) & (given < 1e300)
     x = jnp.where(inside, given, 1.0)
@@ -59,12 +42,12 @@ def _gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
         return a * u - x * jnp.expm1(u)
 
     tail = _integral(exponent, 1 / (jnp.abs(x - a) + jnp.sqrt(x)))
-    tail = jnp.where(inside, jnp.exp(_shortfall(a, x) - _log_gamma_rest(a)) * tail, 0.0)
-    upper = jnp.where(inside, upper, given > 0)
-    return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
+    log = jnp.where(inside, special.log_gamma_kernel(a, x) + jnp.log(tail), -jnp.inf)
+    return log, jnp.where(inside, upper, given > 0)
 
 
-def _beta_cdf(a: Array, b: Array, x: Array, rest: Array) -> Array:
+def _beta_side(special: Special, a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
+    """The same for a beta distribution."""
     a, b, x, rest = jnp.broadcast_arrays(a, b, x, rest)
     inside = (x > 0) & (rest > 0)
     upper = jnp.where(inside, x * (b + 1) > rest * (a + 1), x > 0)
@@ -80,24 +63,39 @@ def _beta_cdf(a: Array, b: Array, x: Array, rest: Array) -> Array:
         return -a * u - (a + b) * log
 
     tail = _integral(exponent, 1 / (jnp.abs(a * rest - b * x) + jnp.sqrt((a + b) * x * rest)))
-    front = _shortfall(a, (a + b) * x) + _shortfall(b, (a + b) * rest)
-    front += _log_gamma_rest(a + b) - _log_gamma_rest(a) - _log_gamma_rest(b)
-    tail = jnp.where(inside, jnp.exp(front) * tail, 0.0)
-    return jnp.where(upper, 1 - tail, tail)
+    log = special.log_beta_kernel(a, b, x, rest) + jnp.log(tail)
+    return jnp.where(inside, log, -jnp.inf), upper
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
     # A gradient recomputes the terms at each node, and does not hold them all.
-    return jax.jit(jax.checkpoint(function))
+    return jax.jit(jax.checkpoint(function, static_argnums=(0,)), static_argnums=0)
 
 
-_gamma, _beta = _compiled(_gamma_tails), _compiled(_beta_cdf)
+_gamma, _beta = _compiled(_gamma_side), _compiled(_beta_side)
+
+
+def _tail(log: Array, side: Array, upper: Array) -> Array:
+    return jnp.where(side == upper, jnp.exp(log), 1 - jnp.exp(log))
+
+
+def _log_tail(log: Array, side: Array, upper: bool) -> Array:
+    return jnp.where(side == upper, log, jnp.log1p(-jnp.exp(jnp.where(side == upper, -1.0, log))))
 
 
 class JaxSpecial(Special):
     def gamma_tail(self, a: Array, x: Array, upper: Array) -> Array:
-        below, above = _gamma(a, x)
-        return jnp.where(upper, above, below)
+        log, side = _gamma(self, a, x)
+        return _tail(log, side, upper)
+
+    def log_gamma_tail(self, a: Array, x: Array, upper: bool) -> Array:
+        log, side = _gamma(self, a, x)
+        return _log_tail(log, side, upper)
 
     def betainc(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
-        return _beta(a, b, x, rest)
+        log, side = _beta(self, a, b, x, rest)
+        return _tail(log, side, False)
+
+    def log_betainc(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
+        log, side = _beta(self, a, b, x, rest)
+        return _log_tail(log, side, False)

@@ -19,10 +19,16 @@ from tailsum._checks import (
     whole_number,
 )
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_difference,
+    log_of,
+)
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend, get_backend, stream
 
 _SAMPLE_CHUNK = 2**18
+# The log of a chance nearer to 1 than this has lost two digits, which the other tail still has.
+_NEARLY_SURE = 0.01
 
 
 class Moments(Value, ABC):
@@ -102,6 +108,24 @@ class Distribution(Moments):
     def sf(self, x: Any) -> Array:
         """P(X > x), with its digits far into the tail."""
         return self._at(x, lambda bound, x: bound._sf(x), lambda *_: 1.0, lambda _: 0.0)
+
+    def logcdf(self, x: Any) -> Array:
+        """log P(X ≤ x), with its digits even where `cdf` rounds to 0 or to 1.
+
+        >>> import tailsum as ts
+        >>> print(ts.Normal(0, 1).logcdf(-100).round(6))
+        -5005.524209
+        """
+        return self._at(x, lambda bound, x: bound._logcdf(x), lambda *_: -math.inf, lambda _: 0.0)
+
+    def logsf(self, x: Any) -> Array:
+        """log P(X > x), with its digits even where `sf` rounds to 0 or to 1.
+
+        >>> import tailsum as ts
+        >>> print(ts.Gamma(2, 1).logsf(1e6).round(6))
+        -999986.184488
+        """
+        return self._at(x, lambda bound, x: bound._logsf(x), lambda *_: 0.0, lambda _: -math.inf)
 
     def pmf(self, x: Any) -> Array:
         """P(X = x), which is zero except at point masses."""
@@ -183,11 +207,45 @@ class Distribution(Moments):
     def _logpmf(self, x: Array) -> Array:
         return self._xp.log(self._pmf(x))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        """The log of `sf` if `upper`, else of `cdf`, even where these underflow.
+
+        It may round to 0 where they round to 1; `_logsf` and `_logcdf` mend that.
+        """
+        return log_of(self._xp, self._sf(x) if upper else self._cdf(x))
+
+    def _log_tail(self, x: Array, upper: bool) -> Array:
+        xp, value = self._xp, self._log_chance(x, upper)
+        near = value > -_NEARLY_SURE
+
+        def from_other_tail() -> Array:
+            return xp.log1p(0.0 - xp.exp(xp.where(near, self._log_chance(x, not upper), -1.0)))
+
+        return self._backend.select(near, from_other_tail, lambda: value)
+
     def _logsf(self, x: Array) -> Array:
-        return self._xp.log(self._sf(x))
+        return self._log_tail(x, True)
 
     def _logcdf(self, x: Array) -> Array:
-        return self._xp.log(self._cdf(x))
+        return self._log_tail(x, False)
+
+    def _log_anywhere(self, x: Array, upper: bool) -> Array:
+        """`_log_chance`, where x may be infinite too."""
+        xp, finite = self._xp, ~self._xp.isinf(x)
+        if self._backend.certainly(finite):
+            return self._log_chance(x, upper)
+        value = self._log_chance(xp.where(finite, x, 1.0), upper)
+        return xp.where(finite, value, xp.where((x > 0) == upper, -math.inf, xp.zeros_like(x)))
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        """log P(low < X ≤ high), from the tail that keeps its digits."""
+        xp, log = self._xp, self._log_anywhere
+        above = log(low, True)
+        return self._backend.select(
+            above < math.log(0.5),
+            lambda: log_difference(xp, above, log(high, True)),
+            lambda: log_difference(xp, log(high, False), log(low, False)),
+        )
 
     def _support(self) -> tuple[Array, Array]:
         return self._backend.asarray(0.0), self._backend.asarray(math.inf)

@@ -7,6 +7,10 @@ import math
 from tailsum._checks import require
 from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_add,
+    log_of,
+)
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import PROBABILITY, REAL, parameter, part, remembered
@@ -60,11 +64,24 @@ class Truncated(Severity):
         above = self.severity._between(self._held(x), self._ends()[1]) / self._kept()
         return self._xp.where(above > 1, 1.0, above)
 
+    def _log_within(self, low: Array | None, high: Array | None) -> Array:
+        """The log of the severity's chance between two amounts. None stands for no bound."""
+        if low is None or high is None:
+            end = low if high is None else high
+            return self.severity._log_anywhere(
+                self._ends()[0] if end is None else end, high is None
+            )
+        return self.severity._log_between(low, high)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        ends = (self._held(x), self.upper) if upper else (self.lower, self._held(x))
+        return self._log_within(*ends) - self._log_within(self.lower, self.upper)
+
     def _pmf(self, x: Array) -> Array:
         return self._xp.where(self._keeps(x), self.severity._pmf(x) / self._kept(), 0.0)
 
     def _logpdf(self, x: Array) -> Array:
-        value = self.severity._logpdf(self._held(x)) - self._xp.log(self._kept())
+        value = self.severity._logpdf(self._held(x)) - self._log_within(self.lower, self.upper)
         return self._xp.where(self._held(x) == x, value, -math.inf)
 
     def _invert(self, level: Level) -> Array:
@@ -151,6 +168,13 @@ class ZeroInflated(Severity):
 
     def _sf(self, x: Array) -> Array:
         return self._xp.where(x < 0, 1.0, (1 - self.p0) * self.severity._sf(x))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp = self._xp
+        value = xp.log1p(-self.p0) + self.severity._log_chance(x, upper)
+        if upper:
+            return xp.where(x < 0, 0.0, value)
+        return xp.where(x < 0, -math.inf, log_add(xp, log_of(xp, self.p0), value))
 
     def _pmf(self, x: Array) -> Array:
         return self._xp.where(x == 0, self.p0, 0.0) + (1 - self.p0) * self.severity._pmf(x)

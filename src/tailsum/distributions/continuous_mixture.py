@@ -10,6 +10,10 @@ import numpy as np
 
 from tailsum._checks import one_of, require
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_of,
+    log_of_peak,
+)
 from tailsum.distributions.quadrature import Decay, measured_decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import part, remembered, static
@@ -20,6 +24,10 @@ _MIXING_SCORES = np.concatenate([[-15, -11], np.arange(-8, 13), [14, 17, 21, 26]
 _CLAIM_SCORES = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _HALVINGS = 30
 _MOST_AMOUNTS = 2**11
+# The panels leave out 1e-50 of the mixing distribution, which a smaller chance than this may need.
+_FAINT = 1e-40
+# How far the variable of integration may go before the parameter overflows.
+_LINE_END = 650.0
 
 
 class ContinuousMixture(Severity):
@@ -73,6 +81,12 @@ class ContinuousMixture(Severity):
             return self._xp.exp(v)
         return self._xp.sinh(v) * self._panel_edges()[1]
 
+    def _to_line(self, value: Array, unit: Array) -> Array:
+        xp = self._xp
+        if self._logarithmic:
+            return self._anywhere(lambda value: log_of(xp, value), value, -math.inf, math.inf)
+        return self._anywhere(lambda value: xp.asinh(value / unit), value, -math.inf, math.inf)
+
     @remembered
     def _panel_edges(self) -> tuple[Array, Array]:
         """The mixing distribution's landmarks on the line, and the unit of a signed parameter."""
@@ -83,9 +97,9 @@ class ContinuousMixture(Severity):
             Level(*map(self._backend.asarray, ([0.25, 0.75], [0.75, 0.25])))
         )
         unit = middle[1] - middle[0]
-        line = xp.log(marks) if self._logarithmic else xp.asinh(marks / unit)
-        usable = xp.abs(line) < 650
-        return xp.sort(xp.where(usable, line, xp.max(xp.where(usable, line, -650.0)))), unit
+        line = self._to_line(marks, unit)
+        usable = xp.abs(line) < _LINE_END
+        return xp.sort(xp.where(usable, line, xp.max(xp.where(usable, line, -_LINE_END)))), unit
 
     def _crossings(self, x: Array) -> Array:
         """Where x stands at a ladder of levels of the claim: there the integrand turns."""
@@ -138,8 +152,35 @@ class ContinuousMixture(Severity):
         above = self._average(lambda law, x: law._sf(x), x)
         return self._xp.where((x <= 0) | (above > 1), 1.0, above)
 
+    def _log_average(self, log: Callable[[Severity, Array], Array], x: Array) -> Array:
+        """The log of the average of exp(log), even where the average underflows."""
+        backend, xp, unit = self._backend, self._xp, self._panel_edges()[1]
+        value = self._average(lambda law, x: xp.exp(log(law, x)), x)
+        faint = value < _FAINT
+
+        def piece(y: Array) -> Array:
+            def term(v: Array) -> Array:
+                drawn = self._from_line(v)
+                stretch = v if self._logarithmic else xp.log(unit * xp.cosh(v))
+                return stretch + self.mixing._logpdf(drawn) + log(self._given(drawn), y)
+
+            ends = (self._to_line(end, unit) + xp.zeros_like(y) for end in self.mixing._support())
+            return log_of_peak(backend, term, *(xp.clip(v, -_LINE_END, _LINE_END) for v in ends))
+
+        return backend.select(
+            faint,
+            lambda: backend.in_pieces(piece, x, _MOST_AMOUNTS),
+            lambda: xp.log(xp.where(faint, 1.0, value)),
+        )
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        def log(x: Array) -> Array:
+            return self._log_average(lambda law, x: law._log_chance(x, upper), x)
+
+        return self._log_if_positive(x, log, upper)
+
     def _logpdf(self, x: Array) -> Array:
-        return self._xp.log(self._average(lambda law, x: self._xp.exp(law._logpdf(x)), x))
+        return self._log_average(lambda law, x: law._logpdf(x), x)
 
     def _moment_above(self, order: int, x: Array) -> Array:
         above = self._average(lambda law, x: law._moment_above(order, x), x)

@@ -34,9 +34,14 @@ class Poisson(WithOthers):
     def _tail(self, k: Array, upper: bool) -> Array:
         return self._backend.special.gamma_tail(k + 1, self.rate, not upper)
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._backend.special.log_gamma_tail(self._xp.floor(x) + 1, self.rate, not upper)
+
     def _log_mass(self, k: Array) -> Array:
-        special = self._backend.special
-        return special.xlogy(k, self.rate) - self.rate - special.gammaln(k + 1)
+        where, some = self._xp.where, (k > 0) & (self.rate > 0)
+        j, rate = where(k > 0, k, 1.0), where(self.rate > 0, self.rate, 1.0)
+        value = self._backend.special.log_gamma_kernel(j, rate) - self._xp.log(j)
+        return where(some, value, where(k > 0, -math.inf, -self.rate))
 
     def _log_pgf(self, change: Array) -> Array:
         return self.rate * change
@@ -67,16 +72,24 @@ class _NegativeBinomial(WithOthers):
     @abstractmethod
     def _shape(self) -> Array: ...
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        betainc, shape = self._backend.special.betainc, self._shape
+    def _as_beta(self, k: Array, upper: bool) -> tuple[Array, Array, Array, Array]:
+        """The arguments of the incomplete beta function that is a tail."""
+        shape = self._shape
         more, stop = self.rate / (self.rate + shape), shape / (self.rate + shape)
-        return betainc(k + 1, shape, more, stop) if upper else betainc(shape, k + 1, stop, more)
+        return (k + 1, shape, more, stop) if upper else (shape, k + 1, stop, more)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        return self._backend.special.betainc(*self._as_beta(k, upper))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
 
     def _log_mass(self, k: Array) -> Array:
-        xp, special, shape = self._xp, self._backend.special, self._shape
-        ways = -xp.log(k + shape) - special.betaln(k + 1, shape)
-        more = special.xlogy(k, self.rate / (self.rate + shape))
-        return ways + more - shape * xp.log1p(self.rate / shape)
+        xp, kernel, shape = self._xp, self._backend.special.log_beta_kernel, self._shape
+        j, rate = xp.where(k > 0, k, 1.0), xp.where(self.rate > 0, self.rate, 1.0)
+        value = kernel(j, shape, rate / (rate + shape), shape / (rate + shape)) - xp.log(j)
+        value = xp.where(self.rate > 0, value, -math.inf)
+        return xp.where(k > 0, value, -shape * xp.log1p(self.rate / shape))
 
     def _log_pgf(self, change: Array) -> Array:
         return times_log1p(self._xp, -self._shape, -self.rate / self._shape * change)
@@ -126,19 +139,28 @@ class BinomialFamily(WithOthers):
     def _standard(self) -> tuple[Array, Array]:
         """trials and p."""
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        betainc, (trials, p) = self._backend.special.betainc, self._standard()
+    def _as_beta(self, k: Array, upper: bool) -> tuple[Array, Array, Array, Array]:
+        """The arguments of the incomplete beta function that is a tail, for k below the trials."""
+        trials, p = self._standard()
         left = self._xp.where(k < trials, trials - k, 1.0)
-        if upper:
-            return self._xp.where(k < trials, betainc(k + 1, left, p, 1 - p), 0.0)
-        return self._xp.where(k < trials, betainc(left, k + 1, 1 - p, p), 1.0)
+        return (k + 1, left, p, 1 - p) if upper else (left, k + 1, 1 - p, p)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        value = self._backend.special.betainc(*self._as_beta(k, upper))
+        return self._xp.where(k < self._standard()[0], value, float(not upper))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        value = self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
+        return self._xp.where(x < self._standard()[0], value, -math.inf if upper else 0.0)
 
     def _log_mass(self, k: Array) -> Array:
         xp, special, (trials, p) = self._xp, self._backend.special, self._standard()
-        left = xp.clip(trials - k, min=0.0)
-        ways = xp.where(left * k > 0, -xp.log1p(trials) - special.betaln(k + 1, left + 1), 0.0)
-        quiet = left * xp.log1p(-xp.where(left > 0, p, 0.0))
-        return xp.where(k <= trials, ways + special.xlogy(k, p) + quiet, -math.inf)
+        inside = (k > 0) & (k < trials) & (p > 0) & (p < 1)
+        j, left, chance = (xp.where(inside, value, 0.5) for value in (k, trials - k, p))
+        value = special.log_beta_kernel(j, left, chance, 1 - chance) + xp.log(1 / j + 1 / left)
+        none = trials * xp.log1p(-xp.where((k == 0) & (trials > 0), p, 0.0))
+        every = trials * xp.log(xp.where((k == trials) & (trials > 0), p, 1.0))
+        return xp.where(inside, value, xp.where((k == 0) | (k == trials), none + every, -math.inf))
 
     def _log_pgf(self, change: Array) -> Array:
         trials, p = self._standard()

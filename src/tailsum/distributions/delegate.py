@@ -25,6 +25,9 @@ class Delegate(Severity):
     def _sf(self, x: Array) -> Array:
         return self._law()._sf(x)
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._law()._log_chance(x, upper)
+
     def _pmf(self, x: Array) -> Array:
         return self._law()._pmf(x)
 

@@ -9,18 +9,29 @@ from tailsum._checks import require
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_of,
+    log_of_event,
+)
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity, WithMoments
 from tailsum.distributions.values import POSITIVE, REAL, parameter
 from tailsum_backends import Array
 
 _LOG_ROOT_TAU = math.log(math.tau) / 2
+# Over a thinner range, Gauss's two-point rule has more digits than a difference of the two ends.
+_THIN = 1e-3
 
 
 def normal_score(law: Distribution, level: Level) -> Array:
     xp, upper = law._xp, level.upper
     score = law._backend.special.ndtri(xp.where(upper, level.above, level.below))
     return xp.where(upper, -score, score)
+
+
+def _log_power_of_zero(law: Distribution, exponent: Array) -> Array:
+    xp = law._xp
+    return xp.where(exponent == 0, 0.0, xp.where(exponent > 0, -math.inf, 0 * exponent + math.inf))
 
 
 class Normal(Severity):
@@ -34,6 +45,10 @@ class Normal(Severity):
 
     def _sf(self, x: Array) -> Array:
         return self._backend.special.ndtr((self.mu - x) / self.sigma)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        score = (x - self.mu) / self.sigma
+        return self._backend.special.log_ndtr(-score if upper else score)
 
     def _invert(self, level: Level) -> Array:
         return self.mu + self.sigma * normal_score(self, level)
@@ -84,6 +99,10 @@ class Lognormal(WithMoments):
 
         return self._positive(x, share, float(upper))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        normal = self._as(Normal, mu=self.mu, sigma=self.sigma)
+        return self._log_if_positive(x, lambda x: normal._log_chance(self._xp.log(x), upper), upper)
+
     def _invert(self, level: Level) -> Array:
         xp = self._xp
         score = self._backend.special.ndtri(xp.minimum(level.below, level.above))
@@ -120,14 +139,19 @@ class Gamma(WithMoments):
         tail, shape = self._backend.special.gamma_tail, self.shape + order
         return self._positive(x, lambda x: tail(shape, x / self.scale, upper), float(upper))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        tail = self._backend.special.log_gamma_tail
+        return self._log_if_positive(x, lambda x: tail(self.shape, x / self.scale, upper), upper)
+
     def _invert(self, level: Level) -> Array:
         return self.scale * self._backend.special.gamma_quantile(self.shape, *level[:2])
 
     def _logpdf(self, x: Array) -> Array:
-        xp, special = self._xp, self._backend.special
-        y = xp.where(x < 0, 1.0, x) / self.scale
-        value = special.xlogy(self.shape - 1, y) - y - special.gammaln(self.shape)
-        return xp.where(x < 0, -math.inf, value - xp.log(self.scale))
+        xp, kernel = self._xp, self._backend.special.log_gamma_kernel
+        edge = xp.where(x == 0, _log_power_of_zero(self, self.shape - 1), -math.inf)
+        return self._positive(
+            x / self.scale, lambda y: kernel(self.shape, y) - xp.log(y), edge
+        ) - xp.log(self.scale)
 
     def _decay(self) -> Decay:
         return self._decays(0 * self.shape, 1.0, self.scale)
@@ -160,6 +184,15 @@ class ByHazard(Severity):
     def _sf(self, x: Array) -> Array:
         return self._xp.exp(-self._hazard(x))
 
+    def _log_hazard(self, x: Array) -> Array:
+        return log_of(self._xp, self._hazard(x))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return -self._hazard(x) if upper else log_of_event(self._xp, self._log_hazard(x))
+
+    def _logsf(self, x: Array) -> Array:
+        return 0.0 - self._hazard(x)
+
     def _invert(self, level: Level) -> Array:
         return self._at_hazard(level.hazard(self._xp))
 
@@ -173,6 +206,9 @@ class Weibull(ByHazard, WithMoments):
 
     def _hazard(self, x: Array) -> Array:
         return self._positive(x / self.scale, lambda y: y**self.shape, 0.0)
+
+    def _log_hazard(self, x: Array) -> Array:
+        return self._positive(x / self.scale, lambda y: self.shape * self._xp.log(y), -math.inf)
 
     def _at_hazard(self, hazard: Array) -> Array:
         return self.scale * hazard ** (1 / self.shape)
@@ -200,15 +236,53 @@ class InverseGaussian(Severity):
     mu: Array = parameter(POSITIVE)
     shape: Array = parameter(POSITIVE)
 
+    def _scores(self, x: Array) -> tuple[Array, Array]:
+        """The normal score of x, and by how much that of its mirror image is larger."""
+        xp = self._xp
+        x = xp.where(x > 0, x, 1.0)
+        unit = xp.sqrt(self.shape) / xp.sqrt(x)
+        return unit * (x - self.mu) / self.mu, 2 * unit
+
     def _tail(self, x: Array, upper: bool, sign: int) -> Array:
         """With a `sign` of 1, a tail of the distribution; with −1, the share of the mean in it."""
-        xp, special = self._xp, self._backend.special
-        root = xp.sqrt(xp.where(x > 0, x, 1.0))
-        unit = xp.sqrt(self.shape)
-        near, far = (unit * (root / self.mu + side / root) for side in (-1, 1))
-        mirrored = sign * special.erfcx(far / 2**0.5) * xp.exp(-(near**2) / 2) / 2
-        value = special.ndtr(-near) - mirrored if upper else special.ndtr(near) + mirrored
-        return xp.where(x > 0, xp.where(value < 0, 0.0, value), float(upper))
+        xp, special, (near, gap) = self._xp, self._backend.special, self._scores(x)
+        far, score = near + gap, near if upper else -near
+        density, adds = xp.exp(-(near**2) / 2 - _LOG_ROOT_TAU), upper == (sign < 0)
+        mirrored = special.erfcx(far / 2**0.5) * math.sqrt(math.pi / 2) * density
+        value = special.ndtr(-score) + (mirrored if adds else -mirrored)
+        if not adds:
+            width = gap if upper else 2 * xp.sqrt(self.shape * xp.where(x > 0, x, 1.0)) / self.mu
+            value = self._unless_thin(score, width, value, density)
+        return xp.where(x > 0, value, float(upper))
+
+    def _unless_thin(self, score: Array, width: Array, value: Array, factor: Array) -> Array:
+        """`value` is `factor` times the fall of Mills's ratio over a width, which may cancel."""
+        xp, mills = self._xp, self._backend.special.mills
+        thin = width < _THIN * (1 + xp.abs(score))
+
+        def by_gauss() -> Array:
+            middle, half = xp.where(thin, score + width / 2, 0.0), xp.where(thin, width, 0.0) / 2
+            slopes = mills(xp.stack([middle - half / 3**0.5, middle + half / 3**0.5]))[1]
+            return factor * half * xp.sum(slopes, axis=0)
+
+        return self._backend.select(thin, by_gauss, lambda: value)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, mills, (near, gap) = self._xp, self._backend.special.mills, self._scores(x)
+        score = near if upper else -near
+        far = (score > 1) & (x > 0)
+
+        def in_tail() -> Array:
+            z = xp.where(far, score, 1.0)
+            if upper:
+                ratio = self._unless_thin(z, gap, mills(z)[0] - mills(z + gap)[0], 1.0)
+            else:
+                ratio = mills(z)[0] + mills(near + gap)[0]
+            return xp.log(ratio) - z * z / 2 - _LOG_ROOT_TAU
+
+        return self._backend.select(
+            far, in_tail, lambda: log_of(xp, xp.where(far, 1.0, self._tail(x, upper, 1)))
+        )
 
     def _cdf(self, x: Array) -> Array:
         return self._tail(x, False, 1)
@@ -314,22 +388,32 @@ class Beta(WithMoments):
     b: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE, default=1.0)
 
+    def _shares(self, x: Array) -> tuple[Array, Array, Array]:
+        """Whether x is strictly inside the support, and if so the shares of it on either side."""
+        inside = (x > 0) & (x < self.scale)
+        y = self._xp.where(inside, x, self.scale / 2)
+        return inside, y / self.scale, (self.scale - y) / self.scale
+
     def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
         xp, betainc = self._xp, self._backend.special.betainc
-        inside = (x > 0) & (x < self.scale)
-        y = xp.where(inside, x, self.scale / 2)
-        near, far, a = y / self.scale, (self.scale - y) / self.scale, self.a + order
+        (inside, near, far), a = self._shares(x), self.a + order
         share = betainc(self.b, a, far, near) if upper else betainc(a, self.b, near, far)
         return xp.where(inside, share, xp.astype((x > 0) != upper, xp.float64))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, tail, (inside, near, far) = self._xp, self._backend.special.log_betainc, self._shares(x)
+        value = tail(self.b, self.a, far, near) if upper else tail(self.a, self.b, near, far)
+        return xp.where(inside, value, log_of(xp, xp.astype((x > 0) != upper, xp.float64)))
+
     def _logpdf(self, x: Array) -> Array:
-        xp, special = self._xp, self._backend.special
-        inside = (x >= 0) & (x <= self.scale)
-        y = xp.where(inside, x / self.scale, 0.5)
-        value = special.xlogy(self.a - 1, y) + special.xlogy(self.b - 1, 1 - y)
-        return xp.where(
-            inside, value - special.betaln(self.a, self.b) - xp.log(self.scale), -math.inf
+        xp, (inside, near, far) = self._xp, self._shares(x)
+        value = self._backend.special.log_beta_kernel(self.a, self.b, near, far) - xp.log(
+            near * far
         )
+        own, other = xp.where(x == 0, self.a, self.b), xp.where(x == 0, self.b, self.a)
+        edge = _log_power_of_zero(self, own - 1) + xp.log(other)
+        edge = xp.where((x == 0) | (x == self.scale), edge, -math.inf)
+        return xp.where(inside, value, edge) - xp.log(self.scale)
 
     def _support(self) -> tuple[Array, Array]:
         return self._xp.zeros_like(self.scale), self.scale
@@ -339,3 +423,11 @@ class Beta(WithMoments):
 
     def _finite_moment(self, order: int) -> Array:
         return math.prod(self.scale * (self.a + j) / (self.a + self.b + j) for j in range(order))
+
+    def _cumulant(self, order: int) -> Array:
+        total = self.a + self.b
+        p, q, lean = self.a / total, self.b / total, (self.b - self.a) / total
+        variance = p * q / (total + 1)
+        fourth = 6 * (lean**2 / (total + 2) - variance) / (total + 3)
+        unit = p, variance, variance * 2 * lean / (total + 2), variance * fourth
+        return self.scale**order * unit[order - 1]

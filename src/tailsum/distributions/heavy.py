@@ -5,8 +5,12 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 
-from tailsum.distributions.families import ByHazard
+from tailsum.distributions.families import ByHazard, Gamma
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    LOG_NEGLIGIBLE,
+    log_of_event,
+)
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity, WithMoments
 from tailsum.distributions.values import POSITIVE, parameter
@@ -22,6 +26,12 @@ class _Burr(ByHazard, WithMoments):
         xp, (alpha, tau, scale) = self._xp, self._standard()
         zero = self._backend.asarray(0.0)
         return self._positive(x, lambda x: alpha * xp.logaddexp(zero, tau * xp.log(x / scale)), 0.0)
+
+    def _log_hazard(self, x: Array) -> Array:
+        xp, (alpha, tau, scale) = self._xp, self._standard()
+        power = self._positive(x, lambda x: tau * xp.log(x / scale), -math.inf)
+        small = power < LOG_NEGLIGIBLE
+        return xp.where(small, xp.log(alpha) + power, xp.log(xp.where(small, 1.0, self._hazard(x))))
 
     def _at_hazard(self, hazard: Array) -> Array:
         xp, (alpha, tau, scale) = self._xp, self._standard()
@@ -92,6 +102,14 @@ class Frechet(WithMoments):
     def _sf(self, x: Array) -> Array:
         return self._positive(x, lambda x: -self._xp.expm1(-self._power(x)), 1.0)
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        def log(x: Array) -> Array:
+            if upper:
+                return log_of_event(self._xp, -self.alpha * self._xp.log(x / self.scale))
+            return -self._power(x)
+
+        return self._log_if_positive(x, log, upper)
+
     def _invert(self, level: Level) -> Array:
         return self.scale * Level(level.above, level.below).hazard(self._xp) ** (-1 / self.alpha)
 
@@ -124,17 +142,20 @@ class InverseGamma(WithMoments):
         tail, shape = self._backend.special.gamma_tail, _spare(self, self.shape, order)
         return self._positive(x, lambda x: tail(shape, self.scale / x, not upper), float(upper))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        tail = self._backend.special.log_gamma_tail
+        return self._log_if_positive(
+            x, lambda x: tail(self.shape, self.scale / x, not upper), upper
+        )
+
     def _invert(self, level: Level) -> Array:
         return self.scale / self._backend.special.gamma_quantile(
             self.shape, level.above, level.below
         )
 
     def _logpdf(self, x: Array) -> Array:
-        def density(x: Array) -> Array:
-            log, y = self._xp.log, self.scale / x
-            return self.shape * log(y) - y - log(x) - self._backend.special.gammaln(self.shape)
-
-        return self._positive(x, density, -math.inf)
+        log, kernel = self._xp.log, self._backend.special.log_gamma_kernel
+        return self._positive(x, lambda x: kernel(self.shape, self.scale / x) - log(x), -math.inf)
 
     def _decay(self) -> Decay:
         return self._decays(1 / self.shape)
@@ -160,12 +181,15 @@ class LogGamma(WithMoments):
             self._backend.special.gamma_quantile(self.shape, *level[:2]) / self.rate
         )
 
+    def _logarithm(self) -> Gamma:
+        return self._as(Gamma, shape=self.shape, scale=1 / self.rate)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._logarithm()._log_chance(self._xp.log(self._xp.where(x > 1, x, 1.0)), upper)
+
     def _logpdf(self, x: Array) -> Array:
-        xp, special = self._xp, self._backend.special
-        y = xp.log(xp.where(x >= 1, x, 2.0))
-        constant = self.shape * xp.log(self.rate) - special.gammaln(self.shape)
-        value = constant + special.xlogy(self.shape - 1, y) - (self.rate + 1) * y
-        return xp.where(x >= 1, value, -math.inf)
+        y = self._xp.log(self._xp.where(x >= 1, x, 2.0))
+        return self._xp.where(x >= 1, self._logarithm()._logpdf(y) - y, -math.inf)
 
     def _support(self) -> tuple[Array, Array]:
         return self._backend.asarray(1.0), self._infinity()
@@ -191,6 +215,14 @@ class Levy(Severity):
 
     def _sf(self, x: Array) -> Array:
         return self._backend.special.erf(self._xp.sqrt(self._half_ratio(x)))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        if upper:
+            return super()._log_chance(x, upper)
+        sqrt, log_ndtr = self._xp.sqrt, self._backend.special.log_ndtr
+        return self._log_if_positive(
+            x, lambda x: math.log(2) + log_ndtr(-sqrt(self.scale / x)), upper
+        )
 
     def _invert(self, level: Level) -> Array:
         xp, special = self._xp, self._backend.special

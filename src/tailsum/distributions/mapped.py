@@ -60,6 +60,9 @@ class Mapped(Severity):
     def _sf(self, x: Array) -> Array:
         return self._inner._sf_anywhere(self._back(x))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._inner._log_anywhere(self._back(x), upper)
+
     def _pmf(self, x: Array) -> Array:
         xp, (atoms, images) = self._xp, self._sorted_atoms()
         if not images.shape[0]:

@@ -12,14 +12,23 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts import NegativeBinomial
 from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_of_peak,
+    log_sum,
+)
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter, part, remembered
 from tailsum_backends import Array
+from tailsum_backends.roots import TINY
 
 # The trapezoid rule in a normal score converges exponentially.
 _SCORES = np.arange(-76, 97) / 8
 _SPREADS = np.arange(-96, 41) / 4
 _MOST_COUNTS = 2**13
+# The scores leave out 1e-21 of the years below them and 1e-33 above. Smaller chances need those.
+_FAINT_BELOW, _FAINT_ABOVE = 1e-9, 1e-20
+# The log of any rate that matters lies within this of zero.
+_LOG_RATE_END = 300.0
 
 
 class MixedPoisson(Count):
@@ -67,15 +76,11 @@ class MixedPoisson(Count):
         near = xp.clip(xp.searchsorted(rates, shape), 1, rates.shape[0] - 1)
         gap = xp.log(backend.take(rates, near) / backend.take(rates, near - 1))
 
-        def total(logs: Array) -> Array:
-            top = xp.clip(xp.max(logs, axis=0), min=-1e300)
-            return top + xp.log(xp.sum(xp.exp(logs - top), axis=0))
-
         def over_rates() -> Array:
             each = rates[:, None]
             if upper is None:
-                return total(logs[:, None] + (shape - 1) * xp.log(each) - each) - special.gammaln(
-                    shape
+                return log_sum(
+                    xp, logs[:, None] + special.log_gamma_kernel(shape, each) - xp.log(each)
                 )
             return xp.matmul(
                 xp.exp(logs) * rates**order, special.gamma_tail(shape, each, not upper)
@@ -84,9 +89,9 @@ class MixedPoisson(Count):
         def over_gamma() -> Array:
             u = backend.asarray(_SPREADS[:, None]) / xp.sqrt(shape)
             own, theta = shape * (u - xp.expm1(u)), shape * xp.exp(u) / self.rate
-            own, law = own - total(own), self.mixing
+            own, law = own - log_sum(xp, own), self.mixing
             if upper is None:
-                return total(own + law._logpdf(theta)) - xp.log(self.rate)
+                return log_sum(xp, own + law._logpdf(theta)) - xp.log(self.rate)
             if order:
                 tail = (law._moment_above if upper else law._moment_below)(1, theta) * self.rate
             else:
@@ -99,9 +104,41 @@ class MixedPoisson(Count):
         closed = self._closed_form()
         return closed._tail(k, upper) if closed else self._quadrature(k, 0, upper)
 
+    def _unless_faint(self, log: Array, k: Array, upper: bool | None) -> Array:
+        """`log` of a tail or mass; but where the fixed rules miss its peak, a rule around that."""
+        backend, xp, special, law = self._backend, self._xp, self._backend.special, self.mixing
+        mean, spread = self._cumulant(1), law._cumulant(2) / law._cumulant(1) ** 2
+
+        def piece(k: Array) -> Array:
+            def term(u: Array) -> Array:
+                rate = xp.exp(u)
+                theta, kernel = rate / self.rate, special.log_gamma_kernel(k + 1, rate)
+                if upper is None:
+                    return kernel + law._logpdf(theta) - xp.log(self.rate)
+                density = law._logpdf(theta) + xp.log(theta)
+                return backend.select(
+                    spread * (k + 1) < 1,
+                    lambda: density + special.log_gamma_tail(k + 1, rate, not upper),
+                    lambda: kernel + law._log_chance(theta, upper),
+                )
+
+            end = xp.full_like(k, _LOG_RATE_END)
+            return log_of_peak(backend, term, -end, end)
+
+        faint = xp.where(k < mean, log < math.log(_FAINT_BELOW), log < math.log(_FAINT_ABOVE))
+        return backend.select(faint, lambda: backend.in_pieces(piece, k, _MOST_COUNTS), lambda: log)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        if closed := self._closed_form():
+            return closed._log_chance(x, upper)
+        k = self._xp.floor(x)
+        tail = self._tail(k, upper)
+        return self._unless_faint(self._xp.log(tail + TINY), k, upper)
+
     def _log_mass(self, k: Array) -> Array:
-        closed = self._closed_form()
-        return closed._log_mass(k) if closed else self._quadrature(k, 0, None)
+        if closed := self._closed_form():
+            return closed._log_mass(k)
+        return self._unless_faint(self._quadrature(k, 0, None), k, None)
 
     def _mean_in_tail(self, k: Array, upper: bool) -> Array:
         if closed := self._closed_form():

@@ -10,6 +10,10 @@ from typing import Any
 from tailsum.distributions import cumulants
 from tailsum.distributions.count import Count
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_add,
+    log_of,
+)
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.tabulated import CountMixture, check_weights
@@ -55,13 +59,19 @@ class Mixture(Severity):
     def _sf(self, x: Array) -> Array:
         return self._xp.clip(self._average(lambda component: component._sf(x)), max=1.0)
 
+    def _log_average(self, log: Callable[[Severity], Array]) -> Array:
+        xp = self._xp
+        terms = (log_of(xp, weight) + log(component) for weight, component in self._pairs())
+        return functools.reduce(functools.partial(log_add, xp), terms)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._log_average(lambda component: component._log_chance(x, upper))
+
     def _pmf(self, x: Array) -> Array:
         return self._average(lambda component: component._pmf(x))
 
     def _logpdf(self, x: Array) -> Array:
-        xp = self._xp
-        terms = (xp.log(weight) + component._logpdf(x) for weight, component in self._pairs())
-        return functools.reduce(xp.logaddexp, terms)
+        return self._log_average(lambda component: component._logpdf(x))
 
     def _moment_above(self, order: int, x: Array) -> Array:
         return self._average(lambda component: component._moment_above(order, x))

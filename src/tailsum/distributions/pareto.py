@@ -8,6 +8,10 @@ from typing import Any
 
 from tailsum.distributions.families import ByHazard, Gamma
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_of,
+    log_of_event,
+)
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
@@ -164,6 +168,11 @@ class GEV(Severity):
     def _sf(self, x: Array) -> Array:
         xp, (inside, score) = self._xp, self._score(x)
         return xp.where(inside, -xp.expm1(-xp.exp(-score)), xp.astype(self.xi > 0, xp.float64))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, (inside, score) = self._xp, self._score(x)
+        beyond = log_of(xp, xp.astype((self.xi > 0) == upper, xp.float64))
+        return xp.where(inside, log_of_event(xp, -score) if upper else -xp.exp(-score), beyond)
 
     def _invert(self, level: Level) -> Array:
         score = -self._xp.log(Level(level.above, level.below).hazard(self._xp))

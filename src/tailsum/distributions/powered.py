@@ -107,6 +107,9 @@ class _Reciprocal(Severity):
     def _sf(self, x: Array) -> Array:
         return self.severity._cdf_anywhere(self._back(x))
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self.severity._log_anywhere(self._back(x), not upper)
+
     def _pmf(self, x: Array) -> Array:
         xp, (atoms, images) = self._xp, self._sorted_atoms()
         if not images.shape[0]:

@@ -15,6 +15,10 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial, NegativeBinomial, Poisson
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_of,
+    log_of_peak,
+)
 from tailsum.distributions.pareto import grown
 from tailsum.distributions.quadrature import Decay, measured_decay
 from tailsum.distributions.severity import Severity
@@ -23,6 +27,9 @@ from tailsum.distributions.values import static
 from tailsum_backends import Array, host
 
 _NEW_NAMES = {"sf": "ccdf", "isf": "iccdf", "ppf": "icdf", "var": "variance"}
+# Distances from exp(−700) to exp(700) are all that float64 holds.
+_LOG_RANGE = 700.0
+_MOST_AMOUNTS = 2**12
 _MOST_VALUES = 2**22
 # So small that a tail cut here, within that many values, has a finite fourth moment.
 _NEGLIGIBLE = 1e-36
@@ -168,6 +175,28 @@ class ScipySeverity(Severity):
 
     def _sf(self, x: Array) -> Array:
         return self._call("sf", x)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._backend.on_host(functools.partial(self._host_log_chance, upper), x)
+
+    def _host_log_chance(self, upper: bool, x: Array) -> Array:
+        """SciPy's tail as far as that can be trusted, and from there the density's integral."""
+        x, end, sign = np.asarray(x), _checked_support(self.law)[upper], 1 if upper else -1
+
+        def integral(start: Array) -> Array:
+            def term(u: Array) -> Array:
+                return u + _quietly(self.law.logpdf, start + sign * np.exp(u))
+
+            most = np.minimum(np.log(sign * (end - start)), _LOG_RANGE)
+            return log_of_peak(host, term, np.full_like(start, -_LOG_RANGE), most)
+
+        with np.errstate(all="ignore"):
+            log = np.array(log_of(np, _quietly(_method(self.law, "sf" if upper else "cdf"), x)))
+            far = (log < -self._reach[upper]) & (sign * (end - x) > 0)
+            if far.any():
+                found = host.in_pieces(integral, x[far], _MOST_AMOUNTS)
+                log[far] = np.where(np.isfinite(found), found, log[far])
+        return log
 
     def _logpdf(self, x: Array) -> Array:
         return self._call("logpdf", x)

@@ -123,6 +123,14 @@ class Severity(Distribution):
         value = function(xp.where(finite, x, 1.0))
         return xp.where(x == math.inf, highest, xp.where(x == -math.inf, lowest, value))
 
+    def _positive(self, x: Array, function: Function, otherwise: Array) -> Array:
+        """function(x) where x is positive. It sees no other x, so no NaN reaches gradients."""
+        return self._xp.where(x > 0, function(self._xp.where(x > 0, x, 1.0)), otherwise)
+
+    def _log_if_positive(self, x: Array, log_chance: Function, upper: bool) -> Array:
+        """`_log_chance` for a law of positive claims, from its formula for a positive x."""
+        return self._positive(x, log_chance, 0.0 if upper else -math.inf)
+
     def _sf_anywhere(self, x: Array) -> Array:
         return self._anywhere(self._sf, x, 1.0, 0.0)
 
@@ -330,7 +338,3 @@ class WithMoments(Severity):
 
     def _cumulant(self, order: int) -> Array:
         return self._cumulant_from_raw(order)
-
-    def _positive(self, x: Array, function: Function, otherwise: Array) -> Array:
-        """function(x) where x is positive. It sees no other x, so no NaN reaches gradients."""
-        return self._xp.where(x > 0, function(self._xp.where(x > 0, x, 1.0)), otherwise)

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from tailsum._checks import require
+from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_add,
+)
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, PROPER_PROBABILITY, parameter, part
@@ -65,10 +69,24 @@ class Spliced(Severity):
             x > self.threshold, tail * self.tail._pmf(x), body * self.body._pmf(x)
         )
 
+    def _pieces(self) -> tuple[Truncated, Truncated]:
+        at = self.threshold
+        return (
+            self._as(Truncated, severity=self.body, lower=None, upper=at),
+            self._as(Truncated, severity=self.tail, lower=at, upper=None),
+        )
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, (body, tail), weight = self._xp, self._pieces(), self.tail_weight
+        below = xp.log1p(-weight) + body._log_chance(x, upper)
+        return log_add(xp, below, xp.log(weight) + tail._log_chance(x, upper))
+
     def _logpdf(self, x: Array) -> Array:
+        xp, (body, tail), weight = self._xp, self._pieces(), self.tail_weight
         beyond, low, high = self._sides(x)
-        body, tail = map(self._xp.log, self._factors())
-        return self._xp.where(beyond, tail + self.tail._logpdf(high), body + self.body._logpdf(low))
+        return xp.where(
+            beyond, xp.log(weight) + tail._logpdf(high), xp.log1p(-weight) + body._logpdf(low)
+        )
 
     def _invert(self, level: Level) -> Array:
         xp, weight, at = self._xp, self.tail_weight, self.threshold

@@ -14,6 +14,10 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_add,
+    log_of,
+)
 from tailsum.distributions.values import PROBABILITY, WHOLE, Value, parameter, part
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
@@ -143,7 +147,11 @@ class CountMixture(Count):
 
     def _log_sum(self, quantity: Callable[[Count], Array]) -> Array:
         xp = self._xp
-        return functools.reduce(xp.logaddexp, (xp.log(w) + log for w, log in self._each(quantity)))
+        terms = (log_of(xp, weight) + log for weight, log in self._each(quantity))
+        return functools.reduce(functools.partial(log_add, xp), terms)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._log_sum(lambda count: count._log_chance(x, upper))
 
     def _tail(self, k: Array, upper: bool) -> Array:
         return sum(w * tail for w, tail in self._each(lambda count: count._tail(k, upper)))

@@ -8,6 +8,10 @@ from collections.abc import Callable
 from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.families import Gamma
 from tailsum.distributions.levels import Level
+from tailsum.distributions.logs import (
+    log_add,
+    log_sum,
+)
 from tailsum.distributions.quadrature import Decay, Function, over_quantiles
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, Domain, parameter
@@ -37,7 +41,7 @@ class Tweedie(Severity):
         """
         backend, xp, (rate, shape, scale) = self._backend, self._xp, self._compound()
         x = xp.where(x > 0, x, self.mu)
-        peak = xp.clip(rate * (x / self.mu) ** (2 - self.power), max=2 * rate + 1e4)
+        peak = rate * (x / self.mu) ** (2 - self.power)
         center = (
             peak if not side else (xp.maximum if side > 0 else xp.minimum)(peak, rate + 0 * peak)
         )
@@ -55,25 +59,31 @@ class Tweedie(Severity):
 
         def add(total: Array, turn: Array) -> Array:
             n = first + stride * (turn * group + steps)
-            chances = n * xp.log(rate) - rate - backend.special.gammaln(n + 1)
-            logs = chances + term(n * shape, x / scale)
-            top = xp.max(logs, axis=0)
-            return xp.logaddexp(total, top + xp.log(xp.sum(xp.exp(logs - top), axis=0)))
+            chances = backend.special.log_gamma_kernel(n, rate) - xp.log(n)
+            return log_add(xp, total, log_sum(xp, chances + term(n * shape, x / scale)))
 
         turns = needed // group + 1
         total = backend.fold(add, xp.full_like(center, -math.inf), turns, _MOST_TURNS)
         return total + xp.log(stride)
 
-    def _part(self, order: int, x: Array, upper: bool) -> Array:
-        """E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
-        xp, tail, scale = self._xp, self._backend.special.gamma_tail, self._compound()[2]
+    def _log_part(self, order: int, x: Array, upper: bool) -> Array:
+        """log E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
+        xp, tail, scale = self._xp, self._backend.special.log_gamma_tail, self._compound()[2]
 
         def term(shape: Array, y: Array) -> Array:
             moment = sum(xp.log((shape + j) * scale) for j in range(order))
-            share = tail(shape + order, y, upper)
-            return moment + xp.where(share > 1e-300, xp.log(xp.clip(share, min=1e-300)), -1e4)
+            return moment + tail(shape + order, y, upper)
 
-        return xp.exp(self._series(x, term, 1 if upper else -1))
+        return self._series(x, term, 1 if upper else -1)
+
+    def _part(self, order: int, x: Array, upper: bool) -> Array:
+        return self._xp.exp(self._log_part(order, x, upper))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, rate, part = self._xp, self._compound()[0], self._log_part(0, x, upper)
+        if upper:
+            return xp.where(x > 0, part, xp.where(x < 0, 0.0, xp.log(-xp.expm1(-rate))))
+        return xp.where(x > 0, log_add(xp, -rate, part), xp.where(x < 0, -math.inf, -rate))
 
     def _cdf(self, x: Array) -> Array:
         xp = self._xp
@@ -92,9 +102,8 @@ class Tweedie(Severity):
         return self._xp.where(x == 0, -self._compound()[0], -math.inf)
 
     def _logpdf(self, x: Array) -> Array:
-        xp, gammaln = self._xp, self._backend.special.gammaln
-        value = self._series(x, lambda shape, y: (shape - 1) * xp.log(y) - y - gammaln(shape), 0)
-        return xp.where(x > 0, value - xp.log(self._compound()[2]), -math.inf)
+        kernel = self._backend.special.log_gamma_kernel
+        return self._positive(x, lambda x: self._series(x, kernel, 0) - self._xp.log(x), -math.inf)
 
     def _invert(self, level: Level) -> Array:
         xp, rate = self._xp, self._compound()[0]

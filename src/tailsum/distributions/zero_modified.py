@@ -10,10 +10,17 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.complex_math import expm1, log_average, times_log1p
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial, NegativeBinomial, Poisson, WithOthers
+from tailsum.distributions.logs import (
+    log_add,
+    log_of,
+)
 from tailsum.distributions.pareto import grown
 from tailsum.distributions.quadrature import NODES, WEIGHTS
 from tailsum.distributions.values import PROBABILITY, PROPER_PROBABILITY, Domain, parameter, part
 from tailsum_backends import Array
+
+# Below this, a tail is so far out that its continued fraction converges in a few terms.
+_FAINT = 1e-30
 
 
 class _ZeroChanged(Count):
@@ -39,10 +46,17 @@ class _ZeroChanged(Count):
             return self._factor() * self.count._tail(k, True)
         return self._zero() + self._factor() * self.count._between(self._backend.asarray(0.0), k)
 
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, log_factor = self._xp, log_of(self._xp, self._factor())
+        if upper:
+            return log_factor + self.count._log_chance(x, True)
+        some = self.count._log_between(self._backend.asarray(0.0), x)
+        return log_add(xp, log_of(xp, self._zero()), log_factor + some)
+
     def _log_mass(self, k: Array) -> Array:
         xp = self._xp
         return xp.where(
-            k > 0, xp.log(self._factor()) + self.count._log_mass(k), xp.log(self._zero())
+            k > 0, log_of(xp, self._factor()) + self.count._log_mass(k), log_of(xp, self._zero())
         )
 
     def _mean_in_tail(self, k: Array, upper: bool) -> Array:
@@ -111,8 +125,10 @@ class _Extended(WithOthers):
 
     def _log_ways(self, k: Array) -> Array:
         """log(Γ(k + 1 + shape)/(Γ(1 + shape) k!))."""
-        shape = self._shape + 1
-        return -self._xp.log(k + shape) - self._backend.special.betaln(k + 1, shape)
+        xp, shape = self._xp, self._shape + 1
+        near, far = shape / (k + 1 + shape), (k + 1) / (k + 1 + shape)
+        kernel = self._backend.special.log_beta_kernel(shape, k + 1, near, far)
+        return kernel - shape * xp.log(near) - (k + 1) * xp.log1p(-near) - xp.log(k + shape)
 
     def _tail(self, k: Array, upper: bool) -> Array:
         # An incomplete beta function whose second argument is not positive, by quadrature.
@@ -123,6 +139,18 @@ class _Extended(WithOthers):
         area = span * xp.sum(backend.asarray(WEIGHTS.reshape(axes)) * terms, axis=0)
         above = xp.where(k > 0, area / grown(xp, -self._shape, span), 1.0)
         return above if upper else 1 - above
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, k = self._xp, self._xp.floor(x)
+        tail = self._tail(k, upper)
+        faint = (tail < _FAINT) & upper
+
+        def far() -> Array:
+            first = xp.where(faint, k + 1, 1 / _FAINT)
+            ratio = self._backend.special.beta_fraction(first, self._shape, self.p)
+            return self._log_mass(k + 1) + xp.log(ratio)
+
+        return self._backend.select(faint, far, lambda: log_of(xp, xp.where(faint, 1.0, tail)))
 
     def _log_mass(self, k: Array) -> Array:
         xp, j = self._xp, self._xp.clip(k, min=1.0)
