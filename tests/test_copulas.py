@@ -4,6 +4,7 @@ import csv
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -112,6 +113,22 @@ def test_fits_of_a_t_and_of_a_survival_form():
     assert 0.003 < found.stderr[0, 1] < 0.012
     u = ts.ClaytonCopula(2).survival().sample(8000, seed=5)
     close(ts.fit_copula(ts.ClaytonCopula, u, survival=True).copula.copula.theta, 2, 0.08)
+
+
+def test_a_line_with_one_loss_has_an_error_and_a_warning():
+    data = {"a": np.arange(30.0), "b": np.eye(30)[20]}
+    with pytest.warns(ts.FitWarning, match="column 'b' of data is tied at 0 in all but 1"):
+        found = ts.fit_copula(ts.GaussianCopula, data)
+    close(found.tau[0, 1], stats.kendalltau(*data.values()).statistic, 1e-12)
+    assert 0 < found.stderr[0, 1] < 1
+
+
+def test_a_fit_matches_rows_by_label():
+    a, b = (pd.Series(u, range(1900, 2000)) for u in ts.GumbelCopula(2).sample(100, seed=1).T)
+    found = ts.fit_copula(ts.GumbelCopula, {"a": a, "b": b.sort_values()})
+    close(found.tau[0, 1], stats.kendalltau(a, b).statistic, 1e-12)
+    with pytest.raises(ValueError, match="has no label 1900"):
+        ts.fit_copula(ts.GumbelCopula, {"a": a, "b": b.iloc[1:]})
 
 
 def test_the_danish_lines_keep_their_rank_correlations(danish_file):

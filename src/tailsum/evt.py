@@ -1,5 +1,6 @@
 """Extreme value statistics: what the largest claims say about those not yet seen."""
 
+from tailsum.estimation.maxima import fit_maxima
 from tailsum.estimation.order_statistics import (
     choose_k,
     hill,
@@ -8,7 +9,7 @@ from tailsum.estimation.order_statistics import (
     weissman_quantile,
     weissman_sf,
 )
-from tailsum.estimation.peaks import fit_maxima, fit_tail, suggest_threshold, threshold_sweep
+from tailsum.estimation.peaks import fit_tail, suggest_threshold, threshold_sweep
 from tailsum.estimation.premiums import premium
 
 __all__ = [

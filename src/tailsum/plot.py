@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,7 +15,9 @@ from tailsum.distributions.base import Distribution
 from tailsum.engines.fft import fft
 from tailsum.estimation import order_statistics, peaks, premiums
 from tailsum.estimation.fit import Fit
-from tailsum.estimation.observations import Observations, as_amounts
+from tailsum.estimation.largest import Largest
+from tailsum.estimation.observations import Observations, as_amounts, at_log_sf, log_sf
+from tailsum.estimation.ties import censored_at_limit
 from tailsum.models.compound import Model
 from tailsum.pricing.distortions import Net, as_distortion
 from tailsum.results.grid import Grid
@@ -44,6 +47,8 @@ def _axes(ax: Any, title: str, x: str, y: str) -> Any:
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     ax.set(title=title, xlabel=x, ylabel=y)
     ax.grid(alpha=0.25)
+    with contextlib.suppress(AttributeError):  # the user's axes may have ticks of another kind
+        ax.ticklabel_format(scilimits=(-4, 5))  # longer labels run into each other
     return ax
 
 
@@ -70,18 +75,19 @@ def mean_excess(data: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def hill(data: Any, *, ax: Any = None) -> Any:
-    """Hill's estimate against k, with its 99% band."""
-    ax, found = (
-        _axes(ax, "Hill plot, with 99% band", "number of largest claims, k", "extreme value index"),
-        order_statistics.hill(data),
-    )
-    k = _shown(found.value.size)
-    value, error = found.value[k], found.error[k]
-    ax.fill_between(k + 1, value - error, value + error, alpha=0.2, linewidth=0)
-    ax.plot(k + 1, value)
-    _spanning(ax, k + 1, "x")
-    ax.set_ylim(0, 2.2 * np.median(value) or 1)
+def hill(data: Any, *, censored: Any = None, ax: Any = None) -> Any:
+    """Hill's estimate against k, with its 99% band. It starts past any claims at a limit."""
+    top = Largest.of(data, censored)
+    ax = _axes(ax, "Hill plot, with 99% band", "number of largest claims, k", "extreme value index")
+    k = _shown(top.amounts.size - 1) + 1
+    k = k[~np.isnan(top.hill(k))]
+    if not k.size:
+        raise ValueError(f"{top.why_blank(top.amounts.size - 1)}, so there is no Hill plot")
+    value, error = order_statistics.hill_band(top, k)
+    ax.fill_between(k, value - error, value + error, alpha=0.2, linewidth=0)
+    ax.plot(k, value)
+    _spanning(ax, k, "x")
+    ax.set_ylim(0, 2.2 * np.median(value))
     return ax
 
 
@@ -93,18 +99,17 @@ def premium(data: Any, retention: float, *, distortion: Any = None, ax: Any = No
         "number of largest claims, k",
         "premium a claim",
     )
-    chosen, x = (
-        premiums.premium(data, retention, distortion=distortion),
-        order_statistics.descending(data),
-    )
-    k = _shown(x.size - 5) + 5
+    chosen, top = premiums.premium(data, retention, distortion=distortion), Largest.of(data)
+    k = _shown(top.amounts.size - 5) + 5
     value, error = premiums.premiums_at(
-        x, retention, k, Net() if distortion is None else as_distortion(distortion)
+        top, retention, k, Net() if distortion is None else as_distortion(distortion)
     )
-    ax.fill_between(k, value**2 / (value + error), value + error, alpha=0.2, linewidth=0)
+    band = premiums.Premium(value, error, chosen.method, chosen.backend, k).interval
+    ax.fill_between(k, *band, alpha=0.2, linewidth=0)
     ax.plot(k, value)
     ax.axvline(chosen.k, color="C1", label=f"k = {chosen.k}: {_figure(chosen.value)}")
-    ax.set_ylim(0, 2 * (chosen.value + chosen.error))
+    if 0 < (high := chosen.value + chosen.error) < math.inf:
+        ax.set_ylim(0, 2 * high)
     ax.legend()
     return ax
 
@@ -114,8 +119,14 @@ def threshold_stability(
 ) -> Any:
     """The GPD's xi against the threshold. It should be level above a good one."""
     ax = _axes(ax, "Threshold stability, with 95% intervals", "threshold", "xi")
-    sweep = peaks.threshold_sweep(data, thresholds, censored=censored)
+    seen, limit = censored_at_limit(Observations.of(data, None, censored))
+    sweep = peaks.sweep_of(seen, thresholds, 0.999)
     ax.errorbar(sweep.thresholds, sweep.xi, 1.96 * sweep.xi_stderr, marker=".", elinewidth=0.6)
+    if (edge := np.isnan(sweep.xi_stderr)).any():
+        ax.plot(sweep.thresholds[edge], sweep.xi[edge], "x", color="C3", label="on the boundary")
+    if limit or edge.any():
+        ax.plot([], [], " ", label=f"{limit}: taken as censored" if limit else None)
+        ax.legend()
     _spanning(ax, sweep.thresholds, "x")
     return ax
 
@@ -124,6 +135,8 @@ def loss_size_index(data: Any, *, ax: Any = None) -> Any:
     """The share of the total that the smallest claims make up."""
     ax = _axes(ax, "Loss size index", "share of claims, smallest first", "share of the total")
     total = np.append(0, np.cumsum(np.sort(as_amounts("data", data))))
+    if not total[-1] > 0:
+        raise ValueError(f"data must add up to more than zero, got {total[-1]:g}")
     shown = _shown(total.size)
     ax.plot([0, 1], [0, 1], **_GUIDE)
     ax.plot(shown / (total.size - 1), total[shown] / total[-1])
@@ -132,6 +145,7 @@ def loss_size_index(data: Any, *, ax: Any = None) -> Any:
 
 def _positions(seen: Observations) -> tuple[Array, Array]:
     """Exact amounts, and the observed chance of a larger claim at the middle of each step."""
+    seen.require_overlap("this plot", "use goodness_of_fit")
     x, after = seen.product_limit
     shown = _shown(x.size)
     return x[shown], ((np.append(1, after[:-1]) + after) / 2)[shown]
@@ -140,13 +154,20 @@ def _positions(seen: Observations) -> tuple[Array, Array]:
 def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: Any = None) -> Any:
     """Log-log survival, on which a tail like a power is a straight line, with any fits over it."""
     ax = _axes(ax, "Survival function", "claim", "chance of a larger claim")
-    x, sf = _positions(Observations.of(data, None, censored))
+    seen = Observations.of(data, None, censored)
+    x, sf = _positions(seen)
     x, sf = x[x > 0], sf[x > 0]
+    if not x.size:
+        raise ValueError("data must have a claim that is above zero and not censored")
     ax.loglog(x, sf, color="0.2", label="claims", **_DOTS)
     grid = np.geomspace(x[0], 2 * x[-1], 300)
     for fit, style in zip(fits, itertools.cycle(("-", "--", ":"))):
         ax.plot(grid, fit.observed.sf(grid), style, label=fit.name)
     ax.set_ylim(sf[-1] / 5, 1.5)
+    if grid[-1] > 4 * grid[0]:  # the labels of closer ticks would run into each other
+        ax.xaxis.set_minor_locator(
+            import_extra("matplotlib.ticker", "plot").LogLocator(subs=(2, 6))
+        )
     ax.legend()
     return ax
 
@@ -155,14 +176,18 @@ def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Arra
     if not isinstance(fit, Fit) or fit._seen is None:
         raise TypeError(f"fit must be the Fit of a severity, got {brief(fit)}")
     ax = _axes(ax, f"{title}: {fit.name}", f"fitted {what}", f"observed {what}")
-    return ax, *_positions(fit._seen), float(fit.distribution.sf(fit._seen.floor))
+    with np.errstate(all="ignore"):
+        recorded = log_sf(fit.distribution._on(host), np.asarray(fit._seen.floor))
+    return ax, *_positions(fit._seen), float(recorded)
 
 
 def qq(fit: Fit, *, ax: Any = None) -> Any:
     """A fit's quantiles against those of its own claims, allowing for truncation and censoring."""
     ax, x, sf, recorded = _against(fit, ax, "QQ", "quantile")
     ax.plot(x[[0, -1]], x[[0, -1]], **_GUIDE)
-    ax.plot(fitted := fit.distribution.isf(sf * recorded), x, **_DOTS)
+    with np.errstate(all="ignore"):
+        fitted = at_log_sf(fit.distribution._on(host), np.log(sf) + recorded)
+    ax.plot(fitted, x, **_DOTS)
     _spanning(ax, np.append(x, fitted), "x", "y")
     return ax
 
@@ -171,7 +196,10 @@ def pp(fit: Fit, *, ax: Any = None) -> Any:
     """A fit's probabilities against those of its own claims."""
     ax, x, sf, recorded = _against(fit, ax, "PP", "probability")
     ax.plot([0, 1], [0, 1], **_GUIDE)
-    ax.plot(1 - fit.distribution.sf(x) / recorded, 1 - sf, **_DOTS)
+    law = fit.distribution._on(host)
+    with np.errstate(all="ignore"):  # an atom is met at its middle, as the claims' steps are
+        above = np.logaddexp(log_sf(law, x), law._logpmf(x) - math.log(2))
+    ax.plot(-np.expm1(above - recorded), 1 - sf, **_DOTS)
     return ax
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import dataclasses
 import functools
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tailsum import plot
-from tailsum._checks import ClaimsWarning, finite_number, one_of, warn
+from tailsum._checks import ClaimsWarning, FitWarning, finite_number, one_of, warn
 from tailsum.cli.arguments import check_output
 from tailsum.cli.figures import write_page
 from tailsum.distributions.counts import NegativeBinomial, Poisson
@@ -19,9 +22,13 @@ from tailsum.estimation.counts import dispersion_test, fitted_counts, yearly_cou
 from tailsum.estimation.fit import Fit
 from tailsum.estimation.peaks import fit_tail, suggest_threshold
 from tailsum.estimation.selection import FAMILIES, rank_fits
+from tailsum.estimation.ties import TIED
 from tailsum.io.claims import Claims, read_claims
 from tailsum.io.model_file import write_model
 from tailsum.models.compound import Compound
+from tailsum_backends import Array
+
+_FEWEST_FOR_SUGGESTION = 50
 
 _READING = {
     "column": "the column of amounts, if several could be",
@@ -72,31 +79,29 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
             "--output needs a count, and the file has no dates; give --rate or --date-column"
         )
     tail = None if options.threshold is None else fit_tail(x, options.threshold, censored=censored)
-    ranking = rank_fits(x, options.truncation, censored)
+    said: list[str] = []
+    with _naming_ties_once(said):
+        ranking = rank_fits(x, options.truncation, censored)
     chosen: Fit = tail or ranking.best
     if options.family:
         if (name := families[options.family]) in ranking.skipped:
             raise ValueError(f"--family: {ranking.skipped[name]}")
         chosen = next(fit for fit in ranking if fit.name == name)._warned()
-    suggestion = (
-        suggest_threshold(x, censored=censored)
-        if np.unique(x).size >= 50 and tail is None
-        else None
-    )
+    suggestion, notes = None, []
+    if np.unique(x).size >= _FEWEST_FOR_SUGGESTION and tail is None:
+        try:
+            with _naming_ties_once(said):
+                suggestion = suggest_threshold(x, censored=censored)
+        except ValueError as refusal:
+            notes.append(f"No threshold is suggested: {refusal}")
     model = None if count is None else Compound(count, chosen.observed)
     if model is not None and options.output:
         write_model(model, options.output)
     if options.plot:
         fits = [chosen, *(fit for fit in ranking if fit is not chosen and not fit.message)][:3]
-        panels = [
-            lambda ax: plot.survival(x, fits, censored=censored, ax=ax),
-            lambda ax: plot.qq(chosen, ax=ax),
-            lambda ax: plot.pp(chosen, ax=ax),
-            lambda ax: plot.mean_excess(x, ax=ax),
-            lambda ax: plot.hill(x, ax=ax),
-            lambda ax: plot.threshold_stability(x, censored=censored, ax=ax),
-        ]
-        write_page(options.plot, f"{Path(options.claims).name}: {claims.column}", panels)
+        # Censored claims at a limit are a heap only to the mean excess, whose title says so.
+        with _naming_ties_once(said + ([] if censored is None else ["censored"])):
+            _plot(options.plot, f"{Path(options.claims).name}: {claims.column}", x, censored, fits)
 
     lines = [
         f"{len(claims):,} claims in column {claims.column!r}, from {x.min():.6g} to {x.max():.6g}"
@@ -104,7 +109,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     if options.truncation is None and x.min() > np.median(x) / 4:
         lines.append("There are no small claims. If they were not recorded, give --truncation.")
     lines += ["", *repr(ranking).splitlines(), ""]
-    lines += [repr(item).strip("<>") for item in (tail, suggestion) if item] + count_lines
+    lines += [repr(item).strip("<>") for item in (tail, suggestion) if item] + notes + count_lines
     lines += [
         "",
         f"Severity chosen: {chosen.name}"
@@ -131,6 +136,35 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         "chosen": chosen.name,
         "model": model and repr(model),
     }
+
+
+@contextlib.contextmanager
+def _naming_ties_once(said: list[str]) -> Iterator[None]:
+    """Each estimator names the ties that it meets. After what was `said`, more would be noise."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for warning in caught:
+        if not (tied := TIED in str(warning.message)) or not said:
+            warn(str(warning.message), warning.category)
+        said += [str(warning.message)] * tied
+
+
+def _plot(path: str, title: str, x: Array, censored: Array | None, fits: list[Fit]) -> None:
+    def mean_excess(ax: Any) -> None:
+        plot.mean_excess(x, ax=ax)
+        if censored is not None and censored.any():
+            ax.set_title("Mean excess, with censored claims as recorded")
+
+    panels: list[Callable[[Any], Any]] = [
+        lambda ax: plot.survival(x, fits, censored=censored, ax=ax),
+        lambda ax: plot.qq(fits[0], ax=ax),
+        lambda ax: plot.pp(fits[0], ax=ax),
+        mean_excess,
+        lambda ax: plot.hill(x, censored=censored, ax=ax),
+        lambda ax: plot.threshold_stability(x, censored=censored, ax=ax),
+    ]
+    write_page(path, title, panels)
 
 
 def _check(options: argparse.Namespace, families: dict[str, str]) -> None:
@@ -218,5 +252,8 @@ def _count(
 
 
 def _record(fit: Fit) -> dict[str, Any]:
+    """The record carries the fit's message, so a missing standard error needs no warning."""
     names = ("name", "params", "stderr", "loglik", "aic", "bic", "converged", "boundary", "message")
-    return {name: getattr(fit, name) for name in names}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        return {name: getattr(fit, name) for name in names}

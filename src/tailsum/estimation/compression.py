@@ -27,6 +27,8 @@ from tailsum.results.years import Years
 from tailsum_backends import Array, host
 
 _NODES = 256
+# The distance hardly sees the far tail, so a form with this many times the mean has run away.
+_MOST_MEAN_RATIO = 2
 _PLAIN = {
     "exponential": Exponential,
     "gamma": Gamma,
@@ -92,7 +94,8 @@ def compress(
     Where the source can be zero, each is also tried with an atom there. The distance sees mostly
     the body, so look at `tail_error`, which is taken between the two levels of `tail`.
     """
-    forms = [one_of("form", name, FORMS) for name in ([forms] if isinstance(forms, str) else forms)]
+    asked = [forms] if isinstance(forms, str) else forms
+    forms = list(dict.fromkeys(one_of("form", name, FORMS) for name in asked))
     low, high = (open_level("tail", level) for level in tail)
     law = as_distribution(source, "compress", 1e-4)
     zero, far = float(law.cdf(0)), 1 - np.geomspace(1 - low, 1 - high, 25)
@@ -114,7 +117,8 @@ def compress(
                 tried = [(*_nearest(template, seen), template) for template in made]
                 distance, values, template = min(tried, key=lambda found: found[0])
                 form = template.make(template.fixed | values)._unbound()
-                misses = np.nan_to_num(form.quantile(far) / truth - 1, posinf=math.inf)
+                own = form.quantile(far)
+                misses = np.where(own == truth, 0.0, own / truth - 1)  # both may be zero
                 worst = float(misses[np.argmax(np.abs(misses))])
                 fitted.append(Form("zero-inflated " * inflated + name, form, distance, worst))
     fitted.sort(key=lambda form: form.distance)
@@ -122,6 +126,13 @@ def compress(
         warn_accuracy(
             "the source's mean is infinite and the best form's is not; use quantile_table"
         )
+    elif fitted[0].distribution.mean() > _MOST_MEAN_RATIO * law.mean():
+        warn_accuracy(
+            f"the best form's mean is {fitted[0].distribution.mean():.4g} and the source's is "
+            f"{law.mean():.4g}, as its far tail is too heavy; use quantile_table"
+        )
+    if lost := [form.name for form in fitted if math.isnan(form.tail_error)]:
+        warn_accuracy(f"the tail error is NaN for {', '.join(lost)}, whose quantiles failed")
     model = getattr(source, "model", source)
     return Compression(fitted, (low, high), model, getattr(source, "seed", None))
 
@@ -160,6 +171,7 @@ def _nearest(template: Template, seen: Observations, steps: int = 60) -> tuple[f
     def gaps(point: Array) -> Array:
         law = template.at(point)
         cdf = math.nan if law is None else law._cdf(x)
+        # Parameters that give no law get the widest gap there is, so they are never the nearest.
         return np.sqrt(shares) * np.nan_to_num(cdf - wanted, nan=1.0, posinf=1.0)
 
     starts = sorted(map(template.point, template.starts(seen)), key=lambda v: gaps(v) @ gaps(v))

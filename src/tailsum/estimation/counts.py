@@ -8,16 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_numbers, brief, move, one_of, require, whole_number
+from tailsum._checks import FitWarning, as_numbers, brief, move, one_of, require, warn, whole_number
+from tailsum._labels import by_label
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial, NegativeBinomial, Poisson
 from tailsum.distributions.families import Gamma
 from tailsum.distributions.values import POSITIVE, PROPER_PROBABILITY
-from tailsum.estimation.fit import Fit, covariance_errors
+from tailsum.estimation.coordinates import standard_errors
+from tailsum.estimation.fit import Fit
 from tailsum.estimation.observations import as_amounts, by_row
 from tailsum.estimation.optimizer import polish, search
 from tailsum.estimation.templates import Parameters, bound
-from tailsum_backends import Array, backend_of, host
+from tailsum.estimation.years import as_array, say_missing_years, years_of_dates
+from tailsum_backends import Array, host
+
+# The χ² law is not trusted where the statistic's true variance is this many times more or less.
+_CHI_SQUARED_SLACK = 1.5
 
 
 class Test(NamedTuple):
@@ -45,14 +51,8 @@ def yearly_counts(
 
     By default the range is that of the dates, so give it if the first or last year had no claim.
     """
-    given = np.asarray(backend_of([dates]).to_numpy(dates))
-    if given.dtype.kind == "O" and all(hasattr(item, "year") for item in given.flat):
-        given = np.array([item.year for item in given.flat], float)
-    elif given.dtype.kind == "M":
-        given = np.where(
-            np.isnat(given), np.nan, given.astype("datetime64[Y]").astype(float) + 1970
-        )
-    years = as_amounts("dates", given)
+    given = as_array(dates)
+    years = as_amounts("dates", given if (dated := years_of_dates(given)) is None else dated)
     require(
         host,
         (years % 1 == 0) & (years > 0) & (years < 1e4),
@@ -67,10 +67,12 @@ def yearly_counts(
 
 
 def _checked(counts: Any, volumes: Any, least: int) -> tuple[Array, Array]:
+    counts, volumes = by_label(counts=counts, volumes=volumes)
     n = as_amounts("counts", counts, least)
     require(host, (n >= 0) & (n % 1 == 0), n, "counts must be whole numbers, zero or more")
     v = by_row("volumes", 1 if volumes is None else volumes, n.size)
     require(host, v > 0, v, "volumes must be positive")
+    say_missing_years("counts", counts, "give each a count of 0, as ts.yearly_counts does")
     return n, v
 
 
@@ -119,6 +121,12 @@ def fitted_counts(family: type[Count], n: Array, v: Array, method: str) -> Fit:
             params, stderr = _negative_binomial(n, v, rate, method)
             if params["shape"] < math.inf:
                 law = NegativeBinomial(**params)
+                if stderr is not None and math.isnan(stderr["shape"]):
+                    means, shape = params["rate"] * v, params["shape"]
+                    stderr["rate"] = params["rate"] / np.sum(means / (1 + means / shape)) ** 0.5
+                    message = (
+                        "the counts hardly tell the shape, which is as good as on the boundary"
+                    )
             else:
                 stderr = errors | {"shape": math.nan}
                 message = "the counts vary no more than a Poisson's: the shape is on the boundary"
@@ -161,18 +169,27 @@ def _negative_binomial(
 
     def cost(point: Array) -> float:
         law = bound(NegativeBinomial, rate=np.exp(point[0]) * v, shape=np.exp(point[1]))
-        return float(np.nan_to_num(-law._logpmf(n).sum(), nan=math.inf))
+        value = -float(law._logpmf(n).sum())
+        return value if math.isfinite(value) else math.inf
 
     start = np.log([rate, rate**2 * (v @ v) / slope])
     point, basis, _ = polish(cost, search(cost, [start])[0])
-    errors = covariance_errors({"rate": POSITIVE, "shape": POSITIVE}, point, basis)
+    errors = standard_errors({"rate": POSITIVE, "shape": POSITIVE}, point, basis)
     return dict(zip(errors, np.exp(point).tolist(), strict=True)), errors
 
 
 def dispersion_test(counts: Any, volumes: Any = None) -> Test:
     """The χ² test, on one less degree of freedom than years, of Poisson against wider counts."""
     n, v = _checked(counts, volumes, 2)
-    expected = v * n.sum() / v.sum()
+    expected, size = v * n.sum() / v.sum(), n.size
+    # Haldane's exact variance of the statistic, given the total, over that of the χ² law.
+    spare = (np.sum(v.sum() / v) - size**2 - 2 * size + 2) / n.sum() if n.any() else math.inf
+    if not 1 / _CHI_SQUARED_SLACK < 1 + spare / (2 * (size - 1)) < _CHI_SQUARED_SLACK:
+        warn(
+            f"with only {expected.min():.2g} claims expected in some years, the dispersion test's "
+            "p-value cannot be trusted; pool those years",
+            FitWarning,
+        )
     statistic = float(np.sum((n - expected) ** 2 / expected)) if n.any() else 0.0
     return Test(statistic, float(special.chdtrc(n.size - 1, statistic)))
 

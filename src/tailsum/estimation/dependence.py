@@ -13,6 +13,8 @@ import numpy as np
 from scipy import special
 
 from tailsum._checks import FitWarning, as_numbers, brief, move, require, warn
+from tailsum._labels import by_label, is_unnamed, labels_of
+from tailsum.estimation.observations import as_amounts
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import Copula
 from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
@@ -21,6 +23,12 @@ from tailsum_backends import Array, host
 _DRAWS = 2**15
 _MOST_TAU = 0.999
 _GROUPS = 20
+# The work grows with the pairs of columns, and a pair with ties takes a fraction of a second.
+_MOST_COLUMNS = 200
+# Up to this many rows, all pairs of columns are compared at once, over all pairs of rows.
+_FEW_ROWS = 200
+# A line needs this many rows apart from its commonest value for the jackknife to mean much.
+_FEWEST_LOSSES = 5
 _ARCHIMEDEAN = ClaytonCopula, GumbelCopula, FrankCopula
 
 
@@ -37,19 +45,14 @@ def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> Co
     """Fit a copula to `data`, which has a column for each line, by matching Kendall's tau.
 
     Ties, such as years with no loss, are allowed for: the match is with the copula's own draws,
-    tied in the same way. Degrees of freedom match how often far ranks coincide.
+    tied in the same way. Degrees of freedom match how often far ranks coincide. A Gaussian or t
+    copula keeps the names of the columns, by which a portfolio then matches its lines.
     """
     if family not in (*_ARCHIMEDEAN, GaussianCopula, StudentTCopula):
         raise TypeError(f"family must be a copula's class that has parameters, got {brief(family)}")
-    given = np.column_stack(list(data.values())) if isinstance(data, Mapping) else data
-    x = move(as_numbers("data", given), host)
-    if x.ndim != 2 or x.shape[1] < 2 or x.shape[0] < _GROUPS:
-        raise ValueError(
-            f"data must have 2 columns or more and {_GROUPS} rows or more, got shape {x.shape}"
-        )
-    require(host, np.isfinite(x), x, "data must be finite, with none missing")
-    if (constant := np.flatnonzero(np.ptp(x, axis=0) == 0)).size:
-        raise ValueError(f"column {constant[0]} of data never varies, so it has no ranks; drop it")
+    x, names = _columns(data)
+    for name, column in zip(names or range(x.shape[1]), x.T, strict=True):
+        _check_ranks(name, column)
     x, lines = -x if survival else x, x.shape[1]
     tau, groups = _taus(x), np.arange(len(x)) % _GROUPS
     spread = np.std([_taus(x[groups != group]) for group in range(_GROUPS)], axis=0)
@@ -69,14 +72,60 @@ def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> Co
             matrix[i, j] = matrix[j, i] = math.sin(math.pi / 2 * found)
         matrix = _nearest_correlation(matrix)
         copula = GaussianCopula(matrix) if family is GaussianCopula else _with_tails(matrix, x)
+    if np.abs(tau - np.eye(lines)).max() > _MOST_TAU:
+        warn(
+            f"some columns have all but the same ranks, and the fit stops at a tau of {_MOST_TAU}; "
+            "add such lines together, or use ts.ComonotoneCopula",
+            FitWarning,
+        )
     return CopulaFit(copula.survival() if survival else copula, tau, spread * (_GROUPS - 1) ** 0.5)
 
 
+def _columns(data: Any) -> tuple[Array, list[Any] | None]:
+    """The data as a matrix, and the names of its columns if they have any."""
+    names = list(data) if isinstance(data, Mapping) else labels_of(data, "columns")
+    if names and isinstance(data, Mapping):
+        titled = {f"data[{name!r}]": column for name, column in data.items()}
+        columns = list(map(as_amounts, titled, by_label(**titled)))
+        if len(sizes := {column.size for column in columns}) > 1:
+            raise ValueError(f"data's columns must have one length, got {brief(sorted(sizes))}")
+        data = np.column_stack(columns)
+    x = move(as_numbers("data", data), host)
+    if x.ndim != 2 or not 2 <= x.shape[1] <= _MOST_COLUMNS or x.shape[0] < _GROUPS:
+        raise ValueError(
+            f"data must have 2 columns or more, {_MOST_COLUMNS} at most, and {_GROUPS} rows or "
+            f"more, got shape {x.shape}"
+        )
+    require(host, np.isfinite(x), x, "data must be finite, with none missing")
+    return x, None if names is None or is_unnamed(names) else names
+
+
+def _check_ranks(name: Any, column: Array) -> None:
+    values, counts = np.unique(column, return_counts=True)
+    if not (others := column.size - counts.max()):
+        raise ValueError(f"column {name!r} of data never varies, so it has no ranks; drop it")
+    if others < _FEWEST_LOSSES:
+        warn(
+            f"column {name!r} of data is tied at {values[counts.argmax()]:g} in all but {others} "
+            "of its rows, too few to tell its dependence or the error in that; set its "
+            "correlations by judgment",
+            FitWarning,
+        )
+
+
 def _taus(x: Array) -> Array:
+    """Tau-b. A column that a subsample leaves constant agrees with no other, so its taus are 0."""
     from scipy.stats import kendalltau
 
-    matrix = np.eye(x.shape[1])
-    for i, j in itertools.combinations(range(x.shape[1]), 2):
+    matrix, varying = np.eye(x.shape[1]), np.flatnonzero(np.ptp(x, axis=0))
+    if len(x) <= _FEW_ROWS:
+        first, second = np.triu_indices(len(x), 1)
+        signs = np.sign(x[first] - x[second])[:, varying]
+        agreement = signs.T @ signs
+        untied = np.diag(agreement)
+        matrix[np.ix_(varying, varying)] = agreement / np.sqrt(np.outer(untied, untied))
+        return matrix
+    for i, j in itertools.combinations(varying, 2):
         matrix[i, j] = matrix[j, i] = kendalltau(x[:, i], x[:, j]).statistic
     return matrix
 
@@ -145,7 +194,12 @@ def _with_tails(matrix: Array, x: Array) -> Copula:
 
     def coincidence(sample: Array) -> float:
         scores = special.ndtri(rankdata(sample, axis=0) / (len(sample) + 1))
-        return _over_pairs(np.nan_to_num(np.corrcoef(scores.T**2)))
+        if (flat := np.flatnonzero(np.ptp(scores**2, axis=0) < 1e-12)).size:
+            raise ValueError(
+                f"column {flat[0]} of data has no ranks that are farther out than others, so df "
+                "cannot be fitted; use ts.GaussianCopula"
+            )
+        return _over_pairs(np.corrcoef(scores.T**2))
 
     seen, least = coincidence(x), 1 / 200
     found = _root(

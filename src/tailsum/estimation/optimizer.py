@@ -14,6 +14,10 @@ from tailsum_backends import Array
 Cost = Callable[[Array], float]
 # A standard error this large, on a log or logit scale, means that the cost is flat that way.
 _FLAT = 50.0
+# Differences are taken over this many standard errors: at first, and at most.
+_SHORTEST, _LONGEST = 1e-3, 0.1
+# Curvatures over one and two such steps agree this well, unless rounding in the cost shows.
+_SMOOTH, _SMOOTH_AT_LONGEST = 1e-3, 2e-2
 
 
 class Minimum(NamedTuple):
@@ -53,20 +57,29 @@ def _simplex(cost: Cost, start: Array, size: float, tolerance: float) -> Array:
 
 
 def polish(cost: Cost, point: Array, basis: Array | None = None) -> Minimum:
-    """Newton's method by differences, in coordinates that are rescaled until the bowl is round."""
+    """Newton's method by differences, in coordinates that are rescaled until the bowl is round.
+
+    The differences are lengthened until the cost's rounding errors no longer show in them.
+    """
     size, value = point.size, cost(point)
     if not size or value == math.inf:
         return Minimum(point, np.zeros((size, size)), value < math.inf)
-    h = max(1e-3, 5e-6 * math.sqrt(abs(value)))
+    h = min(max(_SHORTEST, 5e-6 * math.sqrt(abs(value))), _LONGEST)
     if basis is None:
         basis = np.diag([_width(cost, point, value, axis) for axis in np.eye(size)])
-    for _ in range(15):
+    again = False
+    for turn in range(18):
         gradient, hessian = _derivatives(cost, point, value, h * basis)
         if not np.isfinite(hessian).all():
             break
         curvatures, axes = np.linalg.eigh(hessian / h**2)
         scales = np.maximum(np.abs(curvatures), 1e-4) ** -0.5
         step = -scales * (gradient / h @ axes)
+        settled = np.abs(step).max() < h / 10 and np.abs(curvatures - 1).max() < 0.2
+        if settled or (turn % 3 == 2 and np.abs(step).max() < _LONGEST):
+            allowed = _SMOOTH if h < _LONGEST else _SMOOTH_AT_LONGEST
+            if _is_noisy(cost, point, value, h * basis, np.diag(hessian), allowed * h**2):
+                h, settled = min(5 * h, _LONGEST), False
         basis = basis @ axes * scales
         if np.abs(basis).max() > _FLAT:
             break
@@ -74,9 +87,25 @@ def polish(cost: Cost, point: Array, basis: Array | None = None) -> Minimum:
             if (lower := cost(moved := point + share * basis @ step)) <= value + 1e-15 * abs(value):
                 point, value = moved, lower
                 break
-        if np.abs(step).max() < h / 10 and np.abs(curvatures - 1).max() < 0.2:
+        # The curvature was taken before that step, so unless the step was tiny it is taken again.
+        if settled and (again or np.abs(basis @ step).max() < _SHORTEST**2):
             return Minimum(point, basis, True)
+        again = again or settled
     return Minimum(point, None, False)
+
+
+def _is_noisy(
+    cost: Cost, point: Array, value: float, steps: Array, bends: Array, allowed: float
+) -> bool:
+    """Whether second differences over these steps and twice these disagree, through rounding."""
+
+    def over(times: int) -> Array:
+        pairs = (cost(point + step) + cost(point - step) for step in times * steps.T)
+        return (np.fromiter(pairs, float) - 2 * value) / times**2
+
+    gap = np.abs((twice := over(2)) - bends).max()
+    # A gap that comes from the cost's own shape grows with the step, and one from rounding shrinks.
+    return not (gap < allowed or np.abs(over(4) - twice).max() > 3 * gap)
 
 
 def _width(cost: Cost, point: Array, value: float, axis: Array) -> float:

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_numbers, move, require, whole_number
+from tailsum._checks import FitWarning, as_numbers, move, require, warn, whole_number
 from tailsum.distributions.empirical import Empirical
-from tailsum.estimation.observations import as_amounts
+from tailsum.estimation.largest import Largest
+from tailsum.estimation.observations import Observations, as_amounts
 from tailsum.estimation.optimizer import search
+from tailsum.estimation.ties import Ties, say_censored
 from tailsum.results.estimate import Estimate
 from tailsum_backends import Array, host
 
@@ -18,31 +20,10 @@ SCORE = float(special.ndtri(0.995))
 # Near 0, rho cannot be told from gamma; far from it, the bias is gone either way.
 _RHOS = -np.geomspace(0.5, 5, 25)
 _MOST_SPACINGS = 50_000
-
-
-def descending(data: Any, least: int = 2) -> Array:
-    x = as_amounts("data", data, least)
-    require(host, x > 0, x, "data must be positive")
-    return np.sort(x)[::-1]
-
-
-def checked_k(k: Any, size: int) -> Array:
-    ks = move(as_numbers("k", k), host)
-    require(
-        host,
-        (ks % 1 == 0) & (ks >= 1) & (ks < size),
-        ks,
-        f"k must be a whole number from 1 to {size - 1}",
-    )
-    return ks.astype(int)
-
-
-def spacings(x: Array) -> Array:
-    return np.arange(1, x.size) * np.log(x[:-1] / x[1:])
-
-
-def hill_at(x: Array, k: Array) -> Array:
-    return np.cumsum(spacings(x))[k - 1] / k
+# log(1 + b/gamma) is sought within this of 0.
+_MOST_BIAS = 5.0
+# The fewest exact claims for a regression, and for a choice of k.
+_FEWEST_REGRESSED, FEWEST_CHOSEN = 5, 10
 
 
 def _estimate(value: Array, error: Array, method: str) -> Estimate:
@@ -57,18 +38,40 @@ def mean_excess(data: Any, thresholds: Any = None) -> tuple[Array, Array]:
         if thresholds is None
         else move(as_numbers("thresholds", thresholds), host)
     )
-    return at, Empirical(x).mean_excess(at)
+    excess = Empirical(x).mean_excess(at)
+    if (limit := Ties.of(Observations.of(x)).limit) is not None:
+        warn(
+            f"{limit}, the largest amount, as at a policy limit, so the mean excess falls to 0 "
+            "there whatever the tail; judge the tail by evt.threshold_sweep",
+            FitWarning,
+        )
+    if np.any(at >= x.max()):
+        warn(
+            f"no claim exceeds thresholds of {x.max():g} or more, so the mean excess there is NaN",
+            FitWarning,
+        )
+    return at, excess
 
 
-def hill(data: Any, k: Any = None) -> Estimate:
+def hill(data: Any, k: Any = None, *, censored: Any = None) -> Estimate:
     """Hill's estimate of the extreme value index from the `k` largest claims, over the next one.
 
-    Without `k`, it is given for each from 1 to n − 1. The error is asymptotic, and leaves out bias.
+    Without `k`, it is given for each from 1 to one less than the number of positive claims. The
+    error is asymptotic, and leaves out bias. A heap at the largest amount counts as `censored`.
     """
-    x = descending(data)
-    ks = np.arange(1, x.size) if k is None else checked_k(k, x.size)
-    gamma = hill_at(x, ks)
-    return _estimate(gamma, SCORE * gamma / np.sqrt(ks), "hill")
+    top = Largest.of(data, censored)
+    ks = np.arange(1, top.amounts.size) if k is None else top.checked_k(k)
+    gamma, error = hill_band(top, ks)
+    if (blank := np.isnan(gamma)).any():
+        last = ks[blank].max()
+        warn(f"{top.why_blank(last)}, so Hill's estimate is NaN up to k={last}", FitWarning)
+    return _estimate(gamma, error, "hill" if top.exact.all() else "censored hill")
+
+
+def hill_band(top: Largest, k: Array) -> tuple[Array, Array]:
+    top.say_ties(k)
+    gamma = top.hill(k)
+    return gamma, SCORE * gamma / np.sqrt(top.events(k))
 
 
 class SecondOrder(NamedTuple):
@@ -81,48 +84,80 @@ class SecondOrder(NamedTuple):
 
 def second_order(data: Any, k: int) -> SecondOrder:
     """The exponential regression model, by maximum likelihood, with rho from −5 to −1/2."""
-    x = descending(data, 6)
-    return regression(spacings(x)[: whole_number("k", k, 5, x.size - 1)])
+    top = Largest.of(data, least=_FEWEST_REGRESSED + 1)
+    return regression(top, _one_k(top, k, _FEWEST_REGRESSED))
 
 
-def regression(z: Array) -> SecondOrder:
+def _one_k(top: Largest, k: Any, events: int) -> int:
+    """A user's k, which must take in so many exact claims."""
+    checked = top.checked_k(whole_number("k", k, events, top.amounts.size - 1))
+    if top.events(checked) < events:
+        raise ValueError(
+            f"k must be {top.least_k(events)} or more, to take in {events} claims below the "
+            f"limit, got {k}"
+        )
+    top.say_ties(checked)
+    return int(checked)
+
+
+def regression(top: Largest, k: int) -> SecondOrder:
+    """A censored claim adds its spacing to the likelihood, but no event."""
+    z, exact = top.spacings[:k], top.exact[:k].astype(float)
     if not z.any():
-        raise ValueError(f"the {z.size + 1} largest claims are all equal; use a larger k")
-    shares = np.arange(1, z.size + 1) / (z.size + 1)
+        raise ValueError(f"the {k + 1} largest claims are all equal; use a larger k")
+    shares, events = np.arange(1, k + 1) / (k + 1), exact.sum()
 
     def unpacked(point: Array) -> tuple[float, float]:
-        # b/gamma is above −1, and gamma then has a closed form.
-        return np.expm1(np.clip(point[0], -5, 5)), -np.exp(
-            np.clip(point[1], *np.log(-_RHOS[[0, -1]]))
-        )
+        # b/gamma is above −1, and gamma then has a closed form. The search is held to its range.
+        log_ratio = np.clip(point[0], -_MOST_BIAS, _MOST_BIAS)
+        return np.expm1(log_ratio), -np.exp(np.clip(point[1], *np.log(-_RHOS[[0, -1]])))
 
     def cost(point: Array) -> float:
         ratio, rho = unpacked(point)
         means = 1 + ratio * shares**-rho
-        return float(np.log(means).sum() + z.size * np.log(np.mean(z / means)))
+        return float(exact @ np.log(means) + events * np.log(np.sum(z / means) / events))
 
     starts = [np.array([v, np.log(-rho)]) for v in (-0.3, 0.3) for rho in _RHOS[2::10]]
     ratio, rho = unpacked(search(cost, starts, 1e-8)[0])
-    gamma = np.mean(z / (1 + ratio * shares**-rho))
+    gamma = np.sum(z / (1 + ratio * shares**-rho)) / events
     return SecondOrder(float(gamma), float(gamma * ratio), float(rho))
 
 
-def regressions(x: Array) -> list[tuple[int, SecondOrder]]:
+def regressions(top: Largest) -> list[tuple[int, SecondOrder]]:
     """Fits over a range of large k, since any one of them is noisy."""
-    z, most = spacings(x), min(x.size - 1, _MOST_SPACINGS)
-    ks = np.unique(np.linspace(max(most / 5, 5), max(0.8 * most, 5), 9).astype(int)).tolist()
-    return [(k, regression(z[:k])) for k in ks]
+    skipped = top.least_k(1) - 1
+    most = min(top.amounts.size - 1 - skipped, _MOST_SPACINGS)
+    ks = skipped + np.linspace(most / 5, 0.8 * most, 9).astype(int)
+    ks = np.unique(np.maximum(ks, top.least_k(_FEWEST_REGRESSED)))
+    if not (ks := ks[top.amounts[ks] < top.amounts[0]]).size:
+        raise ValueError(
+            f"k cannot be chosen, as most claims equal the largest, {top.amounts[0]:g}"
+        )
+    return [(k, regression(top, k)) for k in ks.tolist()]
 
 
-def choose_k(data: Any) -> int:
+def choose_k(data: Any, *, censored: Any = None) -> int:
     """The k at which Hill's estimate has the least asymptotic mean squared error.
 
     That is gamma²/k + (b/(1 − rho))². It is the median of the choices from nine regressions.
+    Censored claims, as for `hill`, count in k but do not lessen the variance.
     """
-    x = descending(data, 20)
-    ks, choices = np.arange(10, x.size), []
-    for size, (gamma, b, rho) in regressions(x):
-        choices.append(ks[np.argmin(gamma**2 / ks + (b * (ks / size) ** -rho / (1 - rho)) ** 2)])
+    top = Largest.of(data, censored, 2 * FEWEST_CHOSEN)
+    k = best_k(top)
+    top.say_ties(np.asarray(k))
+    return k
+
+
+def choices_of_k(top: Largest) -> Array:
+    ks = np.arange(top.least_k(FEWEST_CHOSEN), top.amounts.size)
+    return ks[top.amounts[ks] < top.amounts[0]]
+
+
+def best_k(top: Largest) -> int:
+    ks, choices = choices_of_k(top), []
+    for size, (gamma, b, rho) in regressions(top):
+        bias = b * (ks / size) ** -rho / (1 - rho)
+        choices.append(ks[np.argmin(gamma**2 / top.events(ks) + bias**2)])
     return int(np.median(choices))
 
 
@@ -142,17 +177,13 @@ def log_ratio_at(fit: SecondOrder, log_growth: Array) -> Array:
 
 
 def _tail(data: Any, k: Any, corrected: bool) -> tuple[float, float, int, SecondOrder, float]:
-    """The threshold, the chance of passing it, k, the fit, and its error over Hill's."""
-    x = descending(data)
-    k = choose_k(x) if k is None else whole_number("k", k, 5 if corrected else 1, x.size - 1)
-    fit = (
-        regression(spacings(x)[:k])
-        if corrected
-        else SecondOrder(float(hill_at(x, np.asarray(k))), 0.0, -1.0)
-    )
-    if not fit.gamma:
-        raise ValueError(f"the {k + 1} largest claims are all equal; use a larger k")
-    return float(x[k]), (k + 1) / (x.size + 1), k, fit, (1 - 1 / fit.rho) if corrected else 1.0
+    """The threshold, the chance of passing it, k, the fit, and its error over plain Hill's."""
+    top = Largest.of(data, least=2 * FEWEST_CHOSEN if k is None else 2)
+    k = _one_k(top, best_k(top) if k is None else k, _FEWEST_REGRESSED if corrected else 1)
+    say_censored(top.limit)
+    fit = regression(top, k) if corrected else SecondOrder(float(top.hill(k)), 0.0, -1.0)
+    inflation = ((1 - 1 / fit.rho) if corrected else 1.0) * (k / top.events(k)) ** 0.5
+    return float(top.amounts[k]), top.chance(k), k, fit, inflation
 
 
 def weissman_quantile(

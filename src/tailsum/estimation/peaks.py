@@ -1,4 +1,4 @@
-"""Extreme values by likelihood: claims over a threshold, and the largest in each block."""
+"""Extreme values by likelihood: claims over a threshold."""
 
 from __future__ import annotations
 
@@ -8,21 +8,27 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from tailsum._checks import finite_number, open_level
+from tailsum._checks import FitWarning, brief, finite_number, open_level, warn
 from tailsum.distributions.empirical import Empirical
-from tailsum.distributions.pareto import GEV, GPD, grown
+from tailsum.distributions.pareto import GPD, grown
 from tailsum.distributions.spliced import Spliced
 from tailsum.distributions.values import Domain
 from tailsum.estimation import templates
-from tailsum.estimation.fit import Fit, Interval, profile
+from tailsum.estimation.fit import Fit, Interval
+from tailsum.estimation.largest import Largest
 from tailsum.estimation.observations import Observations, as_amounts
 from tailsum.estimation.optimizer import search
-from tailsum.estimation.order_statistics import choose_k, descending
-from tailsum.estimation.severities import estimate, fit
+from tailsum.estimation.order_statistics import FEWEST_CHOSEN, best_k
+from tailsum.estimation.profile import profile_end
+from tailsum.estimation.severities import estimate
+from tailsum.estimation.ties import Ties, censored_at_limit, say_censored, say_ties, unrounded
 from tailsum_backends import Array
 
 _FEWEST = 3
+# Each threshold takes a fit, of some hundredths of a second.
+_MOST_THRESHOLDS = 10_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,28 +48,40 @@ class TailFit(Fit):
 
     def quantile_interval(self, p: float, level: float = 0.95) -> Interval:
         """A claim's quantile, with its profile interval. `tail_weight` is taken as known."""
-        rare, seen = 1 - open_level("p", p), self._seen
+        rare = 1 - open_level("p", p)
         if not rare < self.tail_weight:
             raise ValueError(
                 f"p must be in the fitted tail, above {1 - self.tail_weight:.6g}, got {p}"
             )
+        return self._level_interval(rare, level)
+
+    def _level_interval(self, rare: float, level: float) -> Interval:
+        seen, hazard = self._seen, np.asarray(math.log(self.tail_weight / rare))
         assert seen is not None
-        hazard = np.asarray(math.log(self.tail_weight / rare))
+        cut = self.loglik - float(special.chdtri(1, 1 - open_level("level", level))) / 2
 
-        def loglik(amount: float) -> float:
+        def loglik(amount: float, _: bool) -> float | None:
+            excess = amount - self.threshold
+
             def cost(v: Array) -> float:
-                xi = math.expm1(min(v[0], 30))
-                scale = (amount - self.threshold) / grown(np, xi, hazard)
-                return -seen.loglik(
-                    templates.bound(GPD, xi=xi, scale=scale, threshold=self.threshold)
-                )
+                xi = np.expm1(v[0])
+                scale = excess / grown(np, xi, hazard)
+                law = templates.bound(GPD, xi=xi, scale=scale, threshold=self.threshold)
+                return -seen.loglik(law)
 
-            return -cost(
-                search(cost, [np.log1p([xi]) for xi in (max(self.params["xi"], -0.9), 0.1)])[0]
-            )
+            # Far out, the best xi is about the one that keeps the fitted scale.
+            far = np.log1p(excess / self.params["scale"]) / hazard
+            starts = [np.log1p([xi]) for xi in (max(self.params["xi"], -0.9), 0.1, far)]
+            point, settled = search(cost, starts)
+            return -cost(point) if settled else None
 
         above = Domain("above the threshold", self.threshold, closed=False)
-        return profile(loglik, self.loglik, above, float(self.distribution.isf(rare)), level)
+        value = float(self._warned().distribution.isf(rare))
+        stderr = (value - self.threshold) / self.size**0.5  # only a first step
+        ends = (
+            profile_end("the quantile", loglik, cut, above, value, stderr, side) for side in (-1, 1)
+        )
+        return Interval(value, *ends)
 
     def return_level(self, years: float, rate: float, level: float = 0.95) -> Interval:
         """The claim that is exceeded once in `years` on average, at `rate` claims a year in all."""
@@ -73,14 +91,25 @@ class TailFit(Fit):
                 f"years × rate must be above {1 / self.tail_weight:.6g} to reach the tail, got "
                 f"{claims:g}"
             )
-        return self.quantile_interval(1 - 1 / claims, level)
+        return self._level_interval(1 / claims, level)
 
 
 def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any = None) -> TailFit:
-    """Fit a GPD to the claims above `threshold`, and keep those below it as they are."""
-    seen = Observations.of(data, None, censored, weights)
-    result: TailFit = tail_of(seen, finite_number("threshold", threshold))._warned()
+    """Fit a GPD to the claims above `threshold`, and keep those below it as they are.
+
+    A heap at the largest amount is taken as censored by a policy limit, with a warning.
+    """
+    seen, limit = censored_at_limit(Observations.of(data, None, censored, weights))
+    say_censored(limit)
+    found = tail_of(seen, finite_number("threshold", threshold))
+    _say_ties(found, seen)
+    result: TailFit = found._warned()
     return result
+
+
+def _say_ties(found: TailFit, seen: Observations) -> bool:
+    """Unrounded, some of the claims at the threshold itself would be above it."""
+    return say_ties(found, lambda: templates.exceedances(unrounded(seen), found.threshold))
 
 
 def tail_of(
@@ -123,20 +152,49 @@ def threshold_sweep(
     data: Any, thresholds: Any = None, *, p: float = 0.999, censored: Any = None
 ) -> Sweep:
     """Fit the tail at each threshold: by default 30, from the median to the 15th largest claim."""
-    seen, p = Observations.of(data, None, censored), open_level("p", p)
+    seen, limit = censored_at_limit(Observations.of(data, None, censored))
+    say_censored(limit)
+    return _said(sweep_of(seen, thresholds, open_level("p", p)))
+
+
+def _said(sweep: Sweep) -> Sweep:
+    if (edge := sweep.thresholds[np.isnan(sweep.xi_stderr)]).size:
+        warn(
+            f"the fit is on its boundary at the thresholds {brief(edge.tolist())}, so the standard "
+            "errors there are NaN; trust only lower thresholds",
+            FitWarning,
+        )
+    return sweep
+
+
+def _usable(seen: Observations, thresholds: Array) -> Array:
+    """Those with enough different exact amounts above them."""
+    amounts = Ties.of(seen).amounts
+    if amounts.size <= _FEWEST or not (thresholds < amounts[-_FEWEST]).any():
+        raise ValueError(
+            f"the larger claims have too few different amounts for a tail: {Ties.of(seen).largest}"
+        )
+    return np.unique(thresholds[thresholds < amounts[-_FEWEST]])
+
+
+def sweep_of(seen: Observations, thresholds: Any, p: float) -> Sweep:
     if thresholds is None:
-        exact = seen.amounts[~seen.censored]
+        exact = seen.amounts[~seen.censored & (seen.amounts > 0)]
         size = as_amounts("data", exact, 2 * _FEWEST + 2).size
         ranks = np.geomspace(size // 2, min(15, max(size // 4, _FEWEST)), 30).astype(int)
-        thresholds = np.unique(exact[-1 - ranks])
-        thresholds = thresholds[thresholds < exact[-_FEWEST]]
-    fits = [tail_of(seen, u) for u in as_amounts("thresholds", thresholds).tolist()]
+        thresholds = _usable(seen, exact[-1 - ranks])
+    if (thresholds := as_amounts("thresholds", thresholds)).size > _MOST_THRESHOLDS:
+        raise ValueError(
+            f"thresholds must number {_MOST_THRESHOLDS:,} at most, got {thresholds.size:,}"
+        )
+    fits = [tail_of(seen, u) for u in thresholds.tolist()]
+    any(_say_ties(found, seen) for found in fits)  # one warning is enough
     rows = [
         (
             f.threshold,
             f.size,
             f.params["xi"],
-            f.stderr["xi"],
+            (f._stderr or {})["xi"],
             f.params["scale"],
             f.distribution.quantile(p),
         )
@@ -165,29 +223,11 @@ class Suggestion:
 
 def suggest_threshold(data: Any, *, p: float = 0.999, censored: Any = None) -> Suggestion:
     """The threshold that `choose_k` gives, with how far the fit moves around it."""
-    x, k = descending(data), choose_k(data)
-    ranks = np.clip(np.geomspace(2 * k, k / 2, 9).round().astype(int), 5, x.size - 1)
-    thresholds = np.unique(x[ranks])
-    return Suggestion(
-        float(x[k]),
-        p,
-        threshold_sweep(data, thresholds[thresholds < x[_FEWEST - 1]], p=p, censored=censored),
-    )
-
-
-def fit_maxima(data: Any, blocks: Any = None) -> Fit:
-    """Fit a GEV to block maxima; with `blocks`, such as each claim's year, to the largest in each.
-
-    The level that is passed once in T blocks is then `.distribution.isf(1/T)`.
-    """
-    x = as_amounts("data", data)
-    if blocks is not None:
-        if np.shape(labels := np.asarray(blocks)) != x.shape:
-            raise ValueError(
-                f"blocks must have one label for each of the {x.size} claims, got shape "
-                f"{labels.shape}"
-            )
-        names, index = np.unique(labels, return_inverse=True)
-        x, claims = np.full(names.size, -np.inf), x
-        np.maximum.at(x, index, claims)
-    return fit(GEV, x)
+    top, p = Largest.of(data, censored, 2 * FEWEST_CHOSEN), open_level("p", p)
+    seen, limit = censored_at_limit(Observations.of(data, None, censored))
+    say_censored(limit)
+    x, k = top.amounts, best_k(top)
+    events = np.geomspace(2 * top.events(k), top.events(k) / 2, 9).round()
+    ranks = np.array([top.least_k(count) for count in events])
+    around = _usable(seen, x[np.minimum(ranks, x.size - 1)])
+    return Suggestion(float(min(x[k], around[-1])), p, _said(sweep_of(seen, around, p)))

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from tailsum._checks import finite_number
+from tailsum.estimation.largest import Largest
 from tailsum.estimation.order_statistics import (
+    FEWEST_CHOSEN,
     SCORE,
-    checked_k,
-    descending,
-    hill_at,
+    choices_of_k,
     log_ratio_at,
     regressions,
 )
+from tailsum.estimation.ties import say_censored
 from tailsum.pricing.distortions import Distortion, Net, as_distortion
 from tailsum.results.estimate import Estimate
 from tailsum_backends import Array, host
@@ -30,7 +31,8 @@ class Premium(Estimate):
 
     @property
     def interval(self) -> tuple[Array, Array]:
-        return self.value**2 / (self.value + self.error), self.value + self.error
+        high = self.value + self.error
+        return self.value * (self.value / np.where(high > 0, high, 1.0))[()], high
 
     def __repr__(self) -> str:
         return super().__repr__() if np.ndim(self.k) else f"{super().__repr__()[:-1]}, k={self.k})"
@@ -43,37 +45,38 @@ def premium(data: Any, retention: float, k: Any = None, *, distortion: Any = Non
     least asymptotic mean squared error is taken. If the retention is below the (k + 1)-th largest
     claim, the claims between the two are priced as they are.
     """
-    x, g = descending(data), Net() if distortion is None else as_distortion(distortion)
+    top = Largest.of(data, least=2 * FEWEST_CHOSEN if k is None else 2)
+    g = Net() if distortion is None else as_distortion(distortion)
     if (retention := finite_number("retention", retention)) <= 0:
         raise ValueError(f"retention must be positive, got {retention:g}")
-    ks = np.asarray(_best_k(descending(x, 20), retention, g)) if k is None else checked_k(k, x.size)
-    gamma = hill_at(x, ks)
-    if np.any(bad := (gamma >= g._power) | (gamma == 0)):
+    ks = top.checked_k(_best_k(top, retention, g) if k is None else k)
+    gamma = top.hill(ks)
+    if np.any(bad := gamma >= g._power):
         raise ValueError(
             f"at k={ks[bad].flat[0]}, Hill's gamma is {gamma[bad].flat[0]:.4g}, and it must be "
             f"above 0 and below -beta = {g._power:.4g} for the premium to be finite; limit the "
             "layer, or use another k"
         )
-    value, error = premiums_at(x, retention, ks, g)
+    say_censored(top.limit)
+    top.say_ties(ks)
+    value, error = premiums_at(top, retention, ks, g)
     return Premium(value[()], error[()], "weissman", host.name, ks[()])
 
 
-def premiums_at(x: Array, retention: float, k: Array, g: Distortion) -> tuple[Array, Array]:
+def premiums_at(top: Largest, retention: float, k: Array, g: Distortion) -> tuple[Array, Array]:
     """Values and errors; NaN where the premium would be infinite."""
-    gamma, start = hill_at(x, k), np.maximum(x[k], retention)
+    x, gamma = top.amounts, top.hill(k)
+    start = np.maximum(x[k], retention)
     with np.errstate(all="ignore"):
         gamma = np.where(gamma < g._power, gamma, np.nan)
         log_ratio = np.log(start / x[k]) / gamma
-        tail = (
-            start * g._distort((k + 1) / (x.size + 1) * np.exp(-log_ratio)) / (g._power / gamma - 1)
-        )
+        tail = start * g._distort(top.chance(k) * np.exp(-log_ratio)) / (g._power / gamma - 1)
         strips = -np.diff(np.maximum(np.append(x, 0), retention)) * g._distort(
-            np.arange(1, x.size + 1) / x.size
+            np.arange(1, x.size + 1) / top.size
         )
         body = np.cumsum(strips[::-1])[::-1][k]
-        spread = np.expm1(
-            SCORE * g._power * np.hypot(1, _leverage(gamma, log_ratio, g)) / np.sqrt(k)
-        )
+        variance = 1 / k + _leverage(gamma, log_ratio, g) ** 2 / top.events(k)
+        spread = np.expm1(SCORE * g._power * np.sqrt(variance))
         # The body is at least as sure as the count of claims in the tail.
         return tail + body, tail * spread + body * SCORE * g._power / np.sqrt(k)
 
@@ -86,15 +89,18 @@ def _leverage(gamma: Array, log_ratio: Array, g: Distortion) -> Array:
     return log_ratio + 1 / (g._power - gamma)
 
 
-def _best_k(x: Array, retention: float, g: Distortion) -> int:
-    ks, choices = np.arange(10, x.size), []
-    for size, fit in regressions(x):
+def _best_k(top: Largest, retention: float, g: Distortion) -> int:
+    x, ks, choices = top.amounts, choices_of_k(top), []
+    for size, fit in regressions(top):
         gamma, b, rho = fit
         if gamma >= g._power:
             continue
         growth = np.asarray(math.log(max(retention / x[size], 1)))
-        rare = (size + 1) / (x.size + 1) * math.exp(-log_ratio_at(fit, growth))
-        leverage = _leverage(gamma, np.maximum(np.log((ks + 1) / (x.size + 1) / rare), 0), g)
+        log_ratio = float(log_ratio_at(fit, growth))
+        rare = top.chance(size) * math.exp(-log_ratio)
+        # A retention below a threshold needs no extrapolation.
+        beyond = np.maximum(np.log((ks + 1) / (size + 1)) + log_ratio, 0)
+        leverage = _leverage(gamma, beyond, g)
         # How far g is from a pure power there, which for these distortions dies away as s does.
         bend = (
             g._power - math.log(g(rare) / g(rare / 1.01)) / math.log(1.01)
@@ -104,7 +110,8 @@ def _best_k(x: Array, retention: float, g: Distortion) -> int:
         bias = g._power * leverage / gamma * b * (ks / size) ** -rho / (1 - rho) + bend / (
             gamma - g._power - 1
         )
-        choices.append(ks[np.argmin(g._power**2 * (1 + leverage**2) / ks + bias**2)])
+        variance = 1 / ks + leverage**2 / top.events(ks)
+        choices.append(ks[np.argmin(g._power**2 * variance + bias**2)])
     if not choices:
         raise ValueError(
             "k cannot be chosen: no bias-corrected estimate of gamma is below -beta = "

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import brief, one_of, open_level, seed_or_fresh, whole_number
+from tailsum._checks import FitWarning, brief, one_of, open_level, seed_or_fresh, warn, whole_number
 from tailsum._text import aligned
 from tailsum.distributions.count import Count
 from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal, Weibull
@@ -17,10 +17,11 @@ from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, LogGamma, L
 from tailsum.distributions.pareto import GPD, Exponential, Lomax, Pareto
 from tailsum.distributions.severity import Severity
 from tailsum.engines.measures import quantile
-from tailsum.estimation.fit import Fit, Interval
+from tailsum.estimation.fit import Fit, Interval, bootstrap
 from tailsum.estimation.goodness import statistics
 from tailsum.estimation.observations import Observations
 from tailsum.estimation.severities import fit_observed
+from tailsum.estimation.ties import Tie, remedy, say_ties
 from tailsum.models.compound import Compound
 
 FAMILIES = (
@@ -86,10 +87,13 @@ def rank_fits(
     families: Sequence[type[Severity]] = FAMILIES,
     by: str = "aic",
 ) -> Ranking:
-    """Fit each family by maximum likelihood, and rank them by "aic" or "bic"."""
+    """Fit each family by maximum likelihood, and rank them by "aic" or "bic".
+
+    Heaps, zeros and coarse rounding give a warning, and so does a best fit on a boundary.
+    """
     one_of("by", by, ("aic", "bic"))
     seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
-    for family in families:
+    for family in dict.fromkeys(families):
         try:
             fits.append(fit_observed(seen, family))
         except ValueError as refusal:
@@ -100,9 +104,17 @@ def rank_fits(
         )
     fits.sort(key=lambda fit: round(getattr(fit, by), 6))
     rng = np.random.default_rng(0)
-    return Ranking(
+    ranking = Ranking(
         fits, skipped, [tuple(statistics(f.distribution, seen, rng)[:3].tolist()) for f in fits]
     )
+    zeros = Tie(0.0, float(seen.weights[seen.amounts == 0].sum()))
+    if not say_ties(ranking.best._warned()) and zeros.claims and skipped:
+        warn(
+            f"the data has claims of zero ({zeros.claims:g}), which most families cannot give; "
+            f"{remedy(zeros)}",
+            FitWarning,
+        )
+    return ranking
 
 
 def fitted_model(counts: Fit, severity: Fit, *, volume: float = 1.0) -> Compound:
@@ -115,6 +127,10 @@ def fitted_model(counts: Fit, severity: Fit, *, volume: float = 1.0) -> Compound
             raise TypeError(
                 f"{name} must be the Fit of a {kind.__name__.lower()}, got {brief(fit)}"
             )
+    return _compound(counts._warned(), severity._warned(), volume)
+
+
+def _compound(counts: Fit, severity: Fit, volume: float) -> Compound:
     return Compound(counts.distribution.scaled(volume), severity.observed)
 
 
@@ -136,9 +152,10 @@ def bootstrap_quantile(
     resamples = whole_number("resamples", resamples, math.ceil(1 / miss) - 1, 10**6)
     value = float(quantile(fitted_model(counts, severity, volume=volume), p))
     rng = np.random.default_rng(seed_or_fresh(seed))
-    models = (
-        fitted_model(counts._resampled(rng), severity._resampled(rng), volume=volume)
-        for _ in range(resamples)
-    )
-    found = [float(quantile(model, p, rtol=1e-3)) for model in models]
+
+    def draw() -> float:
+        model = _compound(counts._resampled(rng), severity._resampled(rng), volume)
+        return float(quantile(model, p, rtol=1e-3))
+
+    found = bootstrap(draw, resamples)
     return Interval(value, *np.quantile(found, [miss, 1 - miss], method="weibull").tolist())

@@ -11,19 +11,26 @@ from typing import Any
 import numpy as np
 
 from tailsum._checks import brief, finite_number, one_of
-from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.count import Count
 from tailsum.distributions.pareto import Pareto
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import REAL
-from tailsum.estimation import templates
-from tailsum.estimation.fit import Fit, covariance_errors
+from tailsum.distributions.tweedie import Tweedie
+from tailsum.distributions.values import REAL, Domain
+from tailsum.estimation import collapse, templates
+from tailsum.estimation.coordinates import Located, standard_errors
+from tailsum.estimation.fit import Fit
+from tailsum.estimation.matching import distance_from, moment_gap
 from tailsum.estimation.observations import Observations
 from tailsum.estimation.optimizer import Cost, Minimum, polish, search
 from tailsum.estimation.templates import Parameters, Template
+from tailsum.estimation.ties import Ties, say_ties
 from tailsum_backends import Array
 
 _SEARCH_ROWS = 400
+# From how many starts a fit that collapsed is tried again: all that a mixture has.
+_RETRIES = 6
+# A direct search over more components than this takes minutes, and does not settle.
+_MOST_COMPONENTS = 10
 
 
 def fit(
@@ -40,6 +47,9 @@ def fit(
     threshold: float | None = None,
 ) -> Fit:
     """Fit a severity to claims. One that does not converge, or ends on a boundary, warns.
+
+    So do heaps of claims at one amount, and rounding that matters. A fit that collapses onto one
+    amount is refused. Arguments that are pandas columns are matched by their labels.
 
     Parameters
     ----------
@@ -69,10 +79,18 @@ def fit(
         family is not Pareto or zero_inflated or tail or "alpha" in (fixed or {})
     ):
         raise ValueError("method='unbiased' estimates the alpha of a plain Pareto; use 'mle'")
+    if isinstance(family, Sequence) and len(family) > _MOST_COMPONENTS:
+        raise ValueError(
+            f"family must list {_MOST_COMPONENTS} components at most, got {len(family):,}; for "
+            "more detail, use ts.Empirical or evt.fit_tail"
+        )
     seen = Observations.of(data, truncation, censored, weights)
+    if zero_inflated or family is Tweedie:
+        seen = seen.with_zeros_recorded
     if zero_inflated and seen.floor >= 0:
         raise ValueError("truncated data says nothing of claims of zero; leave out zero_inflated")
     found = fit_observed(seen, family, method, dict(fixed or {}), zero_inflated, tail, threshold)
+    say_ties(found)
     result: Fit = found._warned()
     return result
 
@@ -117,19 +135,22 @@ def estimate(
     near: Parameters | None = None,
 ) -> Fit:
     """`near` is a start that spares the search, for data like those of an earlier fit."""
+    if seen.censored.all():
+        raise ValueError("data must have a claim that is not censored")
     template = make_template(seen)
     if near is None and np.unique(seen.amounts).size < len(template.free) + len(template.edges):
         raise ValueError(
             f"{template.name} has {len(template.free) + len(template.edges)} parameters, and "
             f"needs as many different amounts, got {np.unique(seen.amounts).size}"
+            + (f"; {tie}" if (tie := Ties.of(seen).largest).claims > 1 else "")
         )
     with np.errstate(all="ignore"):
         solve = _by_likelihood if method in ("mle", "unbiased") else _by_matching
         point, basis, converged = solve(template, seen, method, near)
         values = template.values(point) | template.edges | template.fixed
-        errors = covariance_errors(template.free, point, basis) | _edge_errors(
-            template, seen, values
-        )
+        if template.make(values) is None:
+            raise ValueError(f"no {template.name} has the parameters {values}")
+        errors = standard_errors(template.free, point, basis) | _edge_errors(template, seen, values)
         if method == "unbiased":
             values, errors = _unbiased(template, seen, values, errors)
         law = template.make(values)
@@ -145,10 +166,16 @@ def estimate(
         message = "the maximum is on the boundary of the parameters, or they are not all identified"
         message = message if method == "mle" else message.replace("maximum", "best fit")
 
-    def refit(other: Observations, held: Parameters) -> Fit:
-        return estimate(lambda seen: make_template(seen).holding(held), other, method, values)
+    def refit(
+        other: Observations, held: Parameters, start: Parameters | None = None, afresh: bool = False
+    ) -> Fit:
+        near = None if afresh else start or values
+        return estimate(lambda seen: make_template(seen).holding(held), other, method, near)
 
-    estimated = template.free | dict.fromkeys(template.edges, REAL)
+    estimated = {
+        name: REAL if isinstance(domain, Located) else domain
+        for name, domain in template.free.items()
+    } | {name: _edge_domain(name, edge) for name, edge in template.edges.items()}
     stderr = errors if solve is _by_likelihood or message else None
     if message:
         stderr = dict.fromkeys(estimated, math.nan)
@@ -195,10 +222,12 @@ def _roughly(template: Template, seen: Observations) -> Parameters:
 def _by_likelihood(
     template: Template, seen: Observations, _: str, near: Parameters | None
 ) -> Minimum:
-    cost, few = _misfit(template, seen), seen.thinned(_SEARCH_ROWS)
+    cost = _misfit(template, seen)
     if near is not None and (found := polish(cost, template.point(near))).converged:
         return found
-    point = search(_misfit(template, few), _starts(template, few), 1e-5)[0]
+    few = seen.thinned(_SEARCH_ROWS)
+    starts = _starts(template, few) + ([] if near is None else [template.point(near)])
+    point = search(_misfit(template, few), starts, 1e-5)[0]
     if cost(point) == math.inf:
         if near is not None:
             return Minimum(template.point(near), None, False)
@@ -209,10 +238,21 @@ def _by_likelihood(
         )
     if (found := polish(cost, point)).converged:
         return found
-    # Newton's method fails on a ridge or at an edge, where only a direct search goes on.
-    point, settled = search(cost, [found.point], 1e-8 + 1e-13 * abs(cost(found.point)))
-    found = polish(cost, point)
-    return found._replace(converged=found.converged or settled)
+    if not (flaw := collapse.flaw(template.at(found.point), seen)):
+        # Newton's method fails on a ridge or at an edge, where only a direct search goes on.
+        point, settled = search(cost, [found.point], 1e-8 + 1e-13 * abs(cost(found.point)))
+        found = polish(cost, point)
+        if found.converged or not (flaw := collapse.flaw(template.at(found.point), seen)):
+            return found._replace(converged=found.converged or settled)
+    # A mixture's likelihood is unbounded at every claim, and its fit is the best proper maximum.
+    # But where a heap drew the search, any other maximum would only paper over that heap.
+    ties = Ties.of(seen)
+    if not (ties.limit or ties.heap):
+        tried = sorted(starts, key=_misfit(template, few))[:_RETRIES]
+        ends = [polish(cost, search(_misfit(template, few), [at], 1e-3)[0]) for at in tried]
+        if proper := [end for end in ends if end.converged]:
+            return min(proper, key=lambda end: cost(end.point))
+    raise ValueError(f"{template.name} has no best fit to these data: {flaw}")
 
 
 def _by_matching(
@@ -221,7 +261,9 @@ def _by_matching(
     count = len(template.free)
     if method == "moments" and count > 4:
         raise ValueError(f"the method of moments fits 4 parameters at most, not {count}; use 'mle'")
-    cost = _cost(template, _moment_gap(seen, count) if method == "moments" else _distance(seen))
+    seen.require_overlap(f"method={method!r}", "use 'mle'")
+    measure = moment_gap(seen, count) if method == "moments" else distance_from(seen)
+    cost = _cost(template, measure)
     starts = [] if near is None else [template.point(near)]
     if not starts or cost(starts[0]) == math.inf:
         starts = _starts(template, seen.thinned(_SEARCH_ROWS))
@@ -238,51 +280,16 @@ def _by_matching(
     if method == "moments":
         return Minimum(point, np.zeros((count, count)), cost(point) < 1e-12)
     found = polish(cost, point)
+    if not found.converged and (flaw := collapse.flaw(template.at(found.point), seen)):
+        raise ValueError(f"{template.name} has no best fit to these data: {flaw}")
     return found._replace(converged=found.converged or settled)
 
 
-def _recorded(law: Severity, seen: Observations) -> Severity:
-    if seen.floor == -math.inf:
-        return law
-    given: Severity = templates.bound(Truncated, severity=law, lower=seen.floor, upper=None)
-    return given
-
-
-def _moment_gap(seen: Observations, count: int) -> Callable[[Severity], float]:
-    """If the largest claim is censored, the moments are those of claims limited to it."""
-    x, chances = seen.spread()
-    mean = chances @ x
-    unit = math.sqrt(chances @ (x - mean) ** 2) or abs(mean)
-    orders, top = range(1, count + 1), np.asarray(x[-1])
-    wanted = np.array([chances @ ((x - mean) / unit) ** k for k in orders])
-
-    def gap(law: Severity) -> float:
-        law = _recorded(law, seen)
-        if seen.censored[-1]:
-            raw = [law._moment_below(k, top) + top**k * law._sf(top) for k in orders]
-        else:
-            raw = [law._raw_moment(k) for k in orders]
-        about = [
-            sum(math.comb(k, j) * m * (-mean) ** (k - j) for j, m in enumerate([1, *raw[:k]]))
-            / unit**k
-            for k in orders
-        ]
-        return float(np.sum((np.arcsinh(about) - np.arcsinh(wanted)) ** 2))
-
-    return gap
-
-
-def _distance(seen: Observations) -> Callable[[Severity], float]:
-    """Cramér and von Mises's statistic, less a constant, from the product-limit estimate."""
-    x, after = seen.product_limit
-    before = np.append(1, after[:-1])
-
-    def distance(law: Severity) -> float:
-        sf = _recorded(law, seen)._sf(x)
-        sf[0] += law._pmf(x[:1])[0] / 2  # an atom at zero is met at its middle
-        return float(seen.size * (before - after) @ (sf - (before + after) / 2) ** 2)
-
-    return distance
+def _edge_domain(name: str, edge: float) -> Domain:
+    """The true end of the support is at or beyond the extreme claim."""
+    if name.endswith("high"):
+        return Domain("at least the largest claim", low=edge)
+    return Domain("at most the smallest claim", -math.inf if name.endswith("low") else 0, edge)
 
 
 def _edge_errors(template: Template, seen: Observations, values: Parameters) -> Parameters:

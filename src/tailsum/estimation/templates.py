@@ -3,42 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import itertools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from tailsum._checks import as_numbers, brief, one_of, require
+from tailsum._checks import brief, finite_number, one_of, require
 from tailsum.distributions.conditional import ZeroInflated
+from tailsum.distributions.empirical import Fixed
 from tailsum.distributions.families import Beta, Uniform
 from tailsum.distributions.mixture import Mixture
 from tailsum.distributions.pareto import GEV, GPD, Pareto
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.spliced import Spliced
-from tailsum.distributions.values import PROPER_PROBABILITY, Domain
+from tailsum.distributions.values import PROPER_PROBABILITY, REAL, Domain
+from tailsum.estimation.coordinates import from_line as from_line
+from tailsum.estimation.coordinates import to_line as to_line
 from tailsum.estimation.observations import Observations
+from tailsum.estimation.starts import located, starts_of
 from tailsum_backends import Array, host, pytrees
 
 Parameters = dict[str, float]
+# A search keeps parameters below this, and above its inverse, so amounts over them stay finite.
+LARGEST = 1e250
 # Below −1 the likelihood has no maximum.
 _XI = Domain("above -1", -1, closed=False)
-
-
-def to_line(domain: Domain, value: float) -> float:
-    """A parameter as a number with no bounds."""
-    if domain.high < math.inf:
-        return float(special.logit((value - domain.low) / (domain.high - domain.low)))
-    return float(np.log(value - domain.low) if domain.low > -math.inf else np.arcsinh(value))
-
-
-def from_line(domain: Domain, v: Array) -> Array:
-    if domain.high < math.inf:
-        return domain.low + (domain.high - domain.low) * special.expit(v)
-    return domain.low + np.exp(v) if domain.low > -math.inf else np.sinh(v)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,15 +55,20 @@ class Template:
 
     def at(self, point: Array) -> Any:
         values = self.values(point)
-        if not all(self.free[name].low < v < self.free[name].high for name, v in values.items()):
-            return None
+        for name, domain in self.free.items():
+            if (
+                not max(domain.low + 1 / LARGEST, -LARGEST)
+                < values[name]
+                < min(domain.high, LARGEST)
+            ):
+                return None
         return self.make(self.fixed | self.edges | values)
 
     def holding(self, fixed: Mapping[str, Any]) -> Template:
         held = {}
         for name, value in fixed.items():
             one_of("parameter", name, [*self.free, *self.edges, *self.fixed])
-            held[name] = number = float(as_numbers(name, value))
+            held[name] = number = finite_number(name, value)
             if domain := self.free.get(name):
                 require(
                     host,
@@ -94,16 +91,13 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
         inspect.isclass(family) and issubclass(family, Severity) and not inspect.isabstract(family)
     )
     fields = dataclasses.fields(family) if usable else ()
-    if (
-        not usable
-        or not all(f.metadata.get("vector") is False for f in fields)
-        or family.__name__ == "Fixed"
-    ):
+    if not usable or not all(f.metadata.get("vector") is False for f in fields) or family is Fixed:
         raise TypeError(
             "family must be a parametric family with a density, such as ts.Lognormal, got "
             f"{brief(family)}"
         )
     free = {field.name: field.metadata["domain"] for field in fields}
+    free = {name: located(family, seen) if at is REAL else at for name, at in free.items()}
     smallest, largest = float(seen.amounts[0]), float(seen.amounts[-1])
     fixed, edges = {}, {}
     if family in (GPD, GEV):
@@ -127,33 +121,8 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
             else bound(family, **values)
         )
 
-    def starts(seen: Observations) -> list[Parameters]:
-        choices = [_candidates(domain, seen) for domain in free.values()]
-        return [dict(zip(free, values, strict=True)) for values in itertools.product(*choices)]
-
+    starts = functools.partial(starts_of, family, free)
     return Template(family.__name__, free, fixed, edges, make, starts)
-
-
-def _candidates(domain: Domain, seen: Observations) -> list[float]:
-    """Values for a parameter that may be a shape, an amount, or the log of one."""
-    if domain.high < math.inf:
-        return [from_line(domain, v) for v in (-1.0, 0.0, 2.0)]
-    if domain is _XI:
-        return [-0.3, 0.05, 0.5]
-    x = seen.amounts
-    typical, spread = float(np.median(np.abs(x[x != 0]))) if x.any() else 1.0, float(x.std())
-    if domain.low == 0:
-        return [
-            0.5,
-            1.5,
-            6.0,
-            typical**0.5,
-            typical / 8,
-            typical,
-            spread or typical,
-            1.5 * float(np.abs(x).max()) or 1.0,
-        ]
-    return [math.log(typical), float(np.median(x)), x[0] - spread / 4, x[-1] + spread / 4]
 
 
 def _prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -246,7 +215,10 @@ def of_splice(body: Template, tail: Template, threshold: float, solve: Solve) ->
 def with_zeros(inner: Template) -> Template:
     def make(values: Parameters) -> Any:
         law = inner.make({name: value for name, value in values.items() if name != "p0"})
-        return None if law is None else bound(ZeroInflated, severity=law, p0=values["p0"])
+        p0 = values["p0"]
+        if law is not None and law._support()[0] < 0:  # which ZeroInflated does not take
+            return bound(Mixture, components=(Fixed(0)._on(host), law), weights=[p0, 1 - p0])
+        return None if law is None else bound(ZeroInflated, severity=law, p0=p0)
 
     def starts(seen: Observations) -> list[Parameters]:
         p0 = (seen.weights[seen.amounts == 0].sum() + 0.5) / (seen.size + 1)
