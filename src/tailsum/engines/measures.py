@@ -14,7 +14,8 @@ from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
 from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.simulation import DEFAULT_YEARS, simulate_side, sources
+from tailsum.engines.simulation import DEFAULT_YEARS, lines, simulate_side, sources
+from tailsum.engines.unseen import tvar_error
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Terms
 from tailsum.models.portfolio import Portfolio
@@ -161,11 +162,12 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         plain, levels = backend.constant((source, p))
         return value, _read(plain._on(backend), levels, name)[1], method
     if isinstance(source, Years):
-        error = source._tvar_error(p) if name == "tvar" else source._quantile_error(p)
+        error = tvar_error(source, p) if name == "tvar" else source._quantile_error(p)
         if isinstance(source.model, Portfolio):
             error = error + backend.asarray(_error_of_lines(source.model, move(p, host), name))
+            error = error + tabulation_error(source.model) * xp.abs(value)
         return value, xp.where(xp.isfinite(value), error, 0.0), method
-    if isinstance(source, QuantileTable):
+    if isinstance(source, QuantileTable) and source.seed is not None:
         return value, source._error(p, value, name == "tvar"), method
     truth, error = _solve(source.model, levels, 1e-7, backend, name)
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
@@ -173,9 +175,14 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
 
 def _error_of_lines(portfolio: Portfolio, p: Array, name: str) -> Array:
     """A line that is itself a sample, or a coarse grid, passes its own error on to the total."""
-    lines = sources(portfolio).values()
-    rough = (x for x in lines if isinstance(x, (Years, QuantileTable)) or getattr(x, "size", None))
+    each = sources(portfolio).values()
+    rough = (x for x in each if isinstance(x, (Years, QuantileTable)) or getattr(x, "size", None))
     return sum(_read(line, p, name)[1] for line in rough)
+
+
+def tabulation_error(portfolio: Portfolio) -> float:
+    """The relative error of the tables that its lines are drawn from."""
+    return lines.RTOL if any(isinstance(x, (Model, Side, Grid)) for x in portfolio._lines) else 0.0
 
 
 def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:

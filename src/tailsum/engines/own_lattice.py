@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -27,7 +28,11 @@ from tailsum_backends.primitives import sums_from
 
 _DISCRETIZATIONS = ("mean-preserving", "rounding", "lower", "upper")
 # Survival probabilities below this share of P(S > 0) are lost in rounding noise.
-_NOISE = 1e-12
+_NOISE, _NOISE_A_CLAIM = 1e-12, 1e-15
+# A check fails at this many times the noise.
+_SLACK = 1e3
+# The generating function is checked where it gives the lattice's last point exp(−this) the weight.
+_DAMPING = 8.0
 _BYTES_A_POINT = 400
 _NEAR = 1e-14
 
@@ -77,12 +82,15 @@ class Lattice(NamedTuple):
         return cls(move(step, chosen), size, discretization, interpolate, chosen)
 
 
-def grid_on(lattice: Lattice, model: Model, solve: Solver, noise: float = 0.0) -> Grid:
+def grid_on(lattice: Lattice, model: Model, solve: Solver) -> Grid:
     step, size, discretization, _, backend = lattice
     with np.errstate(all="ignore"):
         bound = model._on(backend)
-        points, survival, mean, beyond, masses = _distribution(lattice, bound, solve)
-        floor = (_NOISE + noise) * bound._zero_and_positive()[1]
+        # The transform's exponent grows with the number of claims, and its rounding with it.
+        rate = sum(compound.frequency._cumulant(1) for compound in bound._compounds())
+        noise = _NOISE + _NOISE_A_CLAIM * backend.xp.where(rate < size, rate, float(size))
+        floor = noise * bound._zero_and_positive()[1]
+        points, survival, mean, beyond, masses = _distribution(lattice, bound, solve, floor)
     if backend.certainly(survival[-1] > 0.5):
         warn_accuracy(
             "this grid is too short: most years lie beyond its end. Use a larger step or size"
@@ -93,12 +101,40 @@ def grid_on(lattice: Lattice, model: Model, solve: Solver, noise: float = 0.0) -
     )
 
 
-def _distribution(lattice: Lattice, model: Model, solve: Solver) -> tuple[Array, ...]:
+def _check(backend: Backend, parts: Sequence[Part], survival: Array, noise: Array) -> None:
+    """Its order and range, and its generating function against the count's of the claims'."""
+    xp, size = backend.xp, survival.shape[0]
+    step, allowed = -math.expm1(-_DAMPING / size), _SLACK * noise
+    weights = step * xp.exp(-_DAMPING / size * backend.arange(0, size))
+    # A claim past the lattice's end counts as at its end, which changes nothing before that.
+    exact = -xp.expm1(sum(n._log_pgf(-xp.sum(weights * tails)) for n, tails, _ in parts))
+    left = exact - xp.sum(weights * survival)
+    faults = {
+        "its probabilities are out of order, or outside 0 to 1": (
+            xp.all(survival - backend.running_min(survival) <= allowed)
+            & (xp.min(survival) >= -allowed)
+            & (survival[0] <= 1 + allowed)
+        ),
+        "it disagrees with the model's generating function": (
+            (left >= -allowed) & (left <= math.exp(-_DAMPING) * survival[-1] + allowed)
+        ),
+    }
+    for fault, sound in faults.items():
+        if not (backend.is_traced(sound) or backend.certainly(sound)):
+            raise ValueError(
+                f"the result on this lattice failed a check, as {fault}, so it is not given; use "
+                "another step, or leave out step and size"
+            )
+
+
+def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -> tuple[Array, ...]:
     """Points, the survival at each, the mean, the stop-loss at the end, and any exact masses."""
     step, size, discretization, interpolate, backend = lattice
     xp, compounds = backend.xp, model._compounds()
     parts = [(c.frequency, _discretize(c.severity, lattice), 0.0) for c in compounds]
     survival, masses = solve(parts)
+    if not backend.is_traced(survival):
+        _check(backend, parts, survival, noise)
     if discretization == "mean-preserving":
         mean = model._cumulant(1)
     else:
@@ -123,6 +159,7 @@ def _distribution(lattice: Lattice, model: Model, solve: Solver) -> tuple[Array,
             start = backend.zeros(2), xp.concat([one, positive])
             columns = [xp.concat([start[0], points + step / 2])], [xp.concat([start[1], survival])]
     points, survival = (xp.reshape(xp.stack(column, axis=1), (-1,)) for column in columns)
+    # The check has shown that these move nothing by more than noise.
     survival = backend.running_min(xp.where(survival > 0, survival, 0.0))
     return points, survival, mean, xp.where(beyond > 0, beyond, 0.0), masses
 

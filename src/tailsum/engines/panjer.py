@@ -45,9 +45,7 @@ def panjer(
         model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
     )
     counts = [compound.frequency for compound in plain._compounds()]
-    # The log of P(S = 0) is rounded, and every mass inherits that.
-    noise = 1e-15 * min(float(plain._pooled()[0]), lattice.size)
-    return grid_on(lattice, model, functools.partial(_solve, lattice.backend, counts), noise)
+    return grid_on(lattice, model, functools.partial(_solve, lattice.backend, counts))
 
 
 def _solve(backend: Backend, counts: list[Count], parts: Sequence[Part]) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from tailsum._checks import move, tolerance
+from tailsum.engines.unseen import tvar_error
 from tailsum.estimation.compression import as_distribution
 from tailsum.results.grid import Grid
 from tailsum.results.quantile_table import QuantileTable
@@ -30,13 +31,17 @@ def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
         start = float(law.isf(max(zero * (1 - 1e-4), float(law.sf(end)))))
     else:
         end, start = float(law._support()[1]), float(law.isf(max(zero - 1 / len(law), 0)))
+    # A few more points keep the lowest years from being spread all the way down to zero.
+    lowest = (
+        np.unique(law.isf(zero * (1 - np.geomspace(1e-8, 1e-4, 9)))) if not sample else np.zeros(0)
+    )
     # Between two neighbors the source may do anything, which takes a quarter of the tolerance.
     start = max(start, 1e-300) / (1 + allowed / 4)
     count = math.ceil(math.log(max(end / start, 1)) / math.log1p(allowed / 4)) + 1
     if count > 2e7:
         raise ValueError(f"the amounts range too widely for rtol={allowed:g}; raise it")
     x = np.geomspace(start, max(end, start), count)
-    x = np.concatenate([[0, 0], x[:-1], [end]])
+    x = np.concatenate([[0, 0], lowest[(lowest > 0) & (lowest < start)], x[:-1], [end]])
     survival = np.append(1, law.sf(x[1:]))
     kept = _simplified(x, survival, 0.6 * allowed)
     levels = special.expit(np.arange(-8, 28 if sample else -7) / 2)
@@ -46,9 +51,9 @@ def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
         with np.errstate(all="ignore"):
             own = (
                 law._quantile_error(levels) / law._quantile(levels),
-                law._tvar_error(levels) / law._tvar(levels),
+                tvar_error(law, levels) / law._tvar(levels),
             )
-        doubts = np.nan_to_num(own, posinf=math.inf)
+        doubts = np.where(np.isnan(own), 0.0, own)  # a figure of 0 ± 0, or an infinite TVaR
         # Too few years lie beyond these levels to bound anything.
         levels, doubts = np.append(levels, 1), np.append(doubts, [[math.inf]] * 2, axis=1)
     with np.errstate(all="ignore"):

@@ -26,7 +26,7 @@ from tailsum.io.saved import load
 from tailsum.io.text import find_encoding
 from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.models.contracts import Contract
-from tailsum.models.copulas.base import Copula
+from tailsum.models.copulas.base import MOST_LINES, Copula
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.reinsured_years import ReinsuredYears
@@ -91,6 +91,8 @@ def _portfolio(table: dict[str, Any], folder: Path) -> Portfolio:
     _known(table, ["lines", "copula"], "")
     if not isinstance(tables := table.get("lines"), dict):
         raise ValueError("a portfolio needs lines; head each with [lines.NAME]")
+    if len(tables) > MOST_LINES:  # before the work of building them
+        raise ValueError(f"lines must hold 1 to {MOST_LINES:,} lines, got {len(tables):,}")
     lines = {name: _line(own, f"lines.{name}", folder) for name, own in tables.items()}
     copula = table.get("copula", {"family": "independent"})
     survival = isinstance(copula, dict) and copula.pop("survival", False)
@@ -250,7 +252,7 @@ def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path)
         elif kind is not None:
             value = _part(kind, value, inner, folder)
         elif isinstance(value, list):
-            if not field.metadata.get("vector"):
+            if not field.metadata.get("vector") and name != "names":
                 raise ValueError(f"{inner} must be one number, got {brief(value)}")
             if any(isinstance(item, bool) for item in value):
                 raise ValueError(f"{inner} must hold numbers only, got {brief(value)}")

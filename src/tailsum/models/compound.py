@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import math
+import itertools
+import operator
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -169,4 +170,5 @@ class CompoundSum(Model):
         zero, positive = zip(
             *(compound._zero_and_positive() for compound in self.parts), strict=True
         )
-        return math.prod(zero), sum(p * math.prod(zero[:i]) for i, p in enumerate(positive))
+        *before, none = itertools.accumulate(zero, operator.mul, initial=1.0)
+        return none, sum(map(operator.mul, positive, before))

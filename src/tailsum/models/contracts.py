@@ -14,6 +14,8 @@ from tailsum.distributions.values import NONNEGATIVE, POSITIVE, PROBABILITY, Val
 from tailsum.models.ramps import Ramp, known
 from tailsum_backends import Array, host
 
+MOST_REINSTATEMENTS, MOST_COVERS = 100_000, 1_000
+
 
 class Outcome(NamedTuple):
     """A year, or arrays of years. `layers` and `reinstatement_premiums` have one entry a layer."""
@@ -34,14 +36,24 @@ class Contract(Value):
         self._require_single(type(self).__name__)
 
     def apply(self, claims: Any) -> Outcome:
-        """What happens in one year that has these claims."""
-        x = np.ravel(move(as_numbers("claims", claims), host))
+        """What happens in one year that has these claims, or in each of several years.
+
+        Several years are a row each, filled up with zeros, or a list of lists of any lengths.
+        """
+        ragged = isinstance(claims, (list, tuple)) and all(np.ndim(year) == 1 for year in claims)
+        if ragged and len({len(year) for year in claims}) > 1:
+            rows = [move(as_numbers("claims", year), host) for year in claims]
+            claims = np.zeros((len(rows), max(map(len, rows))))
+            for year, row in zip(claims, rows, strict=True):
+                year[: row.size] = row
+        x = np.atleast_1d(move(as_numbers("claims", claims), host))
         require(host, (x >= 0) & (x < math.inf), x, "claims must be zero or more, and finite")
         terms = Terms.of(self._on(host))
-        sums = np.array([np.clip(x - low, 0, high - low).sum() for low, high in terms.bands()])
-        gross, ceded, net, *lists = terms.outcome(np, x.sum(), sums)
-        layers, premiums = ([float(amount) for amount in amounts] for amounts in lists)
-        return Outcome(float(gross), float(ceded), float(net), layers, premiums)
+        sums = [np.clip(x - low, 0, high - low).sum(axis=-1) for low, high in terms.bands()]
+        gross, ceded, net, *lists = terms.outcome(np, x.sum(axis=-1), np.array(sums))
+        plain = float if x.ndim == 1 else np.asarray
+        layers, premiums = ([plain(amount) for amount in amounts] for amounts in lists)
+        return Outcome(plain(gross), plain(ceded), plain(net), layers, premiums)
 
     def _stages(self) -> list[Sequence[Contract]]:
         """Groups of covers. Those in a group see the same amounts: what the earlier ones leave."""
@@ -87,6 +99,11 @@ class XL(_Layer):
     def _validate(self) -> None:
         if self.reinstatements is None:
             return
+        if (count := self.reinstatements.shape[0]) > MOST_REINSTATEMENTS:
+            raise ValueError(
+                f"reinstatements must list {MOST_REINSTATEMENTS:,} rates at most, got {count:,}; "
+                "leave them out for unlimited free ones"
+            )
         if self.limit is None:
             raise ValueError(
                 "reinstatements need a limit to reinstate; give one, or leave them out"
@@ -107,12 +124,18 @@ class XL(_Layer):
 
     def _income(self) -> Ramp:
         """Reinstatement premiums, in premiums, as a function of the year's total in the layer."""
-        rates = () if self.reinstatements is None else self._xp.unstack(self.reinstatements)
-        start = self.aggregate_deductible
+        backend, rates = self._backend, self.reinstatements
+        if rates is None:
+            return Ramp(())
+        firsts, start = np.arange(rates.shape[0]), self.aggregate_deductible
+        if not backend.is_traced(rates):  # a run of equal rates is one band, and a free one none
+            firsts = np.flatnonzero(np.diff(plain := backend.to_numpy(rates), prepend=-1))
+        runs = itertools.pairwise([*firsts.tolist(), rates.shape[0]])
         return Ramp(
             tuple(
-                (start + i * self.limit, start + (i + 1) * self.limit, rate / self.limit)
-                for i, rate in enumerate(rates)
+                (start + i * self.limit, start + j * self.limit, rates[i] / self.limit)
+                for i, j in runs
+                if backend.is_traced(rates) or plain[i]
             )
         )
 
@@ -135,6 +158,14 @@ class QuotaShare(Contract):
         return f"quota share {100 * known(self.share):g}%"
 
 
+def _require_few(name: str, contract: Contract) -> None:
+    if (count := sum(map(len, contract._stages()))) > MOST_COVERS:
+        raise ValueError(
+            f"{name} must hold {MOST_COVERS:,} covers at most, got {count:,}; join those that "
+            "differ only in their share"
+        )
+
+
 class Tower(Contract):
     """Layers that all see the same claim, or stop-losses that all see the same year.
 
@@ -144,21 +175,24 @@ class Tower(Contract):
     layers: Sequence[Any] = part(Contract, many=True)
 
     def _validate(self) -> None:
+        _require_few("layers", self)
         if {type(layer) for layer in self.layers} not in ({XL}, {StopLoss}):
             raise ValueError(
                 "layers must be one or more XL, or else all StopLoss; for other covers use Program"
             )
         if any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
             return
-        for start in (known(layer.attachment) for layer in self.layers):
-            inside = start * (1 + 1e-12)
-            there = [
-                c
+        lows, highs, shares = np.transpose(
+            [
+                list(map(known, (c.attachment, c.attachment + c._width, c.share)))
                 for c in self.layers
-                if known(c.attachment) <= inside < known(c.attachment + c._width)
             ]
-            if sum(known(layer.share) for layer in there) > 1 + 1e-12:
-                names = " and ".join(layer._label() for layer in there)
+        )
+        for start in lows:
+            inside = start * (1 + 1e-12)
+            there = np.flatnonzero((lows <= inside) & (inside < highs))
+            if shares[there].sum() > 1 + 1e-12:
+                names = " and ".join(self.layers[i]._label() for i in there[:6])
                 raise ValueError(
                     f"layers {names} overlap above {start:g}; move them apart, or place shares"
                 )
@@ -175,6 +209,7 @@ class Program(Contract):
     def _validate(self) -> None:
         if not self.covers:
             raise ValueError("covers must hold one contract or more, got none")
+        _require_few("covers", self)
         if not any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
             Terms.of(self)
 

@@ -23,7 +23,8 @@ class Portfolio(Value):
     """Named `lines` and the `copula` of their years, by default independence. `simulate` takes it.
 
     A line is a model, a side of a `Reinsured` such as its `net`, a grid, simulated years, or any
-    distribution. The copula's rows are in the order of the lines.
+    distribution. The copula's rows are in the order of the lines, unless its correlation matrix is
+    a pandas DataFrame, whose labels must then be the lines' names.
     """
 
     _names: tuple[str, ...] = static()
@@ -48,6 +49,8 @@ class Portfolio(Value):
                 )
             line._require_single(f"line {name!r}")
         copula = IndependentCopula() if copula is None else copula
+        if isinstance(copula, Copula):
+            copula = copula._for_lines(list(given))
         vars(self).update(_names=tuple(given), _lines=list(given.values()), copula=copula)
         self.__post_init__()
         if copula._dimension not in (None, len(lines)):

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
+
+import numpy as np
 
 from tailsum.distributions.ramped import Ramped
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array, backend_of
 
 _FLAT = 1e-12
+# With more bands than this, finding an amount's own is quicker than a pass for each.
+_FEW_BANDS = 16
 #: A band's low end, its high end, and its slope.
 Band = tuple[Array, Array, Array]
 
 
 def known(value: Array) -> float:
     """A number's value, even under `jax.grad`. Which band is which is decided on these."""
-    return float(backend_of([value]).constant(value))
+    return value if type(value) is float else float(backend_of([value]).constant(value))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +34,12 @@ class Ramp:
     bands: tuple[Band, ...] = ((0.0, math.inf, 1.0),)
 
     def __call__(self, xp: Any, x: Array) -> Array:
+        if len(self.bands) > _FEW_BANDS:
+            backend = backend_of([x])
+            lows, highs, slopes, levels = map(backend.asarray, self._table)
+            band = xp.clip(xp.searchsorted(lows, x) - 1, min=0)
+            low, high, slope, level = (backend.take(a, band) for a in (lows, highs, slopes, levels))
+            return level + slope * xp.clip(xp.minimum(x, high) - low, min=0.0)
         # Simulation spends its time here, so a step that changes nothing is left out.
         total = None
         for low, high, slope in self.plain():
@@ -37,9 +49,26 @@ class Ramp:
         return xp.zeros_like(x) if total is None else total
 
     def plain(self) -> list[tuple[float, float, float]]:
+        return self._plain
+
+    @functools.cached_property
+    def _plain(self) -> list[tuple[float, float, float]]:
         return [(known(low), known(high), known(slope)) for low, high, slope in self.bands]
 
-    @property
+    @functools.cached_property
+    def _table(self) -> Array:
+        """Rows of lows, highs, slopes and the function's value at each low."""
+        lows, highs, slopes = np.transpose(self._plain or [(0.0, 0.0, 0.0)])
+        paid = np.cumsum((slopes * (highs - lows))[:-1])
+        return np.array([lows, highs, slopes, np.append(0, paid)])
+
+    def slopes(self, x: Array) -> Array:
+        """Just above each of these amounts, on the host."""
+        lows, highs, slopes, _ = self._table
+        band = np.searchsorted(lows, x, side="right") - 1
+        return np.where((band >= 0) & (x < highs[band]), slopes[band], 0.0)
+
+    @functools.cached_property
     def top(self) -> float:
         return sum((high - low) * slope for low, high, slope in self.plain())
 
@@ -49,11 +78,12 @@ class Ramp:
 
     @property
     def linear(self) -> bool:
-        return [band[:2] for band in self.plain()] in ([], [(0, math.inf)])
+        return [band[:2] for band in self.plain()[:2]] in ([], [(0, math.inf)])
 
     def slope_at(self, x: float) -> Array:
         """Just above x."""
-        return next((band[2] for band in self.bands if known(band[0]) <= x < known(band[1])), 0.0)
+        i = bisect.bisect_right(self._plain, (x, math.inf, math.inf)) - 1
+        return self.bands[i][2] if i >= 0 and x < self._plain[i][1] else 0.0
 
     def times(self, factor: Array) -> Ramp:
         return Ramp(

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import as_levels, brief, move, require
+from tailsum._checks import as_levels, brief, move, require, warn_accuracy
 from tailsum._text import aligned
-from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.measures import quantile, tabulation_error, tvar
 from tailsum.engines.simulation import sources
 from tailsum.engines.simulation.lines import total
 from tailsum.engines.simulation.runs import Block
-from tailsum.models.portfolio import Portfolio, claims_of
+from tailsum.engines.unseen import unseen_by_line
+from tailsum.models.portfolio import Portfolio
 from tailsum.results.estimate import Estimate, with_error
 from tailsum.results.years import SCORE, Years, error_of_mean
 from tailsum_backends import Array, host
@@ -34,7 +35,8 @@ class Capital:
     quantile_alone, tvar_alone
         Of each line by itself, by name. These are not simulated, unless the line is.
     quantile_benefit, tvar_benefit
-        The lines alone, added up, less the total. It is NaN where both are infinite.
+        The lines alone, added up, less the total. It is NaN, with a warning, where both are
+        infinite.
     allocation
         Each line's mean in the years that make the total's TVaR, to which they add up.
     """
@@ -88,6 +90,11 @@ def capital(years: Years, p: Any) -> Capital:
         alone.append({n: _on_host(measure(x, levels, backend=host)) for n, x in lines.items()})
         with np.errstate(invalid="ignore"):
             value = sum(figure.value for figure in alone[-1].values()) - whole.value
+        if np.isnan(value).any():
+            warn_accuracy(
+                f"the {measure.__name__} is infinite for a line and for the total, so the benefit "
+                "of diversification is NaN; limit that line's claims"
+            )
         error = sum(figure.error for figure in alone[-1].values()) + whole.error
         benefits.append(dataclasses.replace(whole, value=value, error=error))
     with np.errstate(all="ignore"):
@@ -143,13 +150,14 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
         second - 2 * typical * first + count * typical**2,
         third - 3 * typical * second + 3 * typical**2 * first - count * typical**3,
     ]
-    start = plain._unseen_from()
-    unseen = np.array([[rate * law._stop_loss(start)] for rate, law in map(claims_of, lines)])
+    unseen = unseen_by_line(plain)[:, None]
     errors = (unit * error_of_mean(np.array(moments) / size, size) + unseen) / (1 - p)
     # Years on an atom count in part, and their mean is a sample's too.
     errors = errors + np.where(
         ties > 1, np.abs(values) * SCORE / np.sqrt(ties) * (1 - count / (size * (1 - p))), 0
     )
+    assert isinstance(years.model, Portfolio)
+    errors = errors + tabulation_error(years.model) * np.abs(values)
     errors = np.where(np.isfinite(reaches), errors, math.inf)
     finite = np.array([[bool(line._has_moment(1))] for line in lines])
     return np.where(finite, values, math.inf), np.where(finite, errors, 0.0)

@@ -17,7 +17,8 @@ from tailsum.distributions.counts import FixedCount
 from tailsum.distributions.severity import Severity
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
 from tailsum.engines.fft.amounts import Amounts
-from tailsum.engines.fft.sides import expected, total_of
+from tailsum.engines.fft.checks import SLACK, require_order
+from tailsum.engines.fft.sides import expected, total_of, variance
 from tailsum.engines.limits import check_model
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
@@ -67,7 +68,7 @@ class Price:
 
     @functools.cached_property
     def variance(self) -> Array:
-        """That of the year's loss to the contract, to about 1e-6; or simulated, if the loss is."""
+        """That of the year's loss to the contract, to `rtol`; or simulated, if the loss is."""
         return self._variance()
 
     def loaded(
@@ -100,7 +101,11 @@ class Price:
                 with_error(known(getattr(row, name)), row.errors[name])
                 for name in ("expected_loss", "premium")
             )
-            shares = map(known, (row.rate_on_line, row.attach_probability, row.exhaust_probability))
+            # A chance that is smaller than its own error is only noise.
+            shares = (
+                0.0 if (share := known(getattr(row, name))) < row.errors.get(name, 0.0) else share
+                for name in ("rate_on_line", "attach_probability", "exhaust_probability")
+            )
             rows.append(
                 [
                     row.name,
@@ -143,15 +148,17 @@ def price(
         ]
     for layer in layers:
         # A layer that is almost never reached is measured against what it would cost if it were.
-        floor = 1e-15 * np.nan_to_num(known(layer.premium) / (known(layer.rate_on_line) or 1))
-        if layer.method == "fft" and layer.errors["expected_loss"] > max(
-            allowed * known(layer.expected_loss), floor
+        line = known(layer.premium) / (known(layer.rate_on_line) or 1)
+        floor = 0.0 if math.isnan(line) else 1e-15 * line
+        if layer.method == "fft" and not all(
+            layer.errors[name] <= max(allowed * known(getattr(layer, name)), floor)
+            for name in ("expected_loss", "premium")
         ):
             warn_accuracy(f"rtol={allowed:g} was not met for {layer.name}; see its errors")
     if len(layers) == 1:
         return layers[0]
 
-    def variance() -> Array:
+    def spread() -> Array:
         form = terms.form("ceded")
         return (
             sample().ceded.var()
@@ -163,46 +170,51 @@ def price(
     loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
     errors = {name: sum(layer.errors[name] for layer in layers) for name in names}
     method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
-    return Price(
-        "all", loss, premium, math.nan, math.nan, math.nan, errors, method, variance, layers
-    )
+    return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, spread, layers)
 
 
 def _variance(amounts: Amounts, ramp: Ramp) -> Array:
-    """By parts, E[g(S)²] is an integral of the stop-loss over each band."""
-    backend, square, level = amounts.model._backend, 0.0, 0.0
     with np.errstate(all="ignore"):
-        if ramp.far_slope and not amounts.model._has_moment(2):
-            return backend.deliver(backend.asarray(math.inf))
-        for low, high, slope in ramp.bands:
-            square = square + 2 * slope * (
-                level * amounts.stop_loss(low)[0] + slope * amounts.area(low, high)[0]
-            )
-            if known(high) < math.inf:
-                level = level + slope * (high - low)
-                square = square - 2 * slope * level * amounts.stop_loss(high)[0]
-        value = square - expected(amounts, ramp)[0] ** 2
-    return backend.deliver(backend.xp.where(value < 0, 0.0, value))
+        value, error = variance(amounts, ramp)
+    if not error <= amounts.rtol * known(value):
+        warn_accuracy(
+            f"rtol={amounts.rtol:g} was not met: the variance is {known(value):.6g} ± {error:.2g}"
+        )
+    return amounts.model._backend.deliver(amounts.model._backend.asarray(value))
 
 
 def _exact(cover: Cover, gross: Model, form: Form, rtol: float) -> Price:
     amounts, contract, bands = Amounts(total_of(gross, form), rtol), cover.contract, form.year.bands
     never: Figure = gross._backend.asarray(0.0), 0.0
+    loss = expected(amounts, form.year)
     attach = amounts.survival(bands[0][0] * (1 + 1e-13)) if bands else never
     # A year that just reaches the top has used it all.
     exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if bands else never
     income = expected(amounts, contract._income()) if isinstance(contract, XL) else never
-    variance = functools.partial(_variance, amounts, form.year)
-    return _priced(
-        cover,
-        gross._backend,
-        expected(amounts, form.year),
-        income,
-        attach,
-        exhaust,
-        "fft",
-        variance,
+    _check(amounts.model, form.year, loss, attach, exhaust)
+    spread = functools.partial(_variance, amounts, form.year)
+    return _priced(cover, gross._backend, loss, income, attach, exhaust, "fft", spread)
+
+
+def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
+    """The loss against the chances of attaching and exhausting, and the total's exact mean."""
+    (least, most), (_, attach), (exhaust, _) = (
+        known(value) + np.array([-1, 1]) * (SLACK * error + 1e-9 * known(value))
+        if known(value) < math.inf
+        else (math.inf, math.inf)
+        for value, error in figures
     )
+    fault = "a layer's loss does not suit its chances of attaching and exhausting"
+    require_order(exhaust, attach, fault)
+    if ramp.top < math.inf:
+        require_order(ramp.top * exhaust, most, fault)
+        require_order(least, ramp.top * attach, fault)
+    if ramp.bands and (mean := known(total._cumulant(1))) < math.inf:
+        (low, _, slope), *_ = ramp.plain()
+        fault = "a layer's loss does not suit the model's exact mean"
+        require_order(least, max(band[2] for band in ramp.plain()) * mean, fault)
+        if ramp.far_slope and len(ramp.bands) == 1:
+            require_order(slope * (mean - low), most + 1e-9 * mean, fault)
 
 
 def _simulated(cover: Cover, years: Years) -> Price:
@@ -230,7 +242,7 @@ def _priced(
     contract, premiums = cover.contract, 1 + income[0]
     premium = (
         loss[0] / premiums,
-        (loss[1] + (known(loss[0]) * income[1] if income[1] else 0.0)) / known(premiums),
+        (loss[1] + (known(loss[0] / premiums) * income[1] if income[1] else 0.0)) / known(premiums),
     )
     limited = getattr(contract, "limit", None) is not None and known(contract.share)
     line = contract.limit * contract.share if limited else math.nan

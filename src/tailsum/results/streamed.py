@@ -228,13 +228,6 @@ class StreamedYears(Years):
         low, high = map(self._backend.asarray, self._order.summary.ends)
         return low, high
 
-    def _typical(self) -> Array:
-        """The edge nearest the median, which costs no pass."""
-        index = np.searchsorted(self._order.summary.upto, len(self) / 2)
-        return self._backend.asarray(
-            min(self._order.marks.edges[index], self._order.summary.ends[1])
-        )
-
     def _ordered(self, ranks: Array) -> Array:
         return self._backend.asarray(self._order.at(ranks))
 

@@ -119,36 +119,24 @@ class Years(Distribution):
         value = self._quantile(p)
         return xp.maximum(value - ends[0], ends[1] - value)
 
-    def _tvar_error(self, p: Array) -> Array:
-        """A normal interval for the mean excess, widened for skew and for the tail not yet seen."""
+    def _tvar_error(self, p: Array, unseen: Array) -> Array:
+        """A normal interval for the mean excess, widened for skew and by what is `unseen`."""
         backend, xp, size = self._backend, self._xp, len(self)
         unit, moments = self._excess_moments(move(self._quantile(p), host))
-        spread = backend.asarray(unit * error_of_mean(moments, size))
-        rate, severity = self.model._pooled()
-        # A bounded amount may reach its top in a year of a kind that was not seen at all.
-        room = self.model._support()[1] - self._support()[1]
-        missed = xp.where(room < math.inf, room, 0.0) * (-math.log(MISS) / size)
-        unseen = rate * severity._stop_loss(self._unseen_from())
-        error = (spread + unseen + xp.where(spread < 1e-100, missed, 0.0)) / (1 - p)
+        error = (backend.asarray(unit * error_of_mean(moments, size)) + unseen) / (1 - p)
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > MISS / 2, xp.bool)
-        error = xp.where(thin, self._quantile_error(p), error)
-        return xp.where(self.model._has_moment(1) & (rate > 0), error, 0.0)
-
-    def _unseen_from(self) -> Array:
-        """A claim above this would have made a year worse than any in the sample."""
-        typical = self._typical()
-        return self._xp.maximum(self._support()[1] - typical, typical)
-
-    def _typical(self) -> Array:
-        return self._quantile(self._backend.asarray(0.5))
+        return xp.where(thin, self._quantile_error(p), error)
 
 
 def error_of_mean(moments: Array, size: int) -> Array:
     """From the first three raw moments. The second term is Cornish and Fisher's, for skew."""
     first, second, third = moments
-    variance = np.maximum(second - first**2, 1e-300)
-    skew = np.abs(third - 3 * first * second + 2 * first**3) / variance
+    variance = second - first**2
+    # Where all the terms are equal, only rounding is left of the variance.
+    varies = variance > 1e-13 * second
+    variance = np.where(varies, variance, 0.0)
+    skew = np.abs(third - 3 * first * second + 2 * first**3) / np.where(varies, variance, math.inf)
     return SCORE * np.sqrt(variance / size) + skew * (2 * SCORE**2 + 1) / (6 * size)
 
 

@@ -6,121 +6,120 @@ import math
 
 import numpy as np
 
+from tailsum.engines.fft.checks import check_curve, held_within, redone
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.derivatives import on_curve
-from tailsum.engines.fft.search import more_cells
+from tailsum.engines.fft.integrals import Integrals
+from tailsum.engines.fft.search import curve_at, more_cells
 from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import Window, first_window
+from tailsum.engines.fft.window import first_window, window_to
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host, is_traced
 
 _MOST_CELLS = 2**18
-# Tilts can lift a tail this far; anything rarer is given as what is left of the noise.
-_RAREST = 1e-30
+# Fewer would do for a stop-loss, but not for the chance of reaching it, which is read there too.
+_FEWEST_CELLS = 4096
+# A window made for one amount is tried for others that lie this far along it.
+_REUSED = 0.5, 0.92
 
 
 class Amounts:
     """For a bound model. Values are on its backend, and errors are plain numbers."""
 
     def __init__(self, model: Model, rtol: float) -> None:
-        self.model, self._rtol = model, rtol
+        self.model, self.rtol = model, rtol
         self._plain = on_host(model, "price", derivatives=True)
         self._positive, self._top = (
             float(self._plain._zero_and_positive()[1]),
             float(self._plain._support()[1]),
         )
-        self._curves: dict[float, Curve] = {}
+        self._curves: list[tuple[float, Curve]] = []
+        self.integrals = Integrals(self._plain, rtol)
         if self._positive:
             self._total = Total(self._plain, host)
-            self._start = first_window(self._total, self._positive / self._total.factor / 2).start
+            self._start = first_window(self._total, self._total.positive / 2).start
 
-    def _curve(self, x: float) -> Curve:
-        if x not in self._curves:
-            window, at = (
-                Window.between(self._start, self._start + 1.1 * (x - self._start)),
-                np.array([x]),
-            )
-            chance = self._positive / self._total.factor
-            while True:
-                curve = Curve(self._total, window, chance, self._rtol, careful=True)
-                seen = float((np.abs(curve.survival(at)) + curve.noise(at, curve.survival(at)))[0])
-                if seen > chance / 100 or chance <= _RAREST:
-                    break
-                chance = max(seen, _RAREST)
-            while curve.cells < min(_MOST_CELLS, curve.most_cells):
-                allowed = (
-                    self._rtol / 8 * np.abs(curve.stop_loss(at))
-                    + 2 * curve.noise(at, curve.survival(at)) * window.span
-                )
-                excess = float((curve.stop_loss_error(at) / allowed)[0])
-                if excess <= 1 and curve.cells >= 4096:
-                    break
-                curve.refine(more_cells(curve, excess))
-            self._curves[x] = curve
-        return self._curves[x]
+    def _excess(self, curve: Curve, x: float, scale: float) -> float:
+        """The stop-loss's error over what is allowed. Several may go into one price."""
+        at = np.array([x])
+        size = np.maximum(np.abs(curve.stop_loss(at)), scale / self._total.factor)
+        return float((curve.stop_loss_error(at) / (self.rtol / 8 * size))[0])
+
+    def _curve(self, x: float, scale: float) -> Curve:
+        for made_for, curve in reversed(self._curves):
+            near = _REUSED[0] < curve.window.share(x) < _REUSED[1]
+            if abs(made_for - x) <= 1e-12 * x or (near and self._excess(curve, x, scale) <= 1):
+                return curve
+        self._curves.append((x, redone(self._total, lambda total: self._refined(total, x, scale))))
+        return self._curves[-1][1]
+
+    def _refined(self, total: Total, x: float, scale: float) -> Curve:
+        curve, at = curve_at(total, self._start, x, self.rtol), np.array([x])
+        while curve.cells < min(_MOST_CELLS, curve.most_cells):
+            noise = curve.noise(at, curve.survival(at)) * curve.window.span
+            excess = self._excess(curve, x, scale) if curve.stop_loss_error(at) > 2 * noise else 0.0
+            if not excess > 1 and curve.cells >= _FEWEST_CELLS:
+                break
+            curve.refine(more_cells(curve, excess))
+        check_curve(curve, losses=True)
+        return curve
 
     def _read(self, figure: str, curve: Curve, x: Array) -> tuple[Array, Array]:
         backend, factor = self.model._backend, self._total.factor
         at = np.atleast_1d(backend.to_numpy(backend.constant(x)))
         if figure == "survival":
-            value = curve.survival(at)
-            error = curve.lattice_error(at) + curve.noise(at, value)
+            value, error = curve.band(at)
         else:
             value, error = curve.stop_loss(at), curve.stop_loss_error(at)
-        found = backend.asarray(factor * np.maximum(value, 0.0))
+        error = error + max(1e-12, self._plain._precision) * np.abs(value)
+        most = self._total.positive if figure == "survival" else math.inf
+        found = backend.asarray(factor * held_within(value, error, 0.0, most))
         if any(map(is_traced, [x, *self.model._arrays()])):
             traced = on_curve(
                 self.model, self._total, curve, at, backend.xp.reshape(x, (-1,)), figure
             )
             found = found + (traced - backend.constant(traced))
-        return backend.xp.reshape(found, x.shape), factor * (error + 1e-12 * np.abs(value))
+        return backend.xp.reshape(found, x.shape), factor * error
 
     def survival(self, x: Array) -> tuple[Array, float]:
-        return self._one("survival", x)
+        return self._one("survival", x, 0.0)
 
-    def stop_loss(self, x: Array) -> tuple[Array, float]:
-        return self._one("stop_loss", x)
+    def stop_loss(self, x: Array, scale: float = 0.0) -> tuple[Array, float]:
+        """To `rtol` of itself, or of `scale`, the size of the figure that it goes into."""
+        return self._one("stop_loss", x, scale)
 
-    def _one(self, figure: str, x: Array) -> tuple[Array, float]:
+    def _one(self, figure: str, x: Array, scale: float) -> tuple[Array, float]:
         backend, x = self.model._backend, self.model._backend.asarray(x)
-        if (at := float(backend.constant(x))) >= self._top:
+        if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
         if at > self._start:
-            value, error = self._read(figure, self._curve(at), x)
+            value, error = self._read(figure, self._curve(at, scale), x)
             return value, float(error[0])
         if figure == "survival":
             return self.model._zero_and_positive()[1], 1e-14 * self._positive
         return self.model._cumulant(1) - x, 1e-13 * float(self._plain._cumulant(1))
 
-    def area(self, low: Array, high: Array) -> tuple[Array, float]:
-        """The integral of the stop-loss between two amounts: half a second moment."""
+    def area(self, low: Array, high: Array) -> Array:
+        """The integral of the stop-loss between two amounts. It is rough, and for derivatives."""
         backend, xp = self.model._backend, self.model._xp
         first, last = (float(backend.constant(x)) for x in (low, high))
         if last == math.inf:
-            below, error = self.area(0.0, low)
             square = (self.model._cumulant(2) + self.model._cumulant(1) ** 2) / 2
-            return square - below, error + 1e-10 * float(backend.constant(square))
+            return square - self.area(0.0, low)
         if first >= min(last, self._top):
-            return backend.asarray(0.0), 0.0
+            return backend.asarray(0.0)
         if first < self._start:
             middle = high if last <= self._start else self._start
-            rest, error = self.area(middle, high)
-            return (middle - low) * (self.model._cumulant(1) - (low + middle) / 2) + rest, error
+            rest = self.area(middle, high)
+            return (middle - low) * (self.model._cumulant(1) - (low + middle) / 2) + rest
         # Simpson's rule, on a curve that is tilted for no amount in particular.
         high, shares = high if last < self._top else self._top, np.linspace(0, 1, 2049)
-        window = Window.between(
-            self._start, self._start + 1.1 * (min(last, self._top) - self._start)
-        )
-        curve = Curve(
-            self._total, window, self._positive / self._total.factor, self._rtol, careful=True
-        )
+        end = self._start + 1.1 * (min(last, self._top) - self._start)
+        window = window_to(self._total, self._start, end)
+        curve = Curve(self._total, window, self._total.positive, self.rtol, careful=True)
         if not curve.exact:
             curve.refine(max(2 * curve.cells, 2**14))
-        values, errors = self._read(
-            "stop_loss", curve, low + (high - low) * backend.asarray(shares)
-        )
+        values, _ = self._read("stop_loss", curve, low + (high - low) * backend.asarray(shares))
         weights = np.concatenate([[1], np.tile([4, 2], 1024)[:-1], [1]]) / (3 * 2048)
-        return (high - low) * xp.sum(backend.asarray(weights) * values), (last - first) * float(
-            errors.mean()
-        )
+        return (high - low) * xp.sum(backend.asarray(weights) * values)

@@ -3,68 +3,106 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tailsum._checks import warn_accuracy
+from tailsum.engines.fft import checks
 from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.search import locate, more_cells
+from tailsum.engines.fft.search import all_levels, least_level, locate, more_cells
 from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, Window
+from tailsum.engines.fft.window import LARGEST_AMOUNT, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
 #: The grid ends where this share of the years with a loss lie beyond it.
 REACH = 1e-12
+# A count's own long tail can leave too much noise there. Then it ends at one of these.
+_REACHES = REACH * 100.0 ** np.arange(4)
 #: The tolerance is kept down to where this share of them lie below.
 LOWEST = 1e-4
 _MOST_CELLS = 2**18
 # Each window must serve at least the top of itself, down to this share.
 _LEAST_SHARE = 0.7
+# The grid is compared with a rough search for the quantile that this share of them exceed.
+_CHECKED_SHARE, _CHECKED_RTOL = 0.005, 1e-3
+
+
+class _Line(NamedTuple):
+    """A survival function that is straight between its points, before the total's factor."""
+
+    points: Array
+    survival: Array
+    error: Array
+    #: The stop-loss at the last point, and its error.
+    beyond: tuple[float, float]
+    #: Whether the tolerance was met.
+    met: bool
 
 
 def whole_distribution(model: Model, backend: Backend, rtol: float) -> tuple[Array, Array, float]:
     """Points, the survival function at each, and the stop-loss at the last, all on the host."""
-    positive, top = float(model._zero_and_positive()[1]), float(model._support()[1])
+    positive, (low, top) = float(model._zero_and_positive()[1]), map(float, model._support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0
     total = Total(model, backend)
-    factor, whole = total.factor, positive / total.factor
-    largest = total.rate * total.pooled.severity._sf(np.asarray(LARGEST_AMOUNT / 1e3))
-    level = min(max(REACH / 2 * whole, 4 * float(largest)), whole / 2)
-    curve, found = locate(total, np.array([level]), rtol, careful=True)
-    end = min(float(found.high[0]), curve.window.at(1), top)
-    pieces, worst = [], 0.0
-    beyond = None
-    while True:
-        start, excess = _certify(curve, end, whole * (1 - LOWEST), rtol)
-        worst = max(worst, excess)
-        if beyond is None:
-            beyond = float(factor * curve.stop_loss(np.array([end]))[0])
-        level = float(curve.survival(np.array([start]))[0])
-        last = level >= whole * (1 - LOWEST) or start <= max(curve.window.start, 1 / LARGEST_AMOUNT)
-        pieces.append(_polyline(curve, curve.window.start if last else start, end, whole, rtol))
-        if last:
-            break
-        end, bottom = start, curve.window.start
-        window = Window.between(bottom, bottom + 1.1 * (end - bottom))
-        curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
-    if worst > 1:
+    line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
+    if not line.met:
         warn_accuracy(
             f"rtol={rtol:g} was not met everywhere on this grid; ts.quantile(grid, p) gives the "
             "error at any level"
         )
-    low = float(model._support()[0])
-    points, survival = (np.concatenate(column) for column in zip(*pieces[::-1], strict=True))
-    kept = points >= low * (1 - NEAR)
-    points = np.append([0.0, 0.0, low], np.maximum(points[kept], low))
-    survival = np.append([1.0, positive, positive], np.maximum(factor * survival[kept], 0.0))
-    if end_is_top := points[-1] >= top * (1 - NEAR):
-        points, survival = np.append(points, points[-1]), np.append(survival, 0.0)
-    beyond = 0.0 if end_is_top else max(beyond, 0.0)
-    infinite = model._cumulant(1) == math.inf
-    return points, np.minimum.accumulate(survival), math.inf if infinite else beyond
+    # The checks have shown that putting these in order, and in range, moves none past its error.
+    kept = line.points >= low * (1 - NEAR)
+    points = np.append([0.0, 0.0, low], np.maximum(line.points[kept], low))
+    survival = np.maximum(total.factor * line.survival[kept], 0.0)
+    survival = np.minimum.accumulate(np.append([1.0, positive, positive], survival))
+    if points[-1] >= top * (1 - NEAR):
+        return np.append(points, points[-1]), np.append(survival, 0.0), 0.0
+    if total.mean == math.inf:
+        return points, survival, math.inf
+    return points, survival, total.factor * float(checks.held_within(*line.beyond, 0.0, math.inf))
+
+
+def _joined(total: Total, top: float, rtol: float) -> _Line:
+    whole, highest = total.positive, total.positive * (1 - LOWEST)
+    (curve, end), above = _farthest(total, top, rtol), None
+    pieces, met = [], True
+    while True:
+        start, excess = _certify(curve, end, highest, rtol)
+        checks.check_curve(curve, losses=True)
+        met, bottom = met and excess <= 1, curve.window.start
+        if above is None:
+            at = np.array([end])
+            beyond = float(curve.stop_loss(at)[0]), float(curve.stop_loss_error(at)[0])
+        else:
+            checks.check_overlap(above, curve)
+        (level, _), (_, error) = curve.band(np.array([start, bottom]))
+        # A lifted window is all noise at its start, where it may seem to have reached any level.
+        reached = level >= highest and (curve.damped or error < 1e-2 * rtol * whole)
+        last = reached or start <= max(bottom, 1 / LARGEST_AMOUNT)
+        pieces.append(_polyline(curve, bottom if last else start, end, whole, rtol))
+        if last:
+            points, survival, error = map(np.concatenate, zip(*pieces[::-1], strict=True))
+            return _Line(points, survival, error, beyond, met)
+        end, above = start, curve
+        window = window_to(total, bottom, bottom + 1.1 * (end - bottom))
+        curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
+
+
+def _farthest(total: Total, top: float, rtol: float) -> tuple[Curve, float]:
+    """The last window, and the amount at which the grid ends."""
+    for reach in _REACHES:
+        level = min(max(reach / 2 * total.positive, least_level(total)), total.positive / 2)
+        curve, found = locate(total, np.array([level]), rtol, careful=True)
+        end = min(float(found.high[0]), curve.window.at(1), top)
+        x = np.array([end * (1 - 1e-3), end])
+        (before, survival), noise = curve.survival(x), curve.noise(x, np.full(2, level))
+        if noise[1] <= rtol / 4 * max(abs(before - survival) / 1e-3, level):
+            break
+    return curve, end
 
 
 def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[float, float]:
@@ -80,17 +118,37 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
         excess = np.where(survival < highest, error / (allowed + 4 * noise), 0.0)
         needed = x >= x[0] + _LEAST_SHARE * (end - x[0])
         worst = float(excess[needed].max(initial=0.0))
-        if worst <= 1 or curve.cells >= min(_MOST_CELLS, curve.most_cells):
-            noisy = noise > np.maximum(allowed, 1e-2 * rtol * np.abs(survival))
-            failed = x[((excess > 1) | noisy & (survival < highest)) & ~needed]
+        if not worst > 1 or curve.cells >= min(_MOST_CELLS, curve.most_cells):
+            noisy = noise / np.maximum(allowed, 1e-2 * rtol * np.abs(survival))
+            failed = x[((excess > 1) | (noisy > 1)) & ~needed]
+            # No other window will serve the top of this one, so noise there misses the tolerance.
+            worst = max(worst, noisy[needed & (survival < highest)].max(initial=0.0) / 2)
             return float(failed[-1] if failed.size else x[0]), worst
         curve.refine(min(more_cells(curve, worst), _MOST_CELLS))
 
 
+def _checked(total: Total, line: _Line, rtol: float) -> _Line:
+    """Its order across the windows, its mean, and a quantile against the search's."""
+    x, survival, error, (beyond, doubt), _ = line
+    lower, upper = checks.falling_bounds(survival, error, total.positive)
+    allowed = 2 * rtol + 1e-8
+    if total.mean < math.inf:
+        miss = x[0] + np.trapezoid(survival, x) + beyond - total.mean
+        width = allowed * total.mean + checks.SLACK * (np.trapezoid(error, x) + doubt)
+        checks.require_order(abs(miss), width, "it disagrees with the model's exact mean")
+    if survival[-1] < (level := _CHECKED_SHARE * total.positive):
+        (amount,), (reach,), _ = all_levels(total, np.array([level]), _CHECKED_RTOL, False)
+        reach = checks.SLACK * reach + allowed * amount
+        fault = "it disagrees with the search for a quantile"
+        checks.require_order(np.interp(amount + reach, x, lower, right=0.0), level, fault)
+        checks.require_order(level, np.interp(amount - reach, x, upper, left=1.0), fault)
+    return line
+
+
 def _polyline(
     curve: Curve, start: float, end: float, whole: float, rtol: float
-) -> tuple[Array, Array]:
-    """Points between which the curve is straight enough. An atom is a point given twice."""
+) -> tuple[Array, Array, Array]:
+    """Points between which the curve is straight enough, and its band. An atom is given twice."""
     atoms = curve.atoms()
     atoms = atoms[(atoms > start * (1 + NEAR)) & (atoms <= end * (1 + NEAR))]
     x = np.array([start, end]) if curve.exact else np.append(curve.knots()[::2], [start, end])
@@ -113,4 +171,4 @@ def _polyline(
     x = np.concatenate([atoms, x, *added])
     nudge = np.where(np.arange(x.size) < atoms.size, -NEAR, NEAR)
     order = np.argsort(x, kind="stable")
-    return x[order], curve.survival((x * (1 + nudge))[order])
+    return x[order], *curve.band((x * (1 + nudge))[order])

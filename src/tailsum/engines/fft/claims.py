@@ -23,6 +23,8 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SCORES = np.arange(-32, 35) / 4
 # The first cells span many octaves, so they are integrated in pieces. In steps.
 FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
+# What a family's limited mean is trusted to, unless it says otherwise.
+_FORMULA_ERROR = 1e-11
 
 
 class Tails(NamedTuple):
@@ -53,7 +55,8 @@ class Claims:
     @functools.cached_property
     def landmarks(self) -> Array:
         marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
-        return np.nan_to_num(marks, nan=0.0, posinf=0.0).clip(min=0.0)
+        # They only guide quadrature, which `drift` then checks.
+        return np.where((marks > 0) & (marks < np.inf), marks, 0.0)
 
     def marks(self, step: float) -> Array:
         """Where quadrature splits a cell, in steps."""
@@ -100,6 +103,31 @@ class Claims:
                 continuous_tails, (cells,), self.severity._on(backend), *arrays
             )
         return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
+
+    def drift(self, tails: Tails, step: float) -> float:
+        """How far the lattice's mean is from the family's own limited mean.
+
+        Quadrature that misses a kink can miss it at every step, so no halving would show that.
+        """
+        values, severity = self.backend.to_numpy(tails.values), self.severity
+        exact = float(severity._limited_mean(np.asarray(step * (values.size - 2))))
+        slack = max(_FORMULA_ERROR, severity._precision) * exact
+        return float(np.maximum(abs(step * values.sum() - exact) - slack, 0.0))
+
+    def laplace_changes(self, rates: Array) -> Array:
+        """E[exp(−rate × X)] − 1, by a quadrature that no lattice has a part in."""
+        changes = np.expm1(-rates[:, None] * self.atoms) @ self.chances
+        if not self.continuous:
+            return changes
+        # From where exp(−rate × x) is 1 to where it is 0, in half octaves.
+        low, high = np.log2([2.0**-40 / rates.max(), 48 / rates.min()])
+        edges = 2.0 ** np.append(np.arange(low, high, 0.5), high)
+        edges = np.unique(np.concatenate([[0], edges, np.minimum(self.landmarks, edges[-1])]))
+        width = np.diff(edges)
+        x = (edges[:-1] + width * (NODES[:, None] + 1) / 2).ravel()
+        atoms = sums_from(np, self.chances)[np.searchsorted(self.atoms, x, side="right")]
+        areas = (self.severity._sf(x) - atoms) * (width * WEIGHTS[:, None] / 2).ravel()
+        return changes - rates * (np.exp(-rates[:, None] * x) @ areas)
 
 
 def atom_tails(backend: Backend, cells: int, at: Array, chances: Array) -> Array:

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from tailsum_backends import Array
 _LONGEST_TRANSFORM = 2**23
 # Times the change from halving the step, this covers the error even at a jump.
 _SAFETY = 3
+# Within this many cells of zero, two lattices can agree and both be wrong.
+_FIRST_CELLS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,13 @@ class _Table:
         return _Table(self.first, self.step, _SAFETY * gap)
 
 
+class _Smooth(NamedTuple):
+    survival: _Table
+    stop_loss: _Table
+    noise: float
+    mass: float
+
+
 class Curve:
     """The sum of three parts: years with one claim, which are exact; years whose claims are all
     atoms, which are exact steps if there are few enough; and the rest, which `refine` improves.
@@ -67,7 +77,8 @@ class Curve:
 
         A `careful` curve has the least noise that float64 allows, and takes longer.
         """
-        self._total, self.window, claims = total, window, total.pooled
+        self.total, self.window, claims = total, window, total.pooled
+        careful = careful or total.wary
         singles = zip(total.singles, total.claims, strict=True)
         self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
         self._unit = 0.0
@@ -87,51 +98,66 @@ class Curve:
         self.tilt = choose_tilt(total, window, survival, accuracy)
         self._has_atoms = self._has_atoms and self.steps is None
         self._ripple = Ripple(total, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0)
+        self._drift: float | None = None
         self._fine = self._smooth(self.cells)
-        self.refine(2 * self.cells)
+        self.refine((8 if total.wary else 2) * self.cells)
+
+    @property
+    def damped(self) -> bool:
+        """Whether its noise is least at the start, so that a shorter window would have no less."""
+        lattice = self.steps and self.steps.lattice
+        return (self.exact or self.tilt.rate < 0) and (not lattice or lattice[2].rate < 0)
 
     @property
     def most_cells(self) -> int:
         if self.exact:
             return self.cells
         return _LONGEST_TRANSFORM // max(
-            self.tilt.padding, 4 if self._total.pooled.continuous else 2
+            self.tilt.padding, 4 if self.total.pooled.continuous else 2
         )
 
-    def _smooth(self, cells: int) -> tuple[_Table, _Table, float]:
-        total, window = self._total, self.window
+    def _smooth(self, cells: int) -> _Smooth:
+        total, window = self.total, self.window
         step, cap = window.span / cells, cap_in_cells(cells)
         atoms = [claims.atoms_on_lattice(step, cap) for claims in total.claims]
         tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
+        if self._drift != 0:  # a finer lattice does no worse
+            parts = zip(total.counts, total.claims, tails, strict=True)
+            self._drift = sum(float(n._cumulant(1)) * c.drift(own, step) for n, c, own in parts)
         found = several_claims(total, tails, window, cells, self.tilt)
         if self.steps is not None:
             found = found.without(several_claims(total, atoms, window, cells, self.tilt))
         survival, stop_loss = corrected(np, found.survival, found.stop_loss, step)
         first = window.start + (1 - BORDER) * step
-        return _Table(first + step / 2, step, survival), _Table(first, step, stop_loss), found.noise
+        tables = _Table(first + step / 2, step, survival), _Table(first, step, stop_loss)
+        return _Smooth(*tables, found.noise, found.mass)
 
     def refine(self, cells: int) -> None:
         coarse = self._fine if cells == 2 * self.cells else self._smooth(cells // 2)
         self._fine, self.cells = self._smooth(cells), cells
-        survival, step = self._fine[0], self.window.span / cells
-        self._coarse_stop_loss = coarse[1]
+        survival, step = self._fine.survival, self.window.span / cells
+        self._coarse_stop_loss = coarse.stop_loss
         self.__dict__.pop("_stop_loss_gap", None)
         hidden = self._ripple.hidden(step) + (min(self._unit, step) if self._has_atoms else 0.0)
-        gap = survival.apart_from(coarse[0])
-        self._gap = dataclasses.replace(
-            gap, values=gap.values + np.abs(np.gradient(survival.values)) * (hidden / step)
-        )
+        slopes = np.abs(np.gradient(survival.values)) / step
+        gap = survival.apart_from(coarse.survival).values + slopes * (hidden + (self._drift or 0.0))
+        if not self.window.start:
+            first = slice(BORDER + _FIRST_CELLS)
+            gap[first] += np.abs(self._fine.mass - survival.values[first]).max()
+        self._gap = dataclasses.replace(survival, values=gap)
 
     @functools.cached_property
     def _stop_loss_gap(self) -> _Table:
-        return self._fine[1].apart_from(self._coarse_stop_loss)
+        gap = self._fine.stop_loss.apart_from(self._coarse_stop_loss)
+        drifted = (self._drift or 0.0) * np.abs(np.gradient(self._fine.stop_loss.values, gap.step))
+        return dataclasses.replace(gap, values=gap.values + drifted)
 
     def knots(self) -> Array:
         return np.linspace(self.window.start, self.window.at(1), self.cells + 1)
 
     def atoms(self) -> Array:
         """The amounts, in order, at which the curve may jump."""
-        atoms = self._total.pooled.atoms if self._singles else np.zeros(0)
+        atoms = self.total.pooled.atoms if self._singles else np.zeros(0)
         if self.steps is None:
             return atoms
         merged = np.sort(np.append(atoms, self.steps.points), kind="stable")
@@ -140,14 +166,19 @@ class Curve:
         merged[np.searchsorted(merged, atoms, side="right") - 1] = atoms
         return merged
 
+    def breaks(self) -> Array:
+        """Amounts besides the knots, between which the curve is smooth."""
+        marks = [claims.landmarks for claims in self.total.claims] if self._singles else []
+        return np.concatenate([self.atoms(), *marks])
+
     def survival(self, x: Array) -> Array:
-        total = np.zeros(x.shape) if self.exact else self._fine[0](x)
+        total = np.zeros(x.shape) if self.exact else self._fine.survival(x)
         for weight, severity in self._singles:
             total += weight * severity._sf(x)
         return total if self.steps is None else total + self.steps.survival(x)
 
     def stop_loss(self, x: Array) -> Array:
-        total = np.zeros(x.shape) if self.exact else self._fine[1](x)
+        total = np.zeros(x.shape) if self.exact else self._fine.stop_loss(x)
         for weight, severity in self._singles:
             total += weight * severity._stop_loss(x)
         return total if self.steps is None else total + self.steps.stop_loss(x)
@@ -156,12 +187,17 @@ class Curve:
         """The error in `survival` from rounding and wrapping, which no finer step removes."""
         total = 4 * sys.float_info.epsilon * np.abs(survival)
         if not self.exact:
-            total = total + self.tilt.error(self._fine[2], self.window.share(x), survival)
+            total = total + self.tilt.error(self._fine.noise, self.window.share(x), survival)
         return total if self.steps is None else total + self.steps.noise(x, survival)
 
     def lattice_error(self, x: Array) -> Array:
         """The error in `survival` that a finer step would reduce."""
         return np.zeros(x.shape) if self.exact else self._gap.nearest(x)
+
+    def band(self, x: Array) -> tuple[Array, Array]:
+        """`survival`, and its whole error."""
+        survival = self.survival(x)
+        return survival, self.lattice_error(x) + self.noise(x, survival)
 
     def stop_loss_error(self, x: Array) -> Array:
         noise = self.noise(x, self.survival(x)) * self.window.span

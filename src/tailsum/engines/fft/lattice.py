@@ -24,6 +24,8 @@ from tailsum_backends.primitives import sums_from
 #: Points kept beyond each end of a window, for interpolation.
 BORDER = 4
 _NOISE = 4 * sys.float_info.epsilon
+# The frequencies that carry a total far from zero, in radians a span.
+_FREQUENCY = 16
 
 
 class Pass(NamedTuple):
@@ -33,12 +35,15 @@ class Pass(NamedTuple):
     stop_loss: Array
     #: Rounding error at the window's start, which the tilt scales from there on.
     noise: float
+    #: The chance of all these years.
+    mass: float
 
     def without(self, other: Pass) -> Pass:
         return Pass(
             self.survival - other.survival,
             self.stop_loss - other.stop_loss,
             self.noise + other.noise,
+            self.mass - other.mass,
         )
 
 
@@ -70,8 +75,12 @@ def several_claims(
     survival[:BORDER] += mass
     stop_loss[:BORDER] += mass * np.arange(BORDER, 0, -1)
     # Only TVaR needs the stop-loss, and an infinite one is answered before any lattice is built.
-    excess = weights @ np.nan_to_num([part.excess for part in tails], posinf=0.0)
-    return Pass(survival, step * stop_loss + excess, _NOISE * float(largest))
+    excess = weights @ [0.0 if part.excess == math.inf else part.excess for part in tails]
+    # The transform's exponent is a difference of terms this large, each rounded. Against exact
+    # series, the noise is about a tenth of that.
+    exponent = max(tilt.rate, 0) + (abs(tilt.rate) + _FREQUENCY) * window.start / window.span
+    noise = _NOISE * (1 + exponent / 4) * float(largest)
+    return Pass(survival, step * stop_loss + excess, noise, mass)
 
 
 def convolve(

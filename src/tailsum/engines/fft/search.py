@@ -8,15 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.distributions.levels import Level
+from tailsum.engines.fft.checks import FailedCheck, check_curve, check_overlap, held_within, redone
 from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, Window, first_window
+from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
 # What the quadrature of the severity, and its special functions, can be trusted to.
 _LEAST_ERROR = 1e-12
+# More noise than this is no rounding error, and makes a figure unsure even on exact steps.
+_WIDEST_TIE = 1e-9
+#: Tilts can lift a tail this far; anything rarer is given as what is left of the noise.
+RAREST = 1e-30
 
 
 class Found(NamedTuple):
@@ -52,7 +57,7 @@ def to_tolerance(
     else:
         values, errors, _ = all_levels(total, survival, rtol, tvar)
     errors = np.maximum(errors, model._precision * values)
-    value[wanted], error[wanted] = np.clip(values, low, high)[index], errors[index]
+    value[wanted], error[wanted] = held_within(values, errors, low, high)[index], errors[index]
     return value, error
 
 
@@ -63,6 +68,12 @@ def all_levels(
 
     The highest level still open gets a window, and every level that it serves is closed.
     """
+    return redone(total, lambda total: _all_levels(total, survival, rtol, tvar, careful))
+
+
+def _all_levels(
+    total: Total, survival: Array, rtol: float, tvar: bool, careful: bool
+) -> tuple[Array, Array, Array]:
     curves = np.empty(survival.size, object)
     values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
     waiting, retry = np.arange(survival.size), False
@@ -83,6 +94,7 @@ def all_levels(
                 break
             curve.refine(more_cells(curve, np.max(error[helped] / (rtol * value[helped]))))
             found = crossings(curve, levels)
+        check_curve(curve, losses=tvar)
         # A level that noise defeated may do better under its own tilt, and then with more care.
         again = short & ~helped
         again[0] = retry = bool(again[0]) and not (careful or retry)
@@ -94,6 +106,29 @@ def more_cells(curve: Curve, excess: float) -> int:
     """Enough for an error `excess` times too large, if it falls as the step cubed."""
     doublings = math.ceil(math.log2(min(excess, 2**12)) / 3) if excess > 1 else 1
     return int(min(curve.cells * 2**doublings, curve.most_cells))
+
+
+def least_level(total: Total) -> float:
+    """The least survival probability whose quantile float64 can work with."""
+    return 4 * total.rate * float(total.pooled.severity._sf(np.asarray(LARGEST_AMOUNT / 1e3)))
+
+
+def curve_at(total: Total, start: float, x: float, rtol: float) -> Curve:
+    """A curve with this amount near the end of its window, and tilted for it."""
+    window, chance, at = (
+        window_to(total, start, start + 1.1 * (x - start)),
+        total.positive,
+        np.array([x]),
+    )
+    curve = Curve(total, window, chance, rtol, careful=True)
+    while True:
+        seen = float((np.abs(survival := curve.survival(at)) + curve.noise(at, survival))[0])
+        if not seen <= chance / 100 or chance <= RAREST:
+            return curve
+        chance, flatter = max(seen, RAREST), curve
+        curve = Curve(total, window, chance, rtol, careful=True)
+        check_curve(flatter)
+        check_overlap(flatter, curve)
 
 
 def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Curve, Found]:
@@ -111,7 +146,9 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
         ):
             return curve, found
         end = window.start + max(1.05 * reach, window.span / 256)
-        window = Window.between(window.start, end)
+        window = window_to(total, window.start, end)
+        if window.span > 0.97 * curve.window.span:  # no shorter window is sound
+            return curve, found
 
 
 def crossings(curve: Curve, levels: Array) -> Found:
@@ -121,21 +158,22 @@ def crossings(curve: Curve, levels: Array) -> Found:
         survival = curve.survival(x)
         noise = curve.noise(x, survival)
         if curve.exact:  # a level within rounding error of the top of an atom is on that atom
-            return survival - 4 * noise - 2.0**-54, np.zeros(x.shape)
+            tie = np.minimum(4 * noise, _WIDEST_TIE * np.abs(survival))
+            return survival - tie - 2.0**-54, np.where(tie < 4 * noise, noise, 0.0)
         return survival, curve.lattice_error(x) + noise
 
     knots = curve.knots()
     survival, width = band(knots)
     if np.isnan(survival + width).any():
-        raise ValueError("this model's numbers overflow float64 in the FFT; use ts.simulate")
-    # The true curve falls, so each edge can be tightened to a falling one.
-    edges = (
-        np.maximum.accumulate((survival - width)[::-1])[::-1],
-        np.minimum.accumulate(survival),
-        np.minimum.accumulate(survival + width),
-    )
+        raise FailedCheck("its numbers overflow float64")
+    # The true curve falls, so each edge can be tightened to a falling one. Between those, the
+    # curve itself cannot cross a level early, in the noise at the start of a lifted window.
+    lower = np.maximum.accumulate((survival - width)[::-1])[::-1]
+    upper = np.minimum.accumulate(survival + width)
+    edges = lower, np.minimum.accumulate(np.maximum(survival, lower)), upper
     after = np.stack([np.searchsorted(-edge, -levels) for edge in edges])
-    after = np.maximum(after, 1)  # the window starts below every quantile
+    # A level too near 1 to tell from it may have its quantile before the window.
+    early, after = after[0] == 0, np.maximum(after, 1)
     low, high = (knots[np.clip(index, 0, knots.size - 1)] for index in (after - 1, after))
     pieces = min(max(1024 // low.size, 2), 128)
     shares, sides = np.arange(1, pieces) / pieces, np.array([-1.0, 0.0, 1.0])[:, None, None]
@@ -151,7 +189,7 @@ def crossings(curve: Curve, levels: Array) -> Found:
         hit = (atom >= low * (1 - NEAR)) & (atom <= high * (1 + NEAR))
         low, high = np.where(hit, atom, low), np.where(hit, atom, high)
     top = np.where(after[2] < knots.size, high[2], math.inf)
-    bottom = np.minimum(low[0], top)
+    bottom = np.where(early, 0.0, np.minimum(low[0], top))
     return Found(bottom, np.clip(high[1], bottom, top), top)
 
 
@@ -166,7 +204,7 @@ def _tvar(curve: Curve, levels: Array, found: Found) -> tuple[Array, Array]:
     value = x + curve.stop_loss(x) / levels
     slack = 0.0
     for end in (found.low, found.high):
-        inside = np.minimum(end, curve.window.at(1))
+        inside = np.clip(end, curve.window.start, curve.window.at(1))
         survival = curve.survival(x if end is found.high else inside)
         slope = np.abs(survival - levels) + curve.lattice_error(x) + curve.noise(x, levels)
         slack = np.maximum(slack, slope * np.abs(end - x))

@@ -8,7 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from tailsum._checks import as_levels
+from tailsum.engines.areas import Integrand
 from tailsum.engines.fft.amounts import Amounts
+from tailsum.engines.fft.checks import SLACK, held_within, require_order
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Form
 from tailsum.models.ramps import Ramp, known
@@ -16,6 +18,10 @@ from tailsum.models.reinsured import with_claims
 from tailsum_backends import Array, Backend
 
 Solve = Callable[[Model, Array, float, Backend, str], tuple[Array, Array]]
+# Each band's stop-losses take a window or two, where one integral serves any number of bands.
+_FEW_BANDS = 4
+# Bands past a stop-loss of this share of the loss so far add nothing to its derivatives.
+_NEGLIGIBLE = 1e-12
 
 
 def total_of(gross: Model, form: Form) -> Model:
@@ -28,13 +34,56 @@ def total_of(gross: Model, form: Form) -> Model:
 
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
-    value, error = amounts.model._backend.asarray(0.0), 0.0
+    """The mean of this function of the total, and its error."""
+    backend, traced = amounts.model._backend, _is_traced(amounts, ramp)
+    value, error, largest = backend.asarray(0.0), 0.0, 0.0
     if ramp.far_slope and not amounts.model._has_moment(1):
         return value + math.inf, 0.0
-    for low, high, slope in ramp.bands:
-        (start, first), (end, last) = amounts.stop_loss(low), amounts.stop_loss(high)
+    few = len(ramp.bands) <= _FEW_BANDS
+    for low, high, slope in ramp.bands if few or traced else ():
+        start, first = amounts.stop_loss(low, known(value) / known(slope) if known(slope) else 0.0)
+        end, last = amounts.stop_loss(high, known(start))
         value, error = value + slope * (start - end), error + known(slope) * (first + last)
-    return amounts.model._xp.where(value < 0, 0.0, value), error
+        largest += known(slope) * known(start)
+        if not few and known(end) < _NEGLIGIBLE * known(value):
+            break
+    # In a thin band the two stop-losses cancel, and the area between them does better.
+    if not few or (error > amounts.rtol / 2 * known(value) and largest > 2 * known(value)):
+        area, doubt = amounts.integrals.of(Integrand(ramp))
+        if few:
+            fault = "two ways to a layer's loss disagree"
+            require_order(abs(area - known(value)), SLACK * (error + doubt), fault)
+        if not few or doubt < error:
+            return area + (value - backend.constant(value)), doubt
+    held = float(held_within(known(value), error, 0.0, math.inf))
+    return held + (value - backend.constant(value)), error
+
+
+def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
+    """The variance of this function of the total, and its error."""
+    model, backend = amounts.model, amounts.model._backend
+    if ramp.far_slope and not model._has_moment(2):
+        return backend.asarray(math.inf), 0.0
+    if ramp.linear:
+        return ramp.slope_at(0.0) ** 2 * model._cumulant(2), 0.0
+    mean, slip = expected(amounts, ramp)
+    value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
+    square, level = backend.asarray(0.0), 0.0
+    if _is_traced(amounts, ramp):
+        # By parts, E[g(S)²] is an integral of the stop-loss over each band.
+        for low, high, slope in ramp.bands:
+            inside = level * amounts.stop_loss(low)[0] + slope * amounts.area(low, high)
+            square = square + 2 * slope * inside
+            if known(high) < math.inf:
+                level = level + slope * (high - low)
+                square = square - 2 * slope * level * amounts.stop_loss(high)[0]
+        square = square - mean**2
+    return value + (square - backend.constant(square)), error + slip**2
+
+
+def _is_traced(amounts: Amounts, ramp: Ramp) -> bool:
+    numbers = [*amounts.model._arrays(), *(number for band in ramp.bands for number in band)]
+    return any(map(amounts.model._backend.is_traced, numbers))
 
 
 def of_form(

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import copy
+import functools
+import itertools
+
 import numpy as np
 
 from tailsum.distributions.count import Count
 from tailsum.engines.fft.claims import Claims
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
+
+#: A long-tailed count's generating function leaves out the years that are rarer than this.
+CUT_CHANCE = 1e-23
 
 
 class Total:
@@ -26,6 +33,26 @@ class Total:
         self.no_claim = [-claims.positive for claims in self.claims]
         #: What each severity is multiplied by, in the years with one positive claim.
         self.singles = self.slopes(self.no_claim)
+        #: The chance of a year with a loss, before the factor.
+        self.positive = -float(np.expm1(self.log_pgf(self.no_claim)))
+        #: Whether this is a second attempt, which takes wider windows and finer lattices.
+        self.wary = False
+
+    def again(self) -> Total:
+        other = copy.copy(self)
+        other.wary = True
+        return other
+
+    @functools.cached_property
+    def cut_off(self) -> list[float]:
+        """Where each long-tailed count's generating function stops being its own, or else 0."""
+        return [float(n._isf(np.asarray(CUT_CHANCE))) if n._heavy else 0.0 for n in self.counts]
+
+    @functools.cached_property
+    def mean(self) -> float:
+        """From the families' own formulas, before the factor."""
+        parts = zip(self.counts, self.claims, strict=True)
+        return float(sum(n._cumulant(1) * part.severity._cumulant(1) for n, part in parts))
 
     def log_pgf(self, changes: Array) -> Array:
         """The sum of each count's `_log_pgf` at its own change."""
@@ -38,4 +65,5 @@ class Total:
 def log_slopes(counts: list[Count], changes: list[Array]) -> list[Array]:
     """The log of the joint generating function's derivative in each change."""
     logs = [n._log_pgf(c) if len(counts) > 1 else 0.0 for n, c in zip(counts, changes, strict=True)]
-    return [n._log_slope(changes[i]) + sum(logs[:i] + logs[i + 1 :]) for i, n in enumerate(counts)]
+    before, after = (list(itertools.accumulate(x, initial=0.0)) for x in (logs, logs[::-1]))
+    return [n._log_slope(changes[i]) + before[i] + after[-i - 2] for i, n in enumerate(counts)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.total import Total, log_slopes
+from tailsum.engines.fft.total import CUT_CHANCE, Total, log_slopes
 from tailsum_backends import Array
 
 #: Every lattice in a window has this many cells, times a power of two.
@@ -18,10 +18,19 @@ LARGEST_AMOUNT = 1e290
 BEST_ACCURACY = 1e-14
 
 _LOG_NEGLIGIBLE = math.log(1e-20)
+# A window's start is confirmed at other tilts than chose it, which can cost the bound this much.
+_LOG_SLACK = 5.0
+# No damping in `choose_tilt` is as steep as the first of these.
+_DAMPINGS = np.geomspace(12, 1e7, 56)
+# A start below this share of the end saves too little to be worth having.
+_LEAST_START = 1 / 8
 _EDGES = np.concatenate([np.linspace(0, 1, 65), 2.0 ** (-np.arange(7, 97) / 2)])
 _WIDE_TILTS = np.geomspace(1e-3, 300, 48)
 _TILTS = np.geomspace(0.3, 300, 48)
 _MOST_PADDING = 16
+_ROUNDING = 2e-16
+# A tail that cannot be lifted is damped gently, and this share of it wraps around.
+_WRAPPED = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +38,7 @@ class Window:
     """The totals from `start` to `start + span`, of which there are next to none below.
 
     A claim above `span` takes the total past the end, so claims can be capped there. Infinite
-    means then need nothing special.
+    means then need nothing special. Make one with `window_to`, which sees that this holds.
     """
 
     start: float
@@ -96,6 +105,31 @@ class _Capped:
         log_mgf = self._total.log_pgf(self.changes(tilts))
         return np.where(log_mgf > 0, log_mgf + np.log(-np.expm1(-log_mgf)), math.inf)
 
+    def log_lower_bound(self, tilts: Array) -> Array:
+        """log E[exp(−tilt × S/cap)], which must also hold without a claim that is capped."""
+        total, changes = self._total, self.changes(-tilts)
+        bound = total.log_pgf(changes)
+        for count, log_slope in zip(total.counts, log_slopes(total.counts, changes), strict=True):
+            bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
+        # A generating function that underflows, or is NaN, gives only the bound that always holds.
+        return np.where(np.isfinite(bound), bound, 0.0)
+
+
+def window_to(total: Total, start: float, end: float) -> Window:
+    """A window up to `end`, from `start` or from as far below as its own length needs.
+
+    Capping claims at a short span moves years below the start, and damping lifts them from there
+    by exp(damping × distance/span), so a start that suits one length may not suit a shorter one.
+    """
+    span = (end - start) * (4 if total.wary else 1)
+    while end - span > _LEAST_START * end:
+        window = Window.between(end - span, end)
+        bound = _Capped(total, window.span).log_lower_bound(_DAMPINGS)
+        if np.min(bound + _DAMPINGS * (window.start / window.span)) < _LOG_NEGLIGIBLE + _LOG_SLACK:
+            return window
+        span *= 1.5
+    return Window.between(0.0, end)
+
 
 def first_window(total: Total, survival: float) -> Window:
     """A window that holds the quantile with this survival probability."""
@@ -116,36 +150,36 @@ def first_window(total: Total, survival: float) -> Window:
         parts = zip(total.counts, capped.changes(steep), strict=True)
         bound = sum(count._isf(rare) * np.log1p(change) for count, change in parts)
         end = min(end, np.min((bound - math.log(survival / 4)) / steep))
-    # The bound must also hold without the claim that is capped.
-    changes = capped.changes(-tilts)
-    bound = total.log_pgf(changes)
-    for count, log_slope in zip(total.counts, log_slopes(total.counts, changes), strict=True):
-        bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
-    start = np.max((_LOG_NEGLIGIBLE - np.nan_to_num(bound, neginf=0.0)) / tilts)
-    return Window.between(cap * float(start) if start > end / 8 else 0.0, 1.01 * cap * float(end))
+    start = np.max((_LOG_NEGLIGIBLE - capped.log_lower_bound(tilts)) / tilts)
+    return window_to(total, cap * max(float(start), 0.0), 1.01 * cap * float(end))
 
 
 def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) -> Tilt:
     """A tilt under which survival probabilities down to this one have this relative accuracy."""
-    positive = -float(np.expm1(total.log_pgf(total.no_claim)))
     # By how much the largest tilted value may exceed the one wanted.
-    headroom = min(max(accuracy / 2e-16, 1e3), 1e7)
-    if survival / positive > min(1e3 / headroom, 0.02):
+    headroom = min(max(accuracy / _ROUNDING, 1e3), 1e7)
+    if survival / total.positive > min(1e3 / headroom, 0.02):
         padding = 2 if accuracy > 1e-10 else 4
         return Tilt(math.log(accuracy) / padding, padding)
     cap = 17 / 16
-    bound = _Capped(total, cap * window.span).log_upper_bound(cap * _TILTS)
+    capped = _Capped(total, cap * window.span)
+    bound = capped.log_upper_bound(cap * _TILTS)
     bound -= _TILTS * (window.start / window.span)
     excess = bound - 0.8 * _TILTS - math.log(survival)
     best = int(np.argmax(excess <= max(math.log(headroom), excess.min() + 3)))
-    rate, steeper, bound = _TILTS[best], _TILTS[best + 1 :], bound[best + 1 :]
+    if any(total.cut_off):  # what a count leaves out must not be lifted above rounding
+        lifts = np.dot(total.cut_off, capped.changes(cap * _TILTS))
+        best = min(best, int(np.sum(lifts < math.log(_ROUNDING / CUT_CHANCE))) - 1)
     allowed = math.log(accuracy * survival)
-    # Neither what wraps onto the middle of the window, nor what lies past the padding, may count.
-    wrapped = np.min((bound - steeper / 2 - allowed) / (steeper - rate), initial=math.inf)
-    needed = max(wrapped, np.min((bound - allowed) / steeper, initial=math.inf) + 1 / 8, 2)
-    if needed > 1.5 * _MOST_PADDING:  # the count's own tail is too long to lift
-        return Tilt(math.log(accuracy) / 8, 8)
-    padding = min(2 ** math.ceil(math.log2(needed)), _MOST_PADDING)
-    log_wrap = bound - (steeper - rate) * padding
-    best = int(np.argmin(log_wrap - steeper / 2))
-    return Tilt(float(rate), padding, float(log_wrap[best]), float(steeper[best]))
+    # A count's own long tail may allow only a gentler tilt than the best.
+    for i in range(best, -1, -1):
+        rate, steeper, above = _TILTS[i], _TILTS[i + 1 :], bound[i + 1 :]
+        # Neither what wraps onto the middle of the window, nor what lies past the padding, counts.
+        wrapped = np.min((above - steeper / 2 - allowed) / (steeper - rate), initial=math.inf)
+        needed = max(wrapped, np.min((above - allowed) / steeper, initial=math.inf) + 1 / 8, 2)
+        if needed <= 1.5 * _MOST_PADDING:
+            padding = min(2 ** math.ceil(math.log2(needed)), _MOST_PADDING)
+            log_wrap = above - (steeper - rate) * padding
+            least = int(np.argmin(log_wrap - steeper / 2))
+            return Tilt(float(rate), padding, float(log_wrap[least]), float(steeper[least]))
+    return Tilt(math.log(_WRAPPED) / 8, 8)

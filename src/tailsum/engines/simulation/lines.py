@@ -34,7 +34,7 @@ from tailsum_backends.tables import LARGEST_VALUE, QuantileTable
 from tailsum_backends.variates import Variates, as_levels
 
 # Far below the sampling error of a billion years. Observed claims make a finer one slow.
-_RTOL = 1e-5
+RTOL = 1e-5
 Lookup = QuantileTable | Distribution
 
 
@@ -80,6 +80,13 @@ def total(lines: list[Array]) -> Array:
     return functools.reduce(operator.add, lines)
 
 
+def upper_quantiles(law: Lookup, chances: Array) -> Array:
+    """The amounts that a line exceeds with these chances, on the host."""
+    if isinstance(law, QuantileTable):
+        return Variates(host).evaluate(law, -chances)
+    return law._on(host)._invert(Level(1 - chances, chances))
+
+
 def lookup_for(name: str, line: Any) -> Lookup:
     """For a line that is bound to the host. The work is kept with the line."""
     if "_lookup_table" not in vars(line):
@@ -118,8 +125,13 @@ def _lookup(line: Any) -> Lookup:
 
 
 def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
-    points, survival = _polyline(model, grid)
-    beyond = _continuation(model, points, survival)
+    rtol = RTOL / 2
+    if not ramp.linear and isinstance(model, Model):
+        # What is left of a large book above an attachment is on the scale of its deviation.
+        narrowness = 10 * np.sqrt(model._cumulant(2)) / model._cumulant(1)
+        rtol *= max(narrowness, 0.01) if narrowness < 1 else 1
+    points, survival = _polyline(model, grid, rtol)
+    beyond = continuation(model, points, survival)
 
     def inverse(_: Array, above: Array) -> Array:
         x = lookup(host, -survival, points, -above)
@@ -133,24 +145,24 @@ def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
     breaks = np.concatenate(
         [survival[pairs], survival[pairs + 1], survival[-1:], lookup(host, points, survival, edges)]
     )
-    return QuantileTable.build(inverse, (1 - breaks, breaks), _RTOL / 2)
+    return QuantileTable.build(inverse, (1 - breaks, breaks), RTOL / 2)
 
 
-def _polyline(model: Model, grid: Grid | None) -> tuple[Array, Array]:
+def _polyline(model: Model, grid: Grid | None, rtol: float) -> tuple[Array, Array]:
     """A grid's points and heights, and where it stops short, those of the model's own."""
     if grid is None:
-        return whole_distribution(model, host, _RTOL / 2)[:2]
+        return whole_distribution(model, host, rtol)[:2]
     sure = grid.survival >= grid._floor
     points, survival = grid.points[sure], grid.survival[sure]
     if survival[-1] < 1e-11 or not isinstance(model, Model):
         return points, survival
-    more, heights = _polyline(model, None)
+    more, heights = _polyline(model, None, rtol)
     far = heights < survival[-1]
     return np.append(points, np.maximum(more[far], points[-1])), np.append(survival, heights[far])
 
 
-def _continuation(model: Model, points: Array, survival: Array) -> Any:
-    """Past 1 − 1e-12: growth with the largest claim, or as steady as it was just before."""
+def continuation(model: Model, points: Array, survival: Array) -> Any:
+    """Quantiles past the last, which grow with the largest claim, or as steadily as before."""
     (rate, severity), end, last = model._pooled(), points[-1], survival[-1]
     if not last > 0:
         return np.zeros_like

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -54,6 +55,10 @@ class Copula(Value, ABC):
         """The number of lines, or None if any will do."""
         dim: int | None = vars(self)["dim"]
         return dim
+
+    def _for_lines(self, names: Sequence[str]) -> Copula:
+        """With its rows in the order of these lines, if it knows its own lines by name."""
+        return self
 
     def _draw(self, variates: Variates, seed: int, first: int, size: int, lines: int) -> Array:
         keys = variates.keys(seed, first, size, 1 + (lines + 1) // 2)
@@ -109,6 +114,9 @@ class SurvivalCopula(Copula):
     @property
     def _dimension(self) -> int | None:
         return self.copula._dimension
+
+    def _for_lines(self, names: Sequence[str]) -> Copula:
+        return SurvivalCopula(self.copula._for_lines(names))
 
     def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return -self.copula._join(variates, first, second, own)

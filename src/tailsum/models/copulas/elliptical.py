@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence, Sized
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_numbers, move, require
-from tailsum.distributions.values import Domain, parameter, table
-from tailsum.models.copulas.base import Copula, inverse_gamma
+from tailsum._checks import as_numbers, brief, move, require, warn
+from tailsum._labels import is_unnamed, labels_of, order_of
+from tailsum.distributions.values import Domain, parameter, static, table
+from tailsum.models.copulas.base import MOST_LINES, Copula, inverse_gamma
 from tailsum_backends import Array, host
 from tailsum_backends.tables import QuantileTable
 from tailsum_backends.variates import Variates
@@ -21,10 +24,36 @@ _ROUNDING = 1e-10
 
 class _Elliptical(Copula):
     correlation: Array = table()
+    _: dataclasses.KW_ONLY
+    #: The lines that the matrix's rows stand for, if they are known by name.
+    names: tuple[str, ...] | None = static(default=None)
+    #: Whether those are only a data set's headings, which lines need not go by.
+    _headings: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        self.__dict__["correlation"] = _checked_correlation(self.correlation)
+        matrix, names = _labelled(self.correlation, self.names)
+        vars(self).update(correlation=_checked_correlation(matrix), names=names)
+        if names is not None and not len(set(names)) == len(names) == self._dimension:
+            raise ValueError(
+                f"names must be {self._dimension} different ones, one for each row of the "
+                f"correlation matrix, got {brief(names)}"
+            )
         super().__post_init__()
+
+    def _for_lines(self, names: Sequence[str]) -> Copula:
+        if self.names is None:
+            return self
+        if self._headings and not set(self.names) & set(names):
+            order = list(range(self._dimension))
+            warn(
+                f"the copula was fitted to the columns {brief(self.names)}, which are taken to be "
+                f"the lines {brief(tuple(names))} in that order; give them the same names",
+                UserWarning,
+            )
+        else:
+            order = order_of("the correlation matrix", self.names, "the portfolio", names)
+        matrix = self.correlation[np.ix_(order, order)]
+        return dataclasses.replace(self, correlation=matrix, names=None, _headings=False)
 
     def kendall_tau(self) -> Array:
         return 2 / math.pi * np.arcsin(self._on(host).correlation)
@@ -48,7 +77,10 @@ class _Elliptical(Copula):
 
 
 class GaussianCopula(_Elliptical):
-    """With this `correlation` matrix, or this one number between two lines."""
+    """With this `correlation` matrix, or this one number between two lines.
+
+    A portfolio matches the rows to its lines by `names`, or by a pandas DataFrame's labels.
+    """
 
     _name_in_files: ClassVar[str] = "gaussian"
 
@@ -97,6 +129,24 @@ def _tail_table(df: float) -> QuantileTable:
     return QuantileTable.build(tail, rtol=1e-8)
 
 
+def _labelled(given: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """The matrix with its columns in the order of its rows, and the names of those."""
+    if isinstance(given, Sized) and getattr(given, "shape", None) != () and len(given) > MOST_LINES:
+        raise ValueError(f"correlation must be of {MOST_LINES:,} lines at most, got {len(given):,}")
+    rows, columns = labels_of(given), labels_of(given, "columns")
+    if rows is not None and columns is not None:
+        given = given.iloc[:, order_of("correlation's header", columns, "its index", rows)]
+        labels = columns if is_unnamed(rows) else rows
+        if names is not None and not is_unnamed(labels):
+            raise ValueError("names cannot go with a matrix that has labels; leave them out")
+        names = names if is_unnamed(labels) else list(map(str, labels))
+    if names is not None and (
+        not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names)
+    ):
+        raise TypeError(f"names must be a list of the lines' names, got {brief(names)}")
+    return given, None if names is None else tuple(names)
+
+
 def _checked_correlation(given: Any) -> Array:
     matrix = np.array(move(as_numbers("correlation", given), host))
     rule = "correlation must lie between -1 and 1 (if it is a covariance matrix, rescale it)"
@@ -113,7 +163,7 @@ def _checked_correlation(given: Any) -> Array:
             f"correlation must be symmetric, but [{i}][{j}] is {matrix[i, j]:g} and [{j}][{i}] is "
             f"{matrix[j, i]:g}"
         )
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
+    if not _is_definite(matrix) and (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
         raise ValueError(
             f"correlation must be positive semidefinite, but it has the eigenvalue {least:.3g}: no "
             "lines can have all these at once; scale those off the diagonal by "
@@ -122,3 +172,12 @@ def _checked_correlation(given: Any) -> Array:
     matrix = np.clip((matrix + matrix.T) / 2, -1, 1)
     matrix.flags.writeable = False
     return matrix
+
+
+def _is_definite(matrix: Array) -> bool:
+    """Several times quicker than finding eigenvalues, which matters for thousands of lines."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

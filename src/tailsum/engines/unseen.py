@@ -1,0 +1,160 @@
+"""What the years that a sample has not seen could add to its figures.
+
+A sample's spread says nothing of years worse than its worst: a net loss may never have passed the
+top of a stop-loss. The model does know of them. Their part of a figure is worked out roughly, from
+the model's own far quantiles, and goes into the error. The figure itself stays the sample's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailsum._checks import move
+from tailsum.distributions.layer import Layer
+from tailsum.engines.fft.search import to_tolerance
+from tailsum.engines.fft.sides import total_of
+from tailsum.engines.simulation import plan_of
+from tailsum.engines.simulation.lines import Lines, continuation, upper_quantiles
+from tailsum.models.compound import Model
+from tailsum.models.contracts import Terms
+from tailsum.models.portfolio import Portfolio
+from tailsum.models.ramps import Ramp
+from tailsum.models.reinsured import Side, with_claims
+from tailsum.results.years import MISS, Years
+from tailsum_backends import Array, host, stream
+
+#: A sample has all but surely seen a kind of year of which it should hold this many.
+_SURELY = -math.log(MISS)
+# Far quantiles are taken at chances this far apart, in logs, from this many times that of one year.
+_STEP, _FIRST = 0.25, 64
+# The FFT gives those down to this share of one year's chance, and to this tolerance.
+_SOLVED, _RTOL = 1e-3, 1e-2
+# Past the last quantile, the tail goes on as it did over this many.
+_TREND = 16
+
+
+class _Tail(NamedTuple):
+    """Rough quantiles: the amounts that are exceeded with these falling chances."""
+
+    chances: Array
+    amounts: Array
+
+    def at(self, chance: float) -> float:
+        return float(np.interp(-chance, -self.chances, self.amounts))
+
+    def above(self, start: Array, distort: Any = np.asarray, power: float = 1.0) -> Array:
+        """The premium of the excess over each start, by a sum that errs on the high side."""
+        weights, (early, last) = distort(self.chances), self.amounts[[-_TREND - 1, -1]]
+        # An excess is a sum of rises, each of which counts from the chance at which it began.
+        areas = np.append(np.cumsum((np.diff(self.amounts) * weights[:-1])[::-1])[::-1], 0.0)
+        index = math.log(last / early) / (_TREND * _STEP * power) if early > 0 else 0.0
+        rest = last * weights[-1] * index / (1 - index) if index < 1 else math.inf
+        return np.interp(start, self.amounts, areas) + rest
+
+
+def _chances(size: int) -> Array:
+    first = min(_FIRST / size, 0.5)
+    return first * np.exp(-np.arange(0, math.log(first / stream.LEAST_LEVEL), _STEP))
+
+
+def _model_tail(model: Model, size: int) -> _Tail:
+    chances = _chances(size)
+    solved = chances[chances * size >= _SOLVED]
+    values, errors = to_tolerance(model, host, 1 - solved, _RTOL, False)
+    amounts = np.maximum.accumulate(values + np.where(errors < math.inf, errors, 0.0))
+    far = continuation(model, amounts, solved)(chances[solved.size :])
+    return _Tail(chances, np.maximum.accumulate(np.append(amounts, far)))
+
+
+def _driver(risk: Model | Side) -> tuple[Model, Ramp | None]:
+    """A total, and the function of it that the risk is. With None, the risk rises no faster."""
+    if isinstance(risk, Model):
+        if not any(c.severity._negative_chance() > 0 for c in risk._compounds()):
+            return risk, Ramp()
+        parts = (type(c)(c.frequency, Layer(c.severity)) for c in risk._unbound()._compounds())
+        return sum(parts)._on(host), None  # type: ignore[union-attr]
+    terms = Terms.of(risk.book.contract)
+    if (form := terms.form(risk.which)) is not None:
+        return total_of(risk.book.gross, form), form.year
+    # Past every cover's last edge, the side takes a fixed share of any more of a claim.
+    ramps = [ramp for cover in terms.covers for ramp in cover[1:] if ramp and ramp.bands]
+    edge = sum(max(x for x in ramp.plain()[-1][:2] if x < math.inf) for ramp in ramps)
+    far = Ramp().layer(edge, math.inf).times(1 - risk._far_slope())
+    return with_claims(risk.book.gross, Ramp().less(far)), None
+
+
+def _kept(risk: Any, size: int, make: Callable[[], Any]) -> Any:
+    """Tails depend only on the model and the number of years, so samples can share them."""
+    if vars(risk).get("_unseen", (None,))[0] != size:
+        vars(risk)["_unseen"] = size, make()
+    return vars(risk)["_unseen"][1]
+
+
+def _line_tails(portfolio: Portfolio, size: int) -> list[tuple[float, _Tail]]:
+    """Each line's median and tail, from the very tables that its years were drawn from."""
+
+    def make() -> list[tuple[float, _Tail]]:
+        plan, chances = plan_of(portfolio), _chances(size)
+        assert isinstance(plan, Lines)
+        found = (upper_quantiles(law, np.append(0.5, chances)) for law in plan.lookups)
+        return [(float(x[0]), _Tail(chances, np.maximum.accumulate(x[1:]))) for x in found]
+
+    tails: list[tuple[float, _Tail]] = _kept(portfolio, size, make)
+    return tails
+
+
+def _beyond(years: Years, x: Array, distort: Any, power: float) -> Array:
+    """The premium of the excess over x, in the years that are worse than any in the sample."""
+    risk, size = years.model._on(host), len(years)
+    largest = float(move(years._support()[1], host))
+    if isinstance(risk, Portfolio):
+        # One line must make such a year, while the others are no worse than in a year at x.
+        return sum(
+            tail.above(np.maximum(median + largest - x, tail.at(_SURELY / size)), distort, power)
+            for median, tail in _line_tails(risk, size)
+        )
+
+    def make() -> tuple[_Tail, bool]:
+        total, ramp = _driver(risk)
+        tail = _model_tail(total, size)
+        return tail._replace(amounts=ramp(np, tail.amounts) if ramp else tail.amounts), bool(ramp)
+
+    tail, exact = _kept(risk, size, make)
+    if exact:
+        passes = np.append(tail.chances[:1], tail.chances[:-1])[
+            tail.amounts > largest * (1 + 1e-12)
+        ]
+        return tail.above(largest, distort, power) + (largest - x) * distort(passes.max(initial=0))
+    start, room = tail.at(_SURELY / size), max(float(risk._support()[1]) - largest, 0.0)
+    tail = tail._replace(amounts=np.minimum(tail.amounts, start + room))
+    return tail.above(start + 0 * x, distort, power)
+
+
+def unseen_excess(years: Years, x: Array) -> Array:
+    """What those years could add to the mean excess over each amount, which is on the host."""
+    return _beyond(years, x, np.asarray, 1.0)
+
+
+def unseen_premium(years: Years, distort: Callable[[Array], Array], power: float) -> float:
+    """What they could add to a premium, under a distortion that is like this power near zero."""
+    return float(_beyond(years, move(years._support()[1], host), distort, power))
+
+
+def unseen_by_line(years: Years) -> Array:
+    """What they could add to each line's mean, over the years of a portfolio's tail."""
+    portfolio, size = years.model._on(host), len(years)
+    assert isinstance(portfolio, Portfolio)
+    return np.array([t.above(t.at(_SURELY / size)) for _, t in _line_tails(portfolio, size)])
+
+
+def tvar_error(years: Years, p: Array) -> Array:
+    """For bound years, at levels on their backend."""
+    backend = years._backend
+    if not backend.certainly(years.model._has_moment(1)):
+        return backend.xp.zeros_like(p)
+    unseen = unseen_excess(years, move(years._quantile(p), host))
+    return years._tvar_error(p, backend.asarray(unseen))
