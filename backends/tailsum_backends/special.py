@@ -50,7 +50,9 @@ class Special:
         return self._module.gammaln(x)
 
     def betaln(self, a: Array, b: Array) -> Array:
-        return self._module.betaln(a, b)
+        # The libraries subtract log Γ(a + b), which loses the digits of a large argument.
+        log1p, rest = self._backend.xp.log1p, self._stirling_rest
+        return rest(a) + rest(b) - rest(a + b) - a * log1p(b / a) - b * log1p(a / b)
 
     def xlogy(self, x: Array, y: Array) -> Array:
         return self._module.xlogy(x, y)
@@ -84,7 +86,8 @@ class Special:
     def log_beta_kernel(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
         """log(x^a rest^b/B(a, b)) for positive arguments with x + rest = 1, in the same form."""
         if self._backend.certainly(a + b <= _SMALL_SHAPE):
-            return a * self._backend.xp.log(x) + b * self._backend.xp.log(rest) - self.betaln(a, b)
+            log = self._backend.xp.log
+            return a * log(x) + b * log(rest) - self._module.betaln(a, b)
         gap, rests = b * x - a * rest, self._stirling_rest(a) + self._stirling_rest(b)
         falls = self._shortfall(a, (a + b) * x, gap) + self._shortfall(b, (a + b) * rest, -gap)
         return falls + (self._stirling_rest(a + b) - rests)

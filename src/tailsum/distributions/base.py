@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from tailsum._checks import (
     as_levels,
-    as_numbers,
     check_memory,
     move,
     require,
@@ -23,76 +22,17 @@ from tailsum.distributions.logs import (
     log_difference,
     log_of,
 )
+from tailsum.distributions.moments import UNEXPLAINED, Moments
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend, get_backend, stream
 
+__all__ = ["Distribution", "Moments", "choose_backend"]
+
 _SAMPLE_CHUNK = 2**18
+# Each level takes about ten of the thousand frames that Python's stack allows.
+_MOST_DEPTH = 64
 # The log of a chance nearer to 1 than this has lost two digits, which the other tail still has.
 _NEARLY_SURE = 0.01
-
-
-class Moments(Value, ABC):
-    """A value with moments. One that does not exist is `inf`."""
-
-    def mean(self) -> Array:
-        """The expected value."""
-        return self._answer(lambda bound: bound._cumulant(1))
-
-    def var(self) -> Array:
-        """The variance."""
-        return self._answer(lambda bound: bound._cumulant(2))
-
-    def skewness(self) -> Array:
-        """The third central moment over the variance to the power 3/2; NaN for a constant."""
-        return self._answer(lambda bound: bound._standardized(3))
-
-    def kurtosis(self) -> Array:
-        """The excess kurtosis, which is 0 for a normal distribution."""
-        return self._answer(lambda bound: bound._standardized(4))
-
-    def coefficient_of_variation(self) -> Array:
-        """The standard deviation over the mean."""
-
-        def compute(bound: Self) -> Array:
-            variance = bound._cumulant(2)
-            return bound._xp.where(
-                variance < math.inf, variance**0.5 / bound._cumulant(1), math.inf
-            )
-
-        return self._answer(compute)
-
-    def mgf(self, t: Any) -> Array:
-        """The moment generating function, E[exp(tX)]; `inf` where it diverges."""
-        given = as_numbers("t", t)
-
-        def compute(bound: Self) -> Array:
-            t = move(given, bound._backend)
-            require(bound._backend, bound._xp.isfinite(t), t, "t must be a finite number")
-            return bound._xp.exp(bound._log_mgf(t))
-
-        return self._answer(compute, given)
-
-    @abstractmethod
-    def _cumulant(self, order: int) -> Array:
-        """One of the first four."""
-
-    @abstractmethod
-    def _log_mgf(self, t: Array) -> Array: ...
-
-    def _has_moment(self, order: int) -> Array:
-        return self._cumulant(order) < math.inf
-
-    def _standardized(self, order: int) -> Array:
-        cumulant = self._cumulant(order)
-        return self._xp.where(
-            cumulant == math.inf, math.inf, cumulant / self._cumulant(2) ** (order / 2)
-        )
-
-    def _answer(self, compute: Callable[[Self], Array], *arrays: Any) -> Array:
-        bound = self._bound(*arrays)
-        # Formulas overflow, or divide by zero, in branches that `where` then drops.
-        with np.errstate(all="ignore"):
-            return bound._backend.deliver(compute(bound))
 
 
 class Distribution(Moments):
@@ -100,6 +40,14 @@ class Distribution(Moments):
 
     #: Whether the private methods take negative amounts too.
     _on_whole_line: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._depth > _MOST_DEPTH:
+            raise ValueError(
+                f"distributions may nest {_MOST_DEPTH} deep, and this {type(self).__name__} would "
+                "be deeper; join repeated steps into one, such as one Scaled or one Mixture"
+            )
 
     def cdf(self, x: Any) -> Array:
         """P(X ≤ x)."""
@@ -289,8 +237,9 @@ class Distribution(Moments):
         within: Callable[[Self, Array], Array],
         negative: Callable[[Self, Array], Array],
         infinite: Callable[[Self], Array],
+        why_nan: str = UNEXPLAINED,
     ) -> Array:
-        given = as_numbers("x", x)
+        given = self._in_batch_order("x", x)
 
         def compute(bound: Self) -> Array:
             backend, xp = bound._backend, bound._xp
@@ -303,10 +252,10 @@ class Distribution(Moments):
             value = xp.where(x == math.inf, infinite(bound), value)
             return xp.where(xp.isnan(x), x, xp.where((x < 0) & ~inside, negative(bound, x), value))
 
-        return self._answer(compute, given)
+        return self._answer(compute, given, why_nan=why_nan)
 
     def _at_level(self, name: str, value: Any, compute: Callable[[Self, Array], Array]) -> Array:
-        given = as_numbers(name, value)
+        given = self._in_batch_order(name, value)
         return self._answer(lambda b: compute(b, as_levels(b._backend, name, given)), given)
 
 

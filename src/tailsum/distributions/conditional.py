@@ -13,143 +13,11 @@ from tailsum.distributions.logs import (
 )
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import PROBABILITY, REAL, parameter, part, remembered
+from tailsum.distributions.truncated import Truncated
+from tailsum.distributions.values import PROBABILITY, parameter, part
 from tailsum_backends import Array
 
-
-class Truncated(Severity):
-    """`severity`, given that a claim is above `lower` and at most `upper`."""
-
-    severity: Severity = part(Severity)
-    lower: Array = parameter(REAL, default=None)
-    upper: Array = parameter(REAL, default=None)
-
-    def _validate(self) -> None:
-        self._require_single("Truncated")
-        kept = self._kept()
-        require(self._backend, kept > 0, kept, "the chance between lower and upper must be above 0")
-
-    def _ends(self) -> tuple[Array, Array]:
-        lower = self._infinity(-1) if self.lower is None else self.lower
-        return lower, self._infinity() if self.upper is None else self.upper
-
-    def _kept(self) -> Array:
-        return self._chance()[0]
-
-    @remembered
-    def _chance(self) -> tuple[Array]:
-        return (self.severity._between(*self._ends()),)
-
-    def _between(self, low: Array, high: Array) -> Array:
-        return self.severity._between(self._held(low), self._held(high)) / self._kept()
-
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        return (
-            self.severity._moment_between(order, self._held(low), self._held(high)) / self._kept()
-        )
-
-    def _held(self, x: Array) -> Array:
-        where, (lower, upper) = self._xp.where, self._ends()
-        return where(x <= lower, lower, where(x >= upper, upper, x))
-
-    def _keeps(self, x: Array) -> Array:
-        lower, upper = self._ends()
-        return (x > lower) & (x <= upper)
-
-    def _cdf(self, x: Array) -> Array:
-        below = self.severity._between(self._ends()[0], self._held(x)) / self._kept()
-        return self._backend.select(below > 0.75, lambda: 1 - self._sf(x), lambda: below)
-
-    def _sf(self, x: Array) -> Array:
-        above = self.severity._between(self._held(x), self._ends()[1]) / self._kept()
-        return self._xp.where(above > 1, 1.0, above)
-
-    def _log_within(self, low: Array | None, high: Array | None) -> Array:
-        """The log of the severity's chance between two amounts. None stands for no bound."""
-        if low is None or high is None:
-            end = low if high is None else high
-            return self.severity._log_anywhere(
-                self._ends()[0] if end is None else end, high is None
-            )
-        return self.severity._log_between(low, high)
-
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        ends = (self._held(x), self.upper) if upper else (self.lower, self._held(x))
-        return self._log_within(*ends) - self._log_within(self.lower, self.upper)
-
-    def _pmf(self, x: Array) -> Array:
-        return self._xp.where(self._keeps(x), self.severity._pmf(x) / self._kept(), 0.0)
-
-    def _logpdf(self, x: Array) -> Array:
-        value = self.severity._logpdf(self._held(x)) - self._log_within(self.lower, self.upper)
-        return self._xp.where(self._held(x) == x, value, -math.inf)
-
-    def _invert(self, level: Level) -> Array:
-        xp, inner, kept, (lower, upper) = self._xp, self.severity, self._kept(), self._ends()
-        before, after = inner._cdf_anywhere(lower), inner._sf_anywhere(upper)
-        below, above = before + kept * level.below, after + kept * level.above
-        slack = kept * (level.below_slack + level.above_slack)
-        x = inner._invert(
-            Level(below, above, kept * level.below_slack, xp.minimum(slack, 1e-3 * above))
-        )
-        low, high = self._support()
-        return xp.where(x < low, low, xp.where(x > high, high, x))
-
-    def _support(self) -> tuple[Array, Array]:
-        xp, inner, (lower, upper) = self._xp, self.severity, self._ends()
-        low, high = map(self._held, inner._support())
-        values, chances = self._atoms()
-        if not values.shape[0]:
-            return low, high
-        # An end that falls in a gap moves to the nearest atom.
-        first = xp.min(xp.where(chances > 0, values, high))
-        last = xp.max(xp.where(chances > 0, values, low))
-        below = inner._between(lower, first) - inner._anywhere(inner._pmf, first, 0.0, 0.0)
-        empty_below = below <= 1e-14 * inner._between(lower, first)
-        return xp.where(empty_below, first, low), xp.where(
-            inner._between(last, upper) > 0, high, last
-        )
-
-    def _decay(self) -> Decay:
-        xp, inner, top = self._xp, self.severity, self._support()[1]
-        cut = inner._sf_anywhere(self._ends()[1]) > 0
-        ending = self._decays(
-            xp.where(
-                self._anywhere(self._pmf, top, 0.0, 0.0) > 0, -math.inf, self._backend.asarray(-1.0)
-            )
-        )
-        return Decay(*(xp.where(cut, *pair) for pair in zip(ending, inner._decay(), strict=True)))
-
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        return self.severity._integral(function, self._held(low), self._held(high)) / self._kept()
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self.severity._moment_between(order, self._held(x), self._ends()[1]) / self._kept()
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self.severity._moment_between(order, self._ends()[0], self._held(x)) / self._kept()
-
-    def _raw_moment(self, order: int) -> Array:
-        return self.severity._moment_between(order, *self._ends()) / self._kept()
-
-    def _atoms(self) -> tuple[Array, Array]:
-        values, chances = self.severity._atoms()
-        return values, self._xp.where(self._keeps(values), chances / self._kept(), 0.0)
-
-    @property
-    def _discrete(self) -> bool:
-        return self.severity._discrete
-
-    def _kinks(self) -> Array:
-        return self._xp.concat(
-            [self._held(self.severity._kinks()), self._xp.stack(self._support())]
-        )
-
-    def _landmarks(self, level: Level) -> Array:
-        # A range far in the tail lies beyond all the severity's own landmarks.
-        return self._xp.concat(
-            [self._held(self.severity._landmarks(level)), super()._landmarks(level)]
-        )
+__all__ = ["Truncated", "ZeroInflated"]
 
 
 class ZeroInflated(Severity):
@@ -176,6 +44,19 @@ class ZeroInflated(Severity):
             return xp.where(x < 0, 0.0, value)
         return xp.where(x < 0, -math.inf, log_add(xp, log_of(xp, self.p0), value))
 
+    def _zero_between(self, low: Array, high: Array) -> Array:
+        return self._xp.where((low < 0) & (high >= 0), self.p0, 0.0)
+
+    def _between(self, low: Array, high: Array) -> Array:
+        return self._zero_between(low, high) + (1 - self.p0) * self.severity._between(low, high)
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        xp, rest = self._xp, self._xp.log1p(-self.p0) + self.severity._log_between(low, high)
+        return log_add(xp, log_of(xp, self._zero_between(low, high)), rest)
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return (1 - self.p0) * self.severity._moment_between(order, low, high)
+
     def _pmf(self, x: Array) -> Array:
         return self._xp.where(x == 0, self.p0, 0.0) + (1 - self.p0) * self.severity._pmf(x)
 
@@ -187,8 +68,7 @@ class ZeroInflated(Severity):
         zero = level.reaches(xp, self.p0, rest) & (self.p0 > 0)
         past = xp.where(level.upper, rest - level.above, level.below - self.p0)
         below, above = (xp.where(zero, 0.5, chance / rest) for chance in (past, level.above))
-        slack = xp.where(level.upper, level.above_slack + 0 * past, level.below_slack) / rest
-        return xp.where(zero, 0.0, self.severity._invert(Level(below, above, slack, slack)))
+        return xp.where(zero, 0.0, self.severity._invert(level.carried(xp, below, above, 1 / rest)))
 
     def _support(self) -> tuple[Array, Array]:
         low, high = self.severity._support()
@@ -209,6 +89,9 @@ class ZeroInflated(Severity):
 
     def _moment_below(self, order: int, x: Array) -> Array:
         return (1 - self.p0) * self.severity._moment_below(order, x)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return (1 - self.p0) * self.severity._stop_loss(x) - self.p0 * self._xp.where(x < 0, x, 0.0)
 
     def _raw_moment(self, order: int) -> Array:
         return (1 - self.p0) * self.severity._raw_moment(order)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from tailsum._checks import one_of, require
+from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import (
     log_of,
     log_of_peak,
 )
 from tailsum.distributions.quadrature import Decay, measured_decay
+from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import part, remembered, static
 from tailsum_backends import Array
@@ -146,11 +149,11 @@ class ContinuousMixture(Severity):
         return backend.in_pieces(piece, x, _MOST_AMOUNTS)
 
     def _cdf(self, x: Array) -> Array:
-        return self._xp.clip(self._average(lambda law, x: law._cdf(x), x), max=1.0)
+        return at_most_one(self._xp, self._average(lambda law, x: law._cdf(x), x))
 
     def _sf(self, x: Array) -> Array:
         above = self._average(lambda law, x: law._sf(x), x)
-        return self._xp.where((x <= 0) | (above > 1), 1.0, above)
+        return self._xp.where(x <= 0, 1.0, at_most_one(self._xp, above))
 
     def _log_average(self, log: Callable[[Severity, Array], Array], x: Array) -> Array:
         """The log of the average of exp(log), even where the average underflows."""
@@ -193,7 +196,19 @@ class ContinuousMixture(Severity):
         return self.mixing._expect(lambda value: self._given(value)._raw_moment(order) + 0 * value)
 
     def _cumulant(self, order: int) -> Array:
-        return self._cumulant_from_raw(order)
+        xp, mean = self._xp, self._raw_moment(1)
+        if order == 1:
+            return mean
+        (center,) = cumulants.finite_part(xp, [mean])
+
+        def about_center(power: int, value: Array) -> Array:
+            own = [self._given(value)._cumulant(j + 1) + 0 * value for j in range(power)]
+            first, *rest = cumulants.finite_part(xp, own)
+            moment = cumulants.to_moments([first - center, *rest])[-1]
+            return xp.where(xp.isfinite(own[-1]), moment, math.inf)
+
+        about = [self.mixing._expect(functools.partial(about_center, j + 1)) for j in range(order)]
+        return cumulants.from_any_moments(xp, about)
 
     @property
     def _reach(self) -> tuple[float, float]:

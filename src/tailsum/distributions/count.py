@@ -8,10 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from tailsum._checks import as_numbers, move, require
+from tailsum._checks import move, require
+from tailsum.distributions import cumulants
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.levels import Level
+from tailsum.distributions.rounding import excess_over
 from tailsum_backends import Array
+
+# How many masses `_cumulant_by_sum` adds up.
+FEW_COUNTS = 64
 
 
 class Count(Distribution):
@@ -19,7 +24,7 @@ class Count(Distribution):
 
     def pgf(self, z: Any) -> Array:
         """The probability generating function, E[z^N], for z ≥ 0; `inf` where it diverges."""
-        given = as_numbers("z", z)
+        given = self._in_batch_order("z", z)
 
         def compute(bound: Self) -> Array:
             xp, z = bound._xp, move(given, bound._backend)
@@ -32,7 +37,7 @@ class Count(Distribution):
 
     def scaled(self, volume: Any) -> Count:
         """The count for `volume` times the exposure. Dispersion between years stays as it is."""
-        given = as_numbers("volume", volume)
+        given = self._in_batch_order("volume", volume)
         bound = self._bound(given)
         volume = move(given, bound._backend)
         require(
@@ -45,7 +50,7 @@ class Count(Distribution):
 
     def thinned(self, share: Any) -> Count:
         """The count of the claims that are kept, if each is kept with the chance `share`."""
-        given = as_numbers("share", share)
+        given = self._in_batch_order("share", share)
         bound = self._bound(given)
         share = move(given, bound._backend)
         require(
@@ -112,6 +117,19 @@ class Count(Distribution):
         """A factor and a plainer count: above zero, the masses here are its times the factor."""
         return self._backend.asarray(1.0), self
 
+    def _moment_exists(self, order: float) -> Array:
+        return self._backend.asarray(order) > 0
+
+    def _cumulant_by_sum(self, order: int) -> Array:
+        """A cumulant, from the second on, of this count given that it is 1 to `FEW_COUNTS`."""
+        xp, shape = self._xp, (-1,) + (1,) * self._cumulant(1).ndim
+        k = xp.reshape(self._backend.arange(1, FEW_COUNTS + 1), shape)
+        masses = self._pmf(k)
+        total = xp.sum(masses, axis=0)
+        shares = masses / xp.where(total > 0, total, 1.0)
+        about_one = [xp.sum(shares * (k - 1) ** (j + 1), axis=0) for j in range(order)]
+        return cumulants.from_moments(about_one)
+
     def _cdf(self, x: Array) -> Array:
         return self._consistent_tail(self._xp.floor(x), False)
 
@@ -136,7 +154,7 @@ class Count(Distribution):
 
     def _stop_loss(self, x: Array) -> Array:
         k = self._xp.floor(x)
-        return self._xp.clip(self._mean_in_tail(k, True) - x * self._tail(k, True), min=0.0)
+        return excess_over(self._xp, self._mean_in_tail(k, True), x, self._tail(k, True))
 
     def _invert(self, level: Level) -> Array:
         backend, xp = self._backend, self._xp

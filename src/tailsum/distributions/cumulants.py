@@ -23,6 +23,11 @@ def from_moments(moments: Sequence[Array]) -> Array:
     return cumulants[-1]
 
 
+def from_any_moments(xp: Any, moments: Sequence[Array]) -> Array:
+    """The same, where the last moment may be infinite."""
+    return xp.where(xp.isfinite(moments[-1]), from_moments(finite_part(xp, moments)), moments[-1])
+
+
 def to_moments(cumulants: Sequence[Array]) -> list[Array]:
     moments: list[Array] = [1.0]
     for n in range(len(cumulants)):
@@ -35,7 +40,8 @@ def of_mixture(xp: Any, weights: Sequence[Array], cumulants: Sequence[Sequence[A
     pairs = [(w, finite_part(xp, own)) for w, own in zip(weights, cumulants, strict=True)]
     value = mean = sum(weight * own[0] for weight, own in pairs)
     if len(cumulants[0]) > 1:
-        # Moments about the mean, so that a narrow mixture keeps its digits.
+        # Moments about the mean, so that a narrow mixture keeps its digits and a constant gets 0.
+        mean = mean + sum(weight * (own[0] - mean) for weight, own in pairs)
         about = [[w * m for m in to_moments([own[0] - mean, *own[1:]])] for w, own in pairs]
         value = from_moments([sum(column) for column in zip(*about, strict=True)])
     for weight, own in zip(weights, cumulants, strict=True):

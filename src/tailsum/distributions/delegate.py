@@ -43,6 +43,21 @@ class Delegate(Severity):
     def _moment_below(self, order: int, x: Array) -> Array:
         return self._law()._moment_below(order, x)
 
+    def _between(self, low: Array, high: Array) -> Array:
+        return self._law()._between(low, high)
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        return self._law()._log_between(low, high)
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return self._law()._moment_between(order, low, high)
+
+    def _limited_mean(self, x: Array) -> Array:
+        return self._law()._limited_mean(x)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._law()._stop_loss(x)
+
     def _raw_moment(self, order: int) -> Array:
         return self._law()._raw_moment(order)
 

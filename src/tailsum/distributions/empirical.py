@@ -51,7 +51,12 @@ class Empirical(Severity):
     def _tails(self) -> tuple[Array, Array]:
         """The chance of the first i values in order, and of the rest, for i from 0."""
         xp, chances = self._xp, self._sorted()[1]
-        below, above = xp.cumulative_sum(chances, include_initial=True), sums_from(xp, chances)
+        # Rounding would grow with the number of terms, and move a level off the top of an atom.
+        # Multiples of epsilon add up exactly, and what is left of each chance is too small to err.
+        coarse = xp.round(chances / _EPSILON) * _EPSILON
+        parts = coarse, chances - coarse
+        below = sum(xp.cumulative_sum(part, include_initial=True) for part in parts)
+        above = sum(sums_from(xp, part) for part in parts)
         return xp.where(above < below, 1 - above, below), xp.where(above < below, above, 1 - below)
 
     def _rank(self, x: Array, side: str = "right") -> Array:
@@ -71,10 +76,24 @@ class Empirical(Severity):
         return self._tail(self._rank(x), True)
 
     def _pmf(self, x: Array) -> Array:
-        before, after = self._rank(x, "left"), self._rank(x)
-        above = self._tail(before, True)
-        from_below = self._tail(after, False) - self._tail(before, False)
-        return self._xp.where(above < 0.5, above - self._tail(after, True), from_below)
+        if self.weights is not None:
+            return self._weight_at(x) / self._xp.sum(self.weights)
+        return self._tail(self._rank(x) - self._rank(x, "left"), False)
+
+    @remembered
+    def _run_weights(self) -> tuple[Array, Array]:
+        """The values in order, and the whole weight of each at the first place where it stands."""
+        xp, order = self._xp, self._xp.argsort(self.values)
+        values, weights = xp.take(self.values, order), xp.take(self.weights, order)
+        return values, self._backend.segment_sum(
+            weights, xp.searchsorted(values, values), self._size
+        )
+
+    def _weight_at(self, x: Array) -> Array:
+        # Not a difference of running sums, in which a large weight would erase a small one.
+        xp, take, (values, weights) = self._xp, self._backend.take, self._run_weights()
+        first = xp.clip(xp.searchsorted(values, x), max=self._size - 1)
+        return xp.where(take(values, first) == x, take(weights, first), 0.0)
 
     def _logpdf(self, x: Array) -> Array:
         return self._xp.full_like(x, -math.inf)
@@ -102,7 +121,9 @@ class Empirical(Severity):
         if self.weights is None:
             return xp.min(values), xp.max(values)
         held = self.weights > 0
-        return xp.min(xp.where(held, values, xp.max(values))), xp.max(xp.where(held, values, 0.0))
+        return xp.min(xp.where(held, values, xp.max(values))), xp.max(
+            xp.where(held, values, xp.min(values))
+        )
 
     def _partial_sum(self, function: Function, x: Array, upper: bool) -> Array:
         xp, rank = self._xp, self._rank(x)
@@ -143,7 +164,11 @@ class Empirical(Severity):
 
     def _cumulant(self, order: int) -> Array:
         mean = self._average(self.values)
-        value = mean if order == 1 else self._average((self.values - mean) ** order)
+        if order == 1:
+            return mean
+        # The mean's own rounding would pass for a spread among equal values.
+        mean = mean + self._average(self.values - mean)
+        value = self._average((self.values - mean) ** order)
         return value - 3 * self._cumulant(2) ** 2 if order == 4 else value
 
     def _average(self, terms: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 
+from tailsum.distributions.closed_moments import ByLogMoments, WithMoments, difference_of_log
 from tailsum.distributions.families import ByHazard, Gamma
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import (
@@ -12,12 +13,12 @@ from tailsum.distributions.logs import (
     log_of_event,
 )
 from tailsum.distributions.quadrature import Decay
-from tailsum.distributions.severity import Severity, WithMoments
+from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter
 from tailsum_backends import Array
 
 
-class _Burr(ByHazard, WithMoments):
+class _Burr(ByHazard, ByLogMoments):
     @abstractmethod
     def _standard(self) -> tuple[Array, Array, Array]:
         """alpha, tau and scale."""
@@ -55,6 +56,11 @@ class _Burr(ByHazard, WithMoments):
         alpha, _, scale = self._standard()
         return scale**order * alpha * self._xp.exp(self._backend.special.betaln(*self._beta(order)))
 
+    def _log_moment_difference(self, order: int) -> Array:
+        backend, (alpha, tau, _) = self._backend, self._standard()
+        rising = difference_of_log(backend, order, backend.asarray(1.0), 1 / tau, True)
+        return rising + difference_of_log(backend, order, alpha, -1 / tau, True)
+
     def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
         xp, betainc, (a, b) = self._xp, self._backend.special.betainc, self._beta(order)
 
@@ -86,7 +92,7 @@ class LogLogistic(_Burr):
         return self._backend.asarray(1.0), self.shape, self.scale
 
 
-class Frechet(WithMoments):
+class Frechet(ByLogMoments):
     """Claims with cdf exp(−(x/scale)^−alpha)."""
 
     alpha: Array = parameter(POSITIVE)
@@ -127,6 +133,10 @@ class Frechet(WithMoments):
         shape = _spare(self, self.alpha, order) / self.alpha
         return self.scale**order * self._xp.exp(self._backend.special.gammaln(shape))
 
+    def _log_moment_difference(self, order: int) -> Array:
+        one = self._backend.asarray(1.0)
+        return difference_of_log(self._backend, order, one, -1 / self.alpha, True)
+
     def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
         tail, shape = self._backend.special.gamma_tail, _spare(self, self.alpha, order) / self.alpha
         return self._positive(x, lambda x: tail(shape, self._power(x), not upper), float(upper))
@@ -163,8 +173,16 @@ class InverseGamma(WithMoments):
     def _finite_moment(self, order: int) -> Array:
         return math.prod(self.scale / _spare(self, self.shape, j + 1) for j in range(order))
 
+    def _cumulant(self, order: int) -> Array:
+        mean = self._finite_moment(1)
+        if order == 1:
+            return self._if_moment(1, mean)
+        two, three, four = (_spare(self, self.shape, j) for j in (2, 3, 4))
+        unit = 1.0, 4 / three, (30 * self.shape - 66) / (two * three * four)
+        return self._if_moment(order, mean**order / two * unit[order - 2])
 
-class LogGamma(WithMoments):
+
+class LogGamma(ByLogMoments):
     """Claims above 1 whose logarithm is gamma, with this `shape` and `rate`."""
 
     shape: Array = parameter(POSITIVE)
@@ -198,7 +216,11 @@ class LogGamma(WithMoments):
         return self._decays(1 / self.rate)
 
     def _finite_moment(self, order: int) -> Array:
-        return (self.rate / _spare(self, self.rate, order)) ** self.shape
+        return self._xp.exp(self.shape * self._xp.log1p(order / _spare(self, self.rate, order)))
+
+    def _log_moment_difference(self, order: int) -> Array:
+        step = self._backend.asarray(-1.0)
+        return self.shape * difference_of_log(self._backend, order, self.rate, step, False)
 
 
 class Levy(Severity):

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 
 from tailsum._checks import brief, one_of, require
-from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.levels import Level
 from tailsum.distributions.mapped import Mapped
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, parameter, static
+from tailsum.distributions.truncated import Truncated
+from tailsum.distributions.values import NONNEGATIVE, POSITIVE, parameter, remembered, static
 from tailsum_backends import Array
+
+# With a limit below this share of the deductible, taking that from the claims loses three digits.
+_THIN = 1e-3
 
 
 class Layer(Mapped):
@@ -37,7 +40,7 @@ class Layer(Mapped):
         if not isinstance(self.franchise, bool):
             raise TypeError(f"franchise must be True or False, got {brief(self.franchise)}")
         if self.per == "payment":
-            paid = self.severity._sf(self.deductible) > 0
+            paid = ~(self.severity._log_chance(self.deductible, True) == -math.inf)
             require(self._backend, paid, self.deductible, "deductible must leave some claim to pay")
 
     @property
@@ -79,6 +82,7 @@ class Layer(Mapped):
     def _logpdf(self, x: Array) -> Array:
         return self._xp.where(x + self._offset >= self.deductible, super()._logpdf(x), -math.inf)
 
+    @remembered
     def _end_masses(self) -> tuple[Array, Array]:
         inner, top = self._inner, self._top()
         on_top = inner._anywhere(inner._pmf, top, 0.0, 0.0)
@@ -95,11 +99,13 @@ class Layer(Mapped):
         unpaid = level.reaches(xp, inner._cdf(at), inner._sf(at)) & (inner._cdf(at) > 0)
         return xp.where(unpaid, 0.0, self._paid(xp.where(x > at, x, at)))
 
+    @remembered
     def _support(self) -> tuple[Array, Array]:
         low, high = self._inner._support()
         least = self._paid(self._xp.maximum(low, self.deductible))
         return self._xp.where(self._end_masses()[0] > 0, 0.0, least), self._forward(high)
 
+    @remembered
     def _decay(self) -> Decay:
         ends = self._inner._sf(self.deductible) == 0
         ends, atom = ends | (self._end_masses()[1] > 0), self._decays(-math.inf)
@@ -130,9 +136,16 @@ class Layer(Mapped):
         return total
 
     def _mean_between(self, low: Array, high: Array) -> Array:
+        if self._backend.certainly(self._most < _THIN * self._offset):
+            return self._integral(lambda paid: paid, low, high)
         inner, (first, last, capped) = self._inner, self._pieces(low, high)
         partly = inner._moment_between(1, first, last) - self._offset * inner._between(first, last)
         return partly if self.limit is None else partly + capped * self.limit
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        if order > 1:
+            return super()._moment_between(order, low, high)
+        return self._xp.where(low < high, self._mean_between(low, high), 0.0)
 
     def _moment_above(self, order: int, x: Array) -> Array:
         return (
@@ -151,6 +164,7 @@ class Layer(Mapped):
     def _raw_moment(self, order: int) -> Array:
         return self._moment_above(order, self._backend.asarray(0.0))
 
+    @remembered
     def _atoms(self) -> tuple[Array, Array]:
         xp, (values, chances) = self._xp, self._inner._atoms()
         chances = xp.where((values > self.deductible) & (values < self._top()), chances, 0.0)
@@ -167,7 +181,7 @@ class Layer(Mapped):
 
     def _landmarks(self, level: Level) -> Array:
         # A deductible far in the tail lies beyond all the severity's own landmarks.
-        inner, at = self.severity, self.deductible
+        inner, at = self._inner, self.deductible
         paid = self._xp.clip(inner._sf(at), min=1e-250)
         beyond = inner._invert(Level(inner._cdf(at) + paid * level.below, paid * level.above))
         return self._xp.concat([super()._landmarks(level), self._forward(beyond)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from tailsum_backends import Array
@@ -40,6 +41,14 @@ class Level(NamedTuple):
     def most_sf(self) -> Array:
         return self.above + self.above_slack
 
+    def carried(self, xp: Any, below: Array, above: Array, factor: Array) -> Level:
+        """This level as another law's, in whose chances a step here is `factor` times as large."""
+        put = xp.zeros_like(self.below)
+        slack = factor * xp.where(self.upper, put + self.above_slack, put + self.below_slack)
+        # Forming the new chances has rounded them too.
+        own = xp.sign(slack) * _ROUNDING
+        return Level(below, above, slack + own * below, slack + own * above)
+
     def reaches(self, xp: Any, cdf: Array, sf: Array) -> Array:
         """Whether an amount with this cdf and sf is at or above the quantile."""
         return xp.where(self.upper, sf <= self.most_sf, cdf >= self.least_cdf)
@@ -60,3 +69,14 @@ class Level(NamedTuple):
         """The first index at which these tables reach the level."""
         from_above = xp.searchsorted(-sf, -self.most_sf)
         return xp.where(self.upper, from_above, xp.searchsorted(cdf, self.least_cdf))
+
+
+def pairwise_sum(terms: Iterable[Array]) -> Array:
+    """A sum that stays within a level's slack, where one by one the rounding would grow past it."""
+    sums: list[Array] = []
+    for count, term in enumerate(terms, 1):
+        sums.append(term)
+        # As in binary counting, each carry joins two sums of equally many terms.
+        for _ in range((count & -count).bit_length() - 1):
+            sums.append(sums.pop() + sums.pop())
+    return sum(sums[1:], sums[0])

@@ -6,6 +6,7 @@ import math
 import sys
 from abc import abstractmethod
 
+from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
@@ -75,8 +76,10 @@ class Mapped(Severity):
         def density(x: Array) -> Array:
             return self._inner._logpdf(x) - self._log_slope(x)
 
-        value = self._anywhere(density, self._backward(x), -math.inf, -math.inf)
-        return self._xp.where(self._xp.isnan(value), -math.inf, value)
+        at = self._backward(x)
+        value = self._anywhere(density, at, -math.inf, -math.inf)
+        # At zero, a power's slope and the density may both vanish. One point has no mass.
+        return self._xp.where(self._xp.isnan(value) & (at == 0), -math.inf, value)
 
     def _invert(self, level: Level) -> Array:
         return self._forward(self._inner._invert(level))
@@ -87,6 +90,18 @@ class Mapped(Severity):
 
     def _back_anywhere(self, y: Array) -> Array:
         return self._anywhere(self._back, y, -math.inf, math.inf)
+
+    def _between(self, low: Array, high: Array) -> Array:
+        return self._inner._between(self._back_anywhere(low), self._back_anywhere(high))
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        return self._inner._log_between(self._back_anywhere(low), self._back_anywhere(high))
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        value = self._integral(lambda x: x**order, low, high)
+        return self._xp.where(
+            (low < high) & (high == math.inf), self._if_moment(order, value), value
+        )
 
     def _integral(self, function: Function, low: Array, high: Array) -> Array:
         ends = map(self._back_anywhere, (low, high))
@@ -134,11 +149,21 @@ class Scaled(Mapped):
     def _moment_below(self, order: int, x: Array) -> Array:
         return self._times(order, self.severity._moment_below(order, self._back(x)))
 
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        ends = map(self._back_anywhere, (low, high))
+        return self._times(order, self.severity._moment_between(order, *ends))
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._times(1, self.severity._stop_loss(self._backward(x)))
+
     def _raw_moment(self, order: int) -> Array:
         return self._times(order, self.severity._raw_moment(order))
 
     def _cumulant(self, order: int) -> Array:
         return self._times(order, self.severity._cumulant(order))
+
+    def _standardized(self, order: int) -> Array:
+        return self.severity._standardized(order) + 0 * self.factor
 
     def _log_mgf(self, t: Array) -> Array:
         return self.severity._log_mgf(t * self.factor)
@@ -170,6 +195,15 @@ class Shifted(Mapped):
         if order > 1:
             return super()._moment_below(order, x)
         return self.severity._moment_below(1, self._back(x)) + self.amount * self._cdf(x)
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        if order > 1:
+            return super()._moment_between(order, low, high)
+        ends = map(self._back_anywhere, (low, high))
+        return self.severity._moment_between(1, *ends) + self.amount * self._between(low, high)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self.severity._stop_loss(self._backward(x))
 
     def _raw_moment(self, order: int) -> Array:
         moments = [1.0, *(self.severity._raw_moment(j + 1) for j in range(order))]
@@ -205,3 +239,14 @@ class Exponentiated(Mapped):
 
     def _raw_moment(self, order: int) -> Array:
         return self._xp.exp(self.severity._log_mgf(self._backend.asarray(float(order))))
+
+    def _cumulant(self, order: int) -> Array:
+        raw = [self._raw_moment(j + 1) for j in range(order)]
+        if order == 1:
+            return raw[0]
+        # Raw moments cancel only in a narrow law. In a wide one, quadrature may stop short of them.
+        return self._backend.select(
+            raw[1] > 2 * raw[0] ** 2,
+            lambda: cumulants.from_any_moments(self._xp, raw),
+            lambda: Mapped._cumulant(self, order),
+        )

@@ -7,16 +7,19 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from tailsum._labels import labels_of
 from tailsum.distributions import cumulants
 from tailsum.distributions.count import Count
-from tailsum.distributions.levels import Level
+from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.levels import Level, pairwise_sum
 from tailsum.distributions.logs import (
     log_add,
     log_of,
 )
 from tailsum.distributions.quadrature import Decay, Function
+from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.tabulated import CountMixture, check_weights
+from tailsum.distributions.tabulated import CountMixture, check_weights, pair_components
 from tailsum.distributions.values import PROBABILITY, parameter, part, remembered
 from tailsum_backends import Array
 
@@ -31,9 +34,14 @@ class Mixture(Severity):
     weights: Array = parameter(PROBABILITY, vector=True)
 
     def __new__(cls, components: Any = None, weights: Any = None) -> Any:
-        if isinstance(components, (list, tuple)) and any(isinstance(c, Count) for c in components):
+        listed = isinstance(components, (list, tuple)) or labels_of(components) is not None
+        if listed and any(isinstance(component, Count) for component in components):
             return CountMixture(components, weights)
         return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        pair_components(self)
+        super().__post_init__()
 
     def _validate(self) -> None:
         check_weights(self, self.weights, len(self.components))
@@ -43,21 +51,21 @@ class Mixture(Severity):
         return [(weights[i], component) for i, component in enumerate(self.components)]
 
     def _average(self, quantity: Callable[[Severity], Array]) -> Array:
-        total = 0.0
-        for weight, component in self._pairs():
+        def term(weight: Array, component: Severity) -> Array:
             value = quantity(component)
             # An infinite moment with no weight counts for nothing.
             if not self._backend.certainly(weight > 0):
                 value = self._xp.where((weight > 0) | self._xp.isfinite(value), value, 0.0)
-            total = total + weight * value
-        return total
+            return weight * value
+
+        return pairwise_sum(term(*pair) for pair in self._pairs())
 
     def _cdf(self, x: Array) -> Array:
         below = self._average(lambda component: component._cdf(x))
         return self._backend.select(below > 0.75, lambda: 1 - self._sf(x), lambda: below)
 
     def _sf(self, x: Array) -> Array:
-        return self._xp.clip(self._average(lambda component: component._sf(x)), max=1.0)
+        return at_most_one(self._xp, self._average(lambda component: component._sf(x)))
 
     def _log_average(self, log: Callable[[Severity], Array]) -> Array:
         xp = self._xp
@@ -66,6 +74,15 @@ class Mixture(Severity):
 
     def _log_chance(self, x: Array, upper: bool) -> Array:
         return self._log_average(lambda component: component._log_chance(x, upper))
+
+    def _between(self, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component._between(low, high))
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        return self._log_average(lambda component: component._log_between(low, high))
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component._moment_between(order, low, high))
 
     def _pmf(self, x: Array) -> Array:
         return self._average(lambda component: component._pmf(x))
@@ -78,6 +95,9 @@ class Mixture(Severity):
 
     def _moment_below(self, order: int, x: Array) -> Array:
         return self._average(lambda component: component._moment_below(order, x))
+
+    def _stop_loss(self, x: Array) -> Array:
+        return self._average(lambda component: component._stop_loss(x))
 
     def _raw_moment(self, order: int) -> Array:
         return self._average(lambda component: component._raw_moment(order))
@@ -95,6 +115,7 @@ class Mixture(Severity):
         whole = self._average(lambda component: xp.exp(component._log_mgf(t)))
         return xp.where(change > -0.5, xp.log1p(change), xp.log(whole))
 
+    @remembered
     def _decay(self) -> Decay:
         """That of the heaviest component among those that reach the top."""
         xp, top, best = self._xp, self._support()[1], self._decays(-math.inf, math.inf, 0.0)
@@ -118,6 +139,7 @@ class Mixture(Severity):
             high = xp.maximum(high, xp.where(weight > 0, last, -math.inf))
         return low, high
 
+    @remembered
     def _support(self) -> tuple[Array, Array]:
         return self._extremes(lambda component: component._support())
 
@@ -127,10 +149,16 @@ class Mixture(Severity):
         xp, backend = self._xp, self._backend
         points = xp.concat([self._atoms()[0], self._kinks(), backend.asarray([math.inf])])
         points = xp.sort(xp.where(points > -math.inf, points, math.inf))
+        if not backend.is_traced(points):  # each component is evaluated at each point
+            points = xp.sort(xp.unique_values(points))
         finite = points < math.inf
         x = xp.where(finite, points, 0.0)
-        cdf, sf = xp.where(finite, self._cdf(x), 1.0), xp.where(finite, self._sf(x), 0.0)
-        return points, cdf, sf, xp.where(finite, self._pmf(x), 0.0)
+        law: Severity = self
+        if self._discrete:
+            values, chances = self._atoms()
+            law = self._as(Empirical, values=values, weights=chances)
+        cdf, sf = xp.where(finite, law._cdf(x), 1.0), xp.where(finite, law._sf(x), 0.0)
+        return points, cdf, sf, xp.where(finite, law._pmf(x), 0.0)
 
     def _invert(self, level: Level) -> Array:
         backend, xp = self._backend, self._xp

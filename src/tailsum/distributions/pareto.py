@@ -17,6 +17,9 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
 from tailsum_backends import Array
 
+# Up to this hazard, a limited mean is nearly all limit, and so many terms give the rest in full.
+_EARLY, _EARLY_TERMS = 0.01, 7
+
 
 class _GeneralizedPareto(ByHazard):
     """Four families that differ only in how they name a GPD's parameters."""
@@ -74,9 +77,21 @@ class _GeneralizedPareto(ByHazard):
         )
 
     def _moment_below(self, order: int, x: Array) -> Array:
-        if order == 1:
-            return self._limited_mean(x) - x * self._sf(x)
-        return super()._moment_below(order, x)
+        if order > 1:
+            return super()._moment_below(order, x)
+        xp, (xi, scale, threshold), hazard = self._xp, self._standard(), self._hazard(x)
+        early = hazard * (1 + xp.abs(xi)) < _EARLY
+
+        def by_series() -> Array:  # of the integral of grown(xi, h) exp(−h) up to the hazard
+            h, total, coefficient = xp.where(early, hazard, 0.0), 0.0, 1.0
+            for n in range(1, _EARLY_TERMS + 1):
+                total = total + coefficient * h ** (n + 1) / math.factorial(n + 1)
+                coefficient = (xi - 1) * coefficient + (-1) ** n
+            return scale * total - threshold * xp.expm1(-h)
+
+        return self._backend.select(
+            early, by_series, lambda: self._limited_mean(x) - x * self._sf(x)
+        )
 
     def _stop_loss(self, x: Array) -> Array:
         start = self._xp.maximum(x, self._standard()[2])

@@ -73,11 +73,11 @@ def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: 
         total = total + xp.sum(terms, axis=(0, 1))
     endless = outer == 0
     if not backend.certainly(~endless):
-        total = total + xp.where(endless, _remainder(backend, term, start, end), 0.0)
+        total = total + xp.where(endless, remainder(backend, term, start, end), 0.0)
     return xp.where(used, total, 0.0)
 
 
-def _remainder(backend: Backend, term: Function, start: Array, end: Array) -> Array:
+def remainder(backend: Backend, term: Function, start: Array, end: Array) -> Array:
     """What lies past `end`, if the terms go on falling as they do there."""
     xp, stretch = backend.xp, (end - start) / 4
     before, last = xp.unstack(term(xp.stack([end - stretch, end])))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.layer import Layer
 from tailsum.distributions.levels import Level
 from tailsum.distributions.mapped import Mapped
@@ -70,13 +71,8 @@ class Ramped(Mapped):
         return points, xp.concat([xp.where(inside, chances, 0.0), self._flats()])
 
     def _pmf(self, x: Array) -> Array:
-        xp, (points, chances) = self._xp, self._atoms()
-        order = xp.argsort(points)
-        sums = xp.cumulative_sum(xp.take(chances, order), include_initial=True)
-        after, before = (
-            xp.searchsorted(xp.take(points, order), x, side=side) for side in ("right", "left")
-        )
-        return self._backend.take(sums, after) - self._backend.take(sums, before)
+        points, chances = self._atoms()
+        return self._as(Empirical, values=points, weights=chances)._weight_at(x)
 
     def _decay(self) -> Decay:
         inner, bounded = self.severity._decay(), self.highs[-1] < math.inf

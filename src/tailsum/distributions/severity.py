@@ -12,12 +12,15 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.levels import Level
 from tailsum.distributions.quadrature import Decay, Function, over_quantiles
+from tailsum.distributions.rounding import excess_over
 from tailsum.distributions.values import remembered
 from tailsum_backends import Array
 from tailsum_backends.roots import HUGE, TINY, positive_root
 
 # From this many levels, a table of brackets repays building it.
 _MANY_LEVELS = 1000
+# A longer table would save the root finder no step.
+_MOST_RUNGS = 4096
 
 
 class Severity(Distribution):
@@ -42,7 +45,7 @@ class Severity(Distribution):
     def moment(self, order: float) -> Array:
         """E[X^order]."""
         power = self._order(order)
-        return self._answer(lambda bound: bound._real_moment(power))
+        return self._moment(f"moment of order {power}", power, lambda b: b._real_moment(power))
 
     def limited_moment(self, x: Any, order: float) -> Array:
         """E[min(X, x)^order]."""
@@ -58,15 +61,23 @@ class Severity(Distribution):
         return self._at(x, within, lambda _, x: x**power, lambda bound: bound._real_moment(power))
 
     def mean_excess(self, x: Any) -> Array:
-        """E[X − x | X > x]; NaN where no claim exceeds x."""
+        """E[X − x | X > x]; NaN, with a warning, where no claim exceeds x."""
         return self._at(
-            x, lambda b, x: b._stop_loss(x) / b._sf(x), lambda *_: math.inf, lambda _: math.nan
+            x,
+            lambda b, x: b._mean_excess(x),
+            lambda *_: math.inf,
+            lambda _: math.nan,
+            "the mean excess is NaN where no claim exceeds x",
         )
 
     def loss_size_index(self, x: Any) -> Array:
         """The share of the mean that comes from claims up to x; 0 if the mean is infinite."""
         return self._at(
-            x, lambda b, x: b._moment_below(1, x) / b._cumulant(1), lambda *_: 0.0, lambda _: 1.0
+            x,
+            lambda b, x: b._moment_below(1, x) / b._cumulant(1),
+            lambda *_: 0.0,
+            lambda _: 1.0,
+            "the loss size index is NaN, as the mean is 0",
         )
 
     def extreme_value_index(self) -> Array:
@@ -164,6 +175,10 @@ class Severity(Distribution):
     def _if_moment(self, order: float, value: Array) -> Array:
         return self._xp.where(order * self._decay().index < 1, value, math.inf)
 
+    def _moment_exists(self, order: float) -> Array:
+        # Nothing is known of a lower tail without an end.
+        return (order * self._decay().index < 1) & (self._support()[0] > -math.inf)
+
     def _moment_above(self, order: int, x: Array) -> Array:
         """E[X^order; X > x]."""
         return self._if_moment(order, self._integral(lambda y: y**order, x, self._infinity()))
@@ -201,15 +216,15 @@ class Severity(Distribution):
         if order == 1:
             return mean
         (center,) = cumulants.finite_part(self._xp, [mean])
+        # The mean's own rounding would skew a narrow law, and give a lone atom a spread.
+        if order == 3 or self._atoms()[0].shape[0]:
+            center = (
+                center + cumulants.finite_part(self._xp, [self._expect(lambda x: x - center)])[0]
+            )
         value = self._expect(lambda x: (x - center) ** order)
         if order == 4:
             value = value - 3 * cumulants.finite_part(self._xp, [self._cumulant(2)])[0] ** 2
         return self._if_moment(order, value)
-
-    def _cumulant_from_raw(self, order: int) -> Array:
-        raw = [self._raw_moment(k) for k in range(1, order + 1)]
-        value = cumulants.from_moments(cumulants.finite_part(self._xp, raw))
-        return self._xp.where(raw[-1] < math.inf, value, math.inf)
 
     def _log_mgf(self, t: Array) -> Array:
         xp, decay = self._xp, self._decay()
@@ -234,8 +249,12 @@ class Severity(Distribution):
         return self._moment_below(1, x) + x * self._sf(x)
 
     def _stop_loss(self, x: Array) -> Array:
-        excess = self._moment_above(1, x) - x * self._sf(x)
-        return self._xp.where(excess < 0, 0.0, excess)
+        return excess_over(self._xp, self._moment_above(1, x), x, self._sf(x))
+
+    def _mean_excess(self, x: Array) -> Array:
+        from tailsum.distributions.truncated import mean_excess
+
+        return mean_excess(self, x)
 
     def _invert(self, level: Level) -> Array:
         return self._solve(level, *(self._ladder_bracket(level) or self._bracket(level)))
@@ -259,6 +278,8 @@ class Severity(Distribution):
         xp, scores, ndtr = self._xp, self._backend.arange(-80, 81) / 8, self._backend.special.ndtr
         points = self._landmarks(Level(ndtr(scores), ndtr(-scores)))
         points = xp.sort(xp.where(xp.isfinite(points), points, 0.0))
+        # Each component of a mixture brings landmarks, and is evaluated at all that are kept.
+        points = points[:: 1 + points.shape[0] // _MOST_RUNGS]
         return points, self._cdf(points), self._sf(points)
 
     def _solve(self, level: Level, low: Array, high: Array, done: Array = None) -> Array:
@@ -297,44 +318,3 @@ class Severity(Distribution):
     def _landmarks(self, level: Level) -> Array:
         """Amounts between which `sf` is smooth and gentle, given a ladder of levels."""
         return self._xp.concat([self._kinks(), self._invert(level)])
-
-
-class WithMoments(Severity):
-    """A family of positive claims with closed forms for its moments, and for their two tails."""
-
-    #: Known without the parameters, which spares a traced program the branch for infinite ones.
-    _all_moments: ClassVar[bool] = False
-
-    @abstractmethod
-    def _finite_moment(self, order: int) -> Array:
-        """E[X^order] where it exists, and any finite number elsewhere."""
-
-    @abstractmethod
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
-        """The share of that moment above x, or up to it."""
-
-    def _cdf(self, x: Array) -> Array:
-        return self._moment_share(0, x, False)
-
-    def _sf(self, x: Array) -> Array:
-        return self._moment_share(0, x, True)
-
-    def _raw_moment(self, order: int) -> Array:
-        return self._if_moment(order, self._finite_moment(order))
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._if_moment(
-            order, self._finite_moment(order) * self._moment_share(order, x, True)
-        )
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        if self._all_moments:
-            return self._finite_moment(order) * self._moment_share(order, x, False)
-        return self._backend.select(
-            order * self._decay().index < 1,
-            lambda: self._finite_moment(order) * self._moment_share(order, x, False),
-            lambda: Severity._moment_below(self, order, x),
-        )
-
-    def _cumulant(self, order: int) -> Array:
-        return self._cumulant_from_raw(order)

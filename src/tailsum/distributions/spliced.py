@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 from tailsum._checks import require
-from tailsum.distributions.conditional import Truncated
+from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import (
     log_add,
 )
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.truncated import Truncated
 from tailsum.distributions.values import NONNEGATIVE, PROPER_PROBABILITY, parameter, part
 from tailsum_backends import Array
 
@@ -25,17 +29,22 @@ class Spliced(Severity):
     def _validate(self) -> None:
         self._require_single("Spliced")
         at = self.threshold
-        require(
-            self._backend, self.body._cdf(at) > 0, at, "threshold must have some of body below it"
-        )
-        require(
-            self._backend, self.tail._sf(at) > 0, at, "threshold must have some of tail above it"
-        )
+        for law, upper, wanted in (self.body, False, "body below"), (self.tail, True, "tail above"):
+            some = law._log_chance(at, upper) > -math.inf
+            require(self._backend, some, at, f"threshold must have some of {wanted} it")
 
-    def _factors(self) -> tuple[Array, Array]:
-        """What the chances of the body and of the tail are multiplied by."""
-        weight, at = self.tail_weight, self.threshold
-        return (1 - weight) / self.body._cdf(at), weight / self.tail._sf(at)
+    def _pieces(self) -> tuple[Truncated, Truncated]:
+        if "_truncated" not in self.__dict__:
+            self.__dict__["_truncated"] = (
+                self._as(Truncated, severity=self.body, lower=None, upper=self.threshold),
+                self._as(Truncated, severity=self.tail, lower=self.threshold, upper=None),
+            )
+        pieces: tuple[Truncated, Truncated] = self.__dict__["_truncated"]
+        return pieces
+
+    def _average(self, quantity: Callable[[Severity], Array]) -> Array:
+        body, tail = map(quantity, self._pieces())
+        return (1 - self.tail_weight) * body + self.tail_weight * tail
 
     def _sides(self, x: Array) -> tuple[Array, Array, Array]:
         """Whether x is in the tail, and x held to each side of the threshold."""
@@ -43,43 +52,40 @@ class Spliced(Severity):
         return beyond, where(beyond, self.threshold, x), where(beyond, x, self.threshold)
 
     def _cdf(self, x: Array) -> Array:
-        beyond, low, high = self._sides(x)
-        body, tail = self._factors()
+        (beyond, low, high), (body, tail), weight = self._sides(x), self._pieces(), self.tail_weight
 
         def in_tail() -> Array:
-            above = tail * self.tail._sf(high)
-            below = (1 - self.tail_weight) + tail * self.tail._between(self.threshold, high)
-            return self._xp.where(above < 0.5, 1 - above, below)
+            above = weight * tail._sf(high)
+            return self._backend.select(
+                above < 0.5, lambda: 1 - above, lambda: (1 - weight) + weight * tail._cdf(high)
+            )
 
-        return self._backend.select(beyond, in_tail, lambda: body * self.body._cdf(low))
+        return self._backend.select(beyond, in_tail, lambda: (1 - weight) * body._cdf(low))
 
     def _sf(self, x: Array) -> Array:
-        beyond, low, high = self._sides(x)
-        body, tail = self._factors()
-
-        def in_body() -> Array:
-            above = self.tail_weight + body * self.body._between(low, self.threshold)
-            return self._xp.clip(above, max=1.0)
-
-        return self._backend.select(beyond, lambda: tail * self.tail._sf(high), in_body)
+        (beyond, low, high), (body, tail), weight = self._sides(x), self._pieces(), self.tail_weight
+        return self._backend.select(
+            beyond, lambda: weight * tail._sf(high), lambda: weight + (1 - weight) * body._sf(low)
+        )
 
     def _pmf(self, x: Array) -> Array:
-        body, tail = self._factors()
-        return self._xp.where(
-            x > self.threshold, tail * self.tail._pmf(x), body * self.body._pmf(x)
-        )
+        return self._average(lambda piece: piece._pmf(x))
 
-    def _pieces(self) -> tuple[Truncated, Truncated]:
-        at = self.threshold
-        return (
-            self._as(Truncated, severity=self.body, lower=None, upper=at),
-            self._as(Truncated, severity=self.tail, lower=at, upper=None),
-        )
+    def _log_average(self, log: Callable[[Severity], Array]) -> Array:
+        xp, (body, tail), weight = self._xp, map(log, self._pieces()), self.tail_weight
+        return log_add(xp, xp.log1p(-weight) + body, xp.log(weight) + tail)
 
     def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, (body, tail), weight = self._xp, self._pieces(), self.tail_weight
-        below = xp.log1p(-weight) + body._log_chance(x, upper)
-        return log_add(xp, below, xp.log(weight) + tail._log_chance(x, upper))
+        return self._log_average(lambda piece: piece._log_chance(x, upper))
+
+    def _between(self, low: Array, high: Array) -> Array:
+        return self._average(lambda piece: piece._between(low, high))
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        return self._log_average(lambda piece: piece._log_between(low, high))
+
+    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return self._average(lambda piece: piece._moment_between(order, low, high))
 
     def _logpdf(self, x: Array) -> Array:
         xp, (body, tail), weight = self._xp, self._pieces(), self.tail_weight
@@ -89,52 +95,41 @@ class Spliced(Severity):
         )
 
     def _invert(self, level: Level) -> Array:
-        xp, weight, at = self._xp, self.tail_weight, self.threshold
-        body, tail = self._factors()
-        past = xp.where(level.upper, weight - level.above, level.below - (1 - weight))
-        slack = xp.where(
-            level.upper, *(self._backend.asarray(s) for s in (level.above_slack, level.below_slack))
-        )
-        beyond = past > slack
+        xp, weight, (body, tail) = self._xp, self.tail_weight, self._pieces()
+        rest = 1 - weight
+        past = xp.where(level.upper, weight - level.above, level.below - rest)
+        beyond = ~level.reaches(xp, rest, weight)
 
         def in_body() -> Array:
-            below = xp.minimum(level.below / body, self.body._cdf(at))
-            above = self.body._sf(at) + xp.clip(-past, min=0.0) / body
-            inner = Level(below, above, slack / body, slack / body)
-            return xp.minimum(self.body._invert_closed(inner), at)
+            below, above = (
+                xp.where(beyond, 0.5, level.below / rest),
+                xp.where(beyond, 0.5, -past / rest),
+            )
+            return body._invert_closed(level.carried(xp, below, above, 1 / rest))
 
         def in_tail() -> Array:
-            below = self.tail._cdf(at) + xp.where(beyond, past, weight / 2) / tail
-            above = xp.where(beyond, level.above, weight / 2) / tail
-            inner = Level(below, above, slack / tail, slack / tail)
-            return xp.maximum(self.tail._invert(inner), at)
+            below, above = (
+                xp.where(beyond, chance / weight, 0.5) for chance in (past, level.above)
+            )
+            return tail._invert(level.carried(xp, below, above, 1 / weight))
 
         return self._backend.select(beyond, in_tail, in_body)
 
     def _moment_above(self, order: int, x: Array) -> Array:
-        _, low, high = self._sides(x)
-        body, tail = self._factors()
-        within = self.body._moment_between(order, low, self.threshold)
-        return body * within + tail * self.tail._moment_above(order, high)
+        return self._average(lambda piece: piece._moment_above(order, x))
 
     def _moment_below(self, order: int, x: Array) -> Array:
-        _, low, high = self._sides(x)
-        body, tail = self._factors()
-        within = self.tail._moment_between(order, self.threshold, high)
-        return body * self.body._moment_below(order, low) + tail * within
+        return self._average(lambda piece: piece._moment_below(order, x))
 
     def _raw_moment(self, order: int) -> Array:
-        body, tail = self._factors()
-        below = self.body._moment_below(order, self.threshold)
-        return body * below + tail * self.tail._moment_above(order, self.threshold)
+        return self._average(lambda piece: piece._raw_moment(order))
 
     def _cumulant(self, order: int) -> Array:
-        return self._cumulant_from_raw(order)
+        each = [[piece._cumulant(j + 1) for j in range(order)] for piece in self._pieces()]
+        return cumulants.of_mixture(self._xp, [1 - self.tail_weight, self.tail_weight], each)
 
     def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        xp, (body, tail), at = self._xp, self._factors(), self.threshold
-        below = self.body._integral(function, low, xp.minimum(high, at))
-        return body * below + tail * self.tail._integral(function, xp.maximum(low, at), high)
+        return self._average(lambda piece: piece._integral(function, low, high))
 
     def _decay(self) -> Decay:
         return self.tail._decay()
@@ -143,14 +138,9 @@ class Spliced(Severity):
         return self.body._support()[0], self.tail._support()[1]
 
     def _atoms(self) -> tuple[Array, Array]:
-        xp, at = self._xp, self.threshold
-        body, tail = self._factors()
-        (low, low_chances), (high, high_chances) = self.body._atoms(), self.tail._atoms()
-        chances = [
-            xp.where(low <= at, body * low_chances, 0.0),
-            xp.where(high > at, tail * high_chances, 0.0),
-        ]
-        return xp.concat([low, high]), xp.concat(chances)
+        concat, weight = self._xp.concat, self.tail_weight
+        (low, low_chances), (high, high_chances) = (piece._atoms() for piece in self._pieces())
+        return concat([low, high]), concat([(1 - weight) * low_chances, weight * high_chances])
 
     @property
     def _discrete(self) -> bool:
@@ -164,4 +154,4 @@ class Spliced(Severity):
         return self._joined(self.body._kinks(), self.tail._kinks())
 
     def _landmarks(self, level: Level) -> Array:
-        return self._joined(self.body._landmarks(level), self.tail._landmarks(level))
+        return self._joined(*(piece._landmarks(level) for piece in self._pieces()))

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence, Sized
+from typing import Any, ClassVar
 
-from tailsum._checks import require
+import numpy as np
+
+from tailsum._checks import as_numbers, brief, require
+from tailsum._labels import by_label, is_unnamed, labels_of
 from tailsum.distributions import cumulants
 from tailsum.distributions.complex_math import is_complex, log_average, times_log1p
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial
 from tailsum.distributions.empirical import Empirical
-from tailsum.distributions.levels import Level
+from tailsum.distributions.levels import Level, pairwise_sum
 from tailsum.distributions.logs import (
     log_add,
     log_of,
@@ -23,6 +26,27 @@ from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
 
 _MOST_VALUES = 2**22
+# A table for a Series of counts fills the gaps between them, in 80 MB at most.
+_LONGEST_FILLED = 10**7
+# Each figure visits every component, and a quantile of so many takes minutes.
+_MOST_COMPONENTS = 100_000
+
+
+def pair_components(mixture: Value) -> None:
+    """Check the size of a new mixture, and put labelled weights in the order of its components."""
+    fields = mixture.__dict__
+    components, weights = by_label(components=fields["components"], weights=fields["weights"])
+    if isinstance(components, Sized) and len(components) > _MOST_COMPONENTS:
+        raise ValueError(
+            f"a Mixture takes at most {_MOST_COMPONENTS:,} components, got {len(components):,}; "
+            "group similar ones, or use Empirical for fixed amounts"
+        )
+    labels = labels_of(weights)
+    if labels_of(components) is not None:
+        components = list(components)
+    elif labels is not None and set(labels) == set(range(len(labels))):
+        weights = weights.sort_index()  # the labels are places in the list, as from value_counts
+    fields.update(components=components, weights=weights)
 
 
 def check_weights(mixture: Value, weights: Array, components: int) -> None:
@@ -38,10 +62,43 @@ def _require_unit_sum(owner: Value, name: str, chances: Array) -> None:
 
 
 class TabulatedCount(Count):
-    """`start`, `start + 1`, … claims, with these `probabilities`, which add up to 1."""
+    """`start`, `start + 1`, … claims, with these `probabilities`, which add up to 1.
+
+    The index of a pandas Series gives the counts, in any order, as from
+    `value_counts(normalize=True)`. Those that it leaves out have no chance.
+    """
 
     probabilities: Array = parameter(PROBABILITY, vector=True)
     start: Array = parameter(WHOLE, default=0)
+
+    def __post_init__(self) -> None:
+        labels = labels_of(self.probabilities)
+        if labels is not None and not is_unnamed(labels):
+            self._fill_in(labels)
+        super().__post_init__()
+
+    def _fill_in(self, labels: list[Any]) -> None:
+        counts = np.asarray(labels)
+        usable = counts.dtype.kind in "fiu" and counts.ndim == 1 and len(set(labels)) == len(labels)
+        if not usable or not np.all(WHOLE.contains(np, counts)):
+            raise ValueError(
+                "the index of probabilities must be distinct whole numbers of claims, got "
+                f"{brief(labels)}; pass .to_numpy() to count from start"
+            )
+        first, length = counts.min(), int(np.ptp(counts)) + 1
+        if not np.all(np.isin(self.start, (0, first))):
+            raise ValueError(
+                f"start is {brief(self.start)}, but the index of probabilities starts at {first}; "
+                "leave start out, or pass .to_numpy()"
+            )
+        if length > _LONGEST_FILLED:
+            raise ValueError(
+                f"the index of probabilities spans {length:,} counts, and a table takes at most "
+                f"{_LONGEST_FILLED:,}; use a Mixture of FixedCounts"
+            )
+        masses = np.zeros(length)
+        masses[(counts - first).astype(np.int64)] = as_numbers("probabilities", self.probabilities)
+        self.__dict__.update(probabilities=masses, start=first)
 
     def _validate(self) -> None:
         self._require_single("TabulatedCount")
@@ -132,6 +189,10 @@ class CountMixture(Count):
     components: Sequence[Count] = part(Count, many=True)
     weights: Array = parameter(PROBABILITY, vector=True)
 
+    def __post_init__(self) -> None:
+        pair_components(self)
+        super().__post_init__()
+
     def _validate(self) -> None:
         check_weights(self, self.weights, len(self.components))
 
@@ -154,7 +215,7 @@ class CountMixture(Count):
         return self._log_sum(lambda count: count._log_chance(x, upper))
 
     def _tail(self, k: Array, upper: bool) -> Array:
-        return sum(w * tail for w, tail in self._each(lambda count: count._tail(k, upper)))
+        return pairwise_sum(w * tail for w, tail in self._each(lambda count: count._tail(k, upper)))
 
     def _mean_in_tail(self, k: Array, upper: bool) -> Array:
         return sum(w * mean for w, mean in self._each(lambda count: count._mean_in_tail(k, upper)))

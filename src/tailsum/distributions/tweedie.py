@@ -13,6 +13,7 @@ from tailsum.distributions.logs import (
     log_sum,
 )
 from tailsum.distributions.quadrature import Decay, Function, over_quantiles
+from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, Domain, parameter
 from tailsum_backends import Array
@@ -88,12 +89,12 @@ class Tweedie(Severity):
     def _cdf(self, x: Array) -> Array:
         xp = self._xp
         below = xp.exp(-self._compound()[0]) + xp.where(x > 0, self._part(0, x, False), 0.0)
-        return xp.where(x < 0, 0.0, xp.where(below > 1, 1.0, below))
+        return xp.where(x < 0, 0.0, at_most_one(xp, below))
 
     def _sf(self, x: Array) -> Array:
         xp = self._xp
         above = xp.where(x > 0, self._part(0, x, True), -xp.expm1(-self._compound()[0]))
-        return xp.where((x < 0) | (above > 1), 1.0, above)
+        return xp.where(x < 0, 1.0, at_most_one(xp, above))
 
     def _pmf(self, x: Array) -> Array:
         return self._xp.exp(self._logpmf(x))

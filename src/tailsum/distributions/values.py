@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar, cast, dataclass_transform
 import numpy as np
 
 from tailsum._checks import as_numbers, brief, move, require
+from tailsum.distributions import labelled
 from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytrees
 
 Kept = TypeVar("Kept")
@@ -81,12 +82,20 @@ class Value(_Fields):
     """
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
+        for field, value in self._items():
             if "kind" in field.metadata:
                 self.__dict__[field.name] = _checked_part(field, value)
-            elif "domain" in field.metadata and not (value is None and field.default is None):
+        # A batch's labels run through all the parts. Those of a vector concern this value alone.
+        batch = labelled.shared(inner._batch_labels for inner in self._parts())
+        vector: labelled.Labels = {}
+        for field, value in self._items():
+            if "domain" in field.metadata and not (value is None and field.default is None):
+                value = labelled.aligned(
+                    field.name, value, vector if field.metadata["vector"] else batch
+                )
                 self.__dict__[field.name] = _checked_parameter(field, value)
+        if batch:
+            self.__dict__["_kept_labels"] = batch
         if type(self)._validate is not Value._validate:
             with np.errstate(all="ignore"):
                 self._bound()._validate()
@@ -96,6 +105,23 @@ class Value(_Fields):
 
     def _items(self) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
         return ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+
+    def _parts(self) -> Iterator[Value]:
+        for field, value in self._items():
+            if "kind" in field.metadata:
+                yield from value if field.metadata["many"] else [value]
+
+    @functools.cached_property
+    def _depth(self) -> int:
+        return max((1 + inner._depth for inner in self._parts()), default=0)
+
+    @property
+    def _batch_labels(self) -> labelled.Labels:
+        return dict(self.__dict__.get("_kept_labels", {}))
+
+    def _in_batch_order(self, name: str, value: Any) -> Array:
+        """A method's argument as numbers, matched by label with a batch of parameters."""
+        return as_numbers(name, labelled.aligned(name, value, self._batch_labels))
 
     def _parameters(self) -> Iterator[tuple[dataclasses.Field[Any], Array]]:
         """Every numeric field, those of parts included."""
@@ -128,8 +154,7 @@ class Value(_Fields):
     @property
     def _precision(self) -> float:
         """The relative error that quadrature inside this value, or inside its parts, may add."""
-        parts = [v if f.metadata["many"] else [v] for f, v in self._items() if "kind" in f.metadata]
-        return max((inner._precision for group in parts for inner in group), default=0.0)
+        return max((inner._precision for inner in self._parts()), default=0.0)
 
     @classmethod
     def _adopt(cls, value: Any) -> Any:

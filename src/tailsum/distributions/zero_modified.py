@@ -8,7 +8,7 @@ from abc import abstractmethod
 from tailsum._checks import as_numbers, require
 from tailsum.distributions import cumulants
 from tailsum.distributions.complex_math import expm1, log_average, times_log1p
-from tailsum.distributions.count import Count
+from tailsum.distributions.count import FEW_COUNTS, Count
 from tailsum.distributions.counts import Binomial, NegativeBinomial, Poisson, WithOthers
 from tailsum.distributions.logs import (
     log_add,
@@ -21,6 +21,8 @@ from tailsum_backends import Array
 
 # Below this, a tail is so far out that its continued fraction converges in a few terms.
 _FAINT = 1e-30
+# A positive count whose mean is within this of 1 has raw moments that nearly cancel.
+_NEARLY_ONE = 0.01
 
 
 class _ZeroChanged(Count):
@@ -34,55 +36,79 @@ class _ZeroChanged(Count):
         positive = self.count._sf(self._backend.asarray(0.0))
         require(self._backend, positive > 0, positive, "count must have a chance of being above 0")
 
+    @property
+    def _plain(self) -> Count:
+        """The count under any earlier changes at zero, which this one overrides."""
+        return self.count._plain if isinstance(self.count, _ZeroChanged) else self.count
+
     def _factor(self) -> Array:
-        return (1 - self._zero()) / self.count._tail(self._backend.asarray(0.0), True)
+        return (1 - self._zero()) / self._plain._tail(self._backend.asarray(0.0), True)
 
     def _unmodified(self) -> tuple[Array, Count]:
-        factor, plain = self.count._unmodified()
+        factor, plain = self._plain._unmodified()
         return self._factor() * factor, plain
 
     def _tail(self, k: Array, upper: bool) -> Array:
         if upper:
-            return self._factor() * self.count._tail(k, True)
-        return self._zero() + self._factor() * self.count._between(self._backend.asarray(0.0), k)
+            return self._factor() * self._plain._tail(k, True)
+        return self._zero() + self._factor() * self._plain._between(self._backend.asarray(0.0), k)
 
     def _log_chance(self, x: Array, upper: bool) -> Array:
         xp, log_factor = self._xp, log_of(self._xp, self._factor())
         if upper:
-            return log_factor + self.count._log_chance(x, True)
-        some = self.count._log_between(self._backend.asarray(0.0), x)
+            return log_factor + self._plain._log_chance(x, True)
+        some = self._plain._log_between(self._backend.asarray(0.0), x)
         return log_add(xp, log_of(xp, self._zero()), log_factor + some)
 
     def _log_mass(self, k: Array) -> Array:
         xp = self._xp
         return xp.where(
-            k > 0, log_of(xp, self._factor()) + self.count._log_mass(k), log_of(xp, self._zero())
+            k > 0, log_of(xp, self._factor()) + self._plain._log_mass(k), log_of(xp, self._zero())
         )
 
     def _mean_in_tail(self, k: Array, upper: bool) -> Array:
-        return self._factor() * self.count._mean_in_tail(k, upper)
+        return self._factor() * self._plain._mean_in_tail(k, upper)
 
     def _cumulant(self, order: int) -> Array:
-        own = [self.count._cumulant(j + 1) for j in range(order)]
-        value = cumulants.of_mixture(self._xp, self._weights(), [[0 * own[0]] * order, own])
-        return self._xp.where(value < 0, 0.0, value) if order == 2 else value
+        own = [self._plain._cumulant(j + 1) for j in range(order)]
+        if order == 1:
+            return self._factor() * own[0]
+        zero = self._zero()
+        positive = [self._given_positive(own[: j + 1]) for j in range(order)]
+        return cumulants.of_mixture(self._xp, [zero, 1 - zero], [[0 * zero] * order, positive])
+
+    def _given_positive(self, own: list[Array]) -> Array:
+        """The last cumulant of the count given that it is not zero, from as many of its own."""
+        xp, count, zero = self._xp, self._plain, self._backend.asarray(0.0)
+        none, some = count._tail(zero, False), count._tail(zero, True)
+        if len(own) == 1:
+            return own[0] / some
+        # Taking out a rare zero moves the cumulants little. A common one leaves raw moments exact.
+        rare = cumulants.of_mixture(xp, [-none / some, 1 / some], [[0 * some] * len(own), own])
+        common = cumulants.from_moments([m / some for m in cumulants.to_moments(own)])
+        few = count._tail(zero + FEW_COUNTS, True) < _FAINT * some
+        return self._backend.select(
+            few & (own[0] / some < 1 + _NEARLY_ONE),
+            lambda: count._cumulant_by_sum(len(own)),
+            lambda: xp.where(none < some, rare, common),
+        )
 
     def _weights(self) -> list[Array]:
         """This is a mixture of zero and the count, whose weight on zero may be negative."""
         zero = self._backend.asarray(0.0)
-        shift = self._zero() - self.count._tail(zero, False)
-        return [shift / self.count._tail(zero, True), self._factor()]
+        shift = self._zero() - self._plain._tail(zero, False)
+        return [shift / self._plain._tail(zero, True), self._factor()]
 
     def _log_pgf(self, change: Array) -> Array:
-        own = self.count._log_pgf(change)
+        own = self._plain._log_pgf(change)
         return log_average(self._xp, self._weights(), [self._xp.zeros_like(own), own])
 
     def _log_slope(self, change: Array) -> Array:
-        return self._xp.log(self._factor()) + self.count._log_slope(change)
+        return self._xp.log(self._factor()) + self._plain._log_slope(change)
 
     @property
     def _heavy(self) -> bool:
-        return self.count._heavy
+        return self._plain._heavy
 
     def _thinned(self, share: Array) -> Count:
         zero = self._xp.clip(self._xp.exp(self._log_pgf(-share)), max=1.0)
@@ -90,7 +116,7 @@ class _ZeroChanged(Count):
 
     def _support(self) -> tuple[Array, Array]:
         xp, zero = self._xp, self._zero()
-        low, high = self.count._support()
+        low, high = self._plain._support()
         return xp.where(zero > 0, 0.0, xp.clip(low, min=1.0)), xp.where(zero < 1, high, 0.0)
 
 
@@ -125,10 +151,8 @@ class _Extended(WithOthers):
 
     def _log_ways(self, k: Array) -> Array:
         """log(Γ(k + 1 + shape)/(Γ(1 + shape) k!))."""
-        xp, shape = self._xp, self._shape + 1
-        near, far = shape / (k + 1 + shape), (k + 1) / (k + 1 + shape)
-        kernel = self._backend.special.log_beta_kernel(shape, k + 1, near, far)
-        return kernel - shape * xp.log(near) - (k + 1) * xp.log1p(-near) - xp.log(k + shape)
+        shape = self._shape + 1
+        return -self._xp.log(k + shape) - self._backend.special.betaln(k + 1, shape)
 
     def _tail(self, k: Array, upper: bool) -> Array:
         # An incomplete beta function whose second argument is not positive, by quadrature.
@@ -183,9 +207,16 @@ class _Extended(WithOthers):
 
     def _cumulant(self, order: int) -> Array:
         mean = self.p / (1 - self.p) / grown(self._xp, -self._shape, self._span)
+        if order == 1:
+            return mean
         # E[N^k] is the mean times E[(1 + the others)^(k − 1)].
         others = [self._others()._cumulant(j) + float(j == 1) for j in range(1, order)]
-        return cumulants.from_moments([mean * m for m in [1.0, *cumulants.to_moments(others)]])
+        raw = [mean * m for m in [1.0, *cumulants.to_moments(others)]]
+        return self._backend.select(
+            (mean < 1 + _NEARLY_ONE) & (self.p**FEW_COUNTS < _FAINT),
+            lambda: self._cumulant_by_sum(order),
+            lambda: cumulants.from_moments(raw),
+        )
 
     def _support(self) -> tuple[Array, Array]:
         return self._backend.asarray(1.0), self._backend.asarray(math.inf)
