@@ -120,6 +120,12 @@ def test_the_errors_of_very_large_counts(factor):
     close(fit.stderr["shape"] / shape, 0.4**0.5 * (1 + shape / rate), 5e-3)
 
 
+def test_the_errors_with_very_large_weights():
+    x = even(stats.lognorm(1), 300)
+    fit = ts.fit(ts.Lognormal, x, weights=np.full(300, 1e9 + 0.5))
+    close(list(fit.stderr.values()), np.log(x).std() / np.sqrt([3e11, 6e11]), 1e-3)
+
+
 def test_an_end_that_the_likelihood_does_not_bound_is_infinite():
     x = 1e4 * (1 - np.random.default_rng(3).random(200)) ** (-1 / 1.2)
     fit, logs = ts.fit(ts.Lognormal, x, 1e4), np.log(x / 1e4)
@@ -191,6 +197,12 @@ def test_nan_comes_with_a_warning():
         nothing = ts.fit_counts(ts.Poisson, [0, 0])
     with pytest.warns(ts.FitWarning, match="no standard error"):
         assert nothing.interval("rate") == (0, 0, math.inf)
+
+
+def test_a_shape_that_may_be_infinite_has_an_infinite_error():
+    fit = ts.fit_counts(ts.NegativeBinomial, [3, 9, 5, 11], method="moments")
+    assert fit.stderr["shape"] == math.inf
+    close(fit.stderr["rate"], np.std([3, 9, 5, 11], ddof=1) / 2, 0.2)
 
 
 def test_bootstrap_samples_that_cannot_be_fitted_are_counted():

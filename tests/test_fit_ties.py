@@ -78,6 +78,17 @@ def test_a_heap_below_the_largest_claim_is_named():
     close(ts.fit(ts.Pareto, x, 1, x == 3).params["alpha"], 1.5, 0.01)
 
 
+def test_weights_make_a_heap_only_where_they_stand_out():
+    logs = np.log(LOGNORMAL)
+    for seed in range(10):
+        weights = np.random.default_rng(seed).integers(1, 10 ** (1 + seed % 2), 500)
+        fit = ts.fit(ts.Lognormal, LOGNORMAL, weights=weights)
+        close(fit.params["mu"], np.average(logs, weights=weights), 1e-8)
+    amounts, counts = np.unique(CAPPED, return_counts=True)
+    with pytest.warns(ts.FitWarning, match="32 claims are tied at 10"):
+        ts.fit(ts.Pareto, amounts, 1, weights=counts)
+
+
 def test_zeros_count_in_the_chance_of_the_tail():
     x = np.append(PARETO, np.zeros(3000))
     assert evt.choose_k(x) == evt.choose_k(PARETO)
@@ -103,6 +114,14 @@ def test_a_mixture_that_collapses_onto_ties_is_refused(family):
     x = np.append(np.ones(150), even(stats.lognorm(0.4, scale=math.exp(0.5)), 150))
     with pytest.raises(ValueError, match=r"150 claims are tied at 1; .* ts.Fixed"):
         ts.fit([family] * 2, x)
+
+
+def test_a_ranking_skips_a_mixture_that_collapses():
+    x = np.append(np.full(150, 2000), LOGNORMAL)
+    with pytest.warns(ts.FitWarning, match="150 claims are tied at 2000"):
+        ranking = ts.rank_fits(x, families=[ts.Gamma, [ts.Lognormal] * 2, ts.Gamma])
+    assert [fit.name for fit in ranking] == ["Gamma"]
+    assert "collapses" in ranking.skipped["Lognormal + Lognormal"]
 
 
 def test_a_mixture_is_not_spent_on_one_outlier():

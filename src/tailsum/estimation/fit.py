@@ -22,7 +22,7 @@ from tailsum_backends import host
 
 _RESAMPLES = 200
 # A bootstrap may lose this share of its samples before its tails are in doubt.
-_MOST_LOST = 0.02
+_MOST_LOST = 0.005
 # A search that ends this near to the edge of the range it may use was perhaps stopped by it.
 _EXTREME = LARGEST * 1e-10
 Drawn = TypeVar("Drawn")
@@ -102,9 +102,7 @@ class Fit:
         if errors is None:
             rng = np.random.default_rng(0)
             fits = bootstrap(lambda: self._resampled(rng).params, _RESAMPLES)
-            errors = {
-                name: float(np.std([fit[name] for fit in fits], ddof=1)) for name in self._estimated
-            }
+            errors = {name: _deviation([fit[name] for fit in fits]) for name in self._estimated}
         return {name: errors.get(name, 0.0) for name in self.params}
 
     def interval(self, name: str, level: float = 0.95) -> Interval:
@@ -206,6 +204,11 @@ class Fit:
         )
         note = f"; {self.message}" if self.message else ""
         return f"<{self.name} by {self.method}: {shown}; loglik {self.loglik:.3f}{note}>"
+
+
+def _deviation(values: list[float]) -> float:
+    """Infinite if some are, as a negative binomial's shape is where a sample looks Poisson."""
+    return math.inf if math.inf in values else float(np.std(values, ddof=1))
 
 
 def _open_side(domain: Domain, value: float) -> int:

@@ -14,7 +14,8 @@ from tailsum_backends import Array
 Cost = Callable[[Array], float]
 # A standard error this large, on a log or logit scale, means that the cost is flat that way.
 _FLAT = 50.0
-# Differences are taken over this many standard errors: at first, and at most.
+# Differences are taken over this many standard errors: at first, and at most, unless the
+# cost is so large that its own last digit needs more.
 _SHORTEST, _LONGEST = 1e-3, 0.1
 # Curvatures over one and two such steps agree this well, unless rounding in the cost shows.
 _SMOOTH, _SMOOTH_AT_LONGEST = 1e-3, 2e-2
@@ -64,7 +65,7 @@ def polish(cost: Cost, point: Array, basis: Array | None = None) -> Minimum:
     size, value = point.size, cost(point)
     if not size or value == math.inf:
         return Minimum(point, np.zeros((size, size)), value < math.inf)
-    h = min(max(_SHORTEST, 5e-6 * math.sqrt(abs(value))), _LONGEST)
+    h = max(_SHORTEST, 5e-6 * math.sqrt(abs(value)))
     if basis is None:
         basis = np.diag([_width(cost, point, value, axis) for axis in np.eye(size)])
     again = False
@@ -79,7 +80,7 @@ def polish(cost: Cost, point: Array, basis: Array | None = None) -> Minimum:
         if settled or (turn % 3 == 2 and np.abs(step).max() < _LONGEST):
             allowed = _SMOOTH if h < _LONGEST else _SMOOTH_AT_LONGEST
             if _is_noisy(cost, point, value, h * basis, np.diag(hessian), allowed * h**2):
-                h, settled = min(5 * h, _LONGEST), False
+                h, settled = max(h, min(5 * h, _LONGEST)), False
         basis = basis @ axes * scales
         if np.abs(basis).max() > _FLAT:
             break

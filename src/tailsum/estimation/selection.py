@@ -84,7 +84,7 @@ def rank_fits(
     censored: Any = None,
     *,
     weights: Any = None,
-    families: Sequence[type[Severity]] = FAMILIES,
+    families: Sequence[type[Severity] | list[type[Severity]]] = FAMILIES,
     by: str = "aic",
 ) -> Ranking:
     """Fit each family by maximum likelihood, and rank them by "aic" or "bic".
@@ -93,11 +93,12 @@ def rank_fits(
     """
     one_of("by", by, ("aic", "bic"))
     seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
-    for family in dict.fromkeys(families):
+    for family in dict.fromkeys(tuple(f) if isinstance(f, list) else f for f in families):
         try:
             fits.append(fit_observed(seen, family))
         except ValueError as refusal:
-            skipped[family.__name__] = str(refusal)
+            parts = family if isinstance(family, tuple) else (family,)
+            skipped[" + ".join(part.__name__ for part in parts)] = str(refusal)
     if not fits:
         raise ValueError(
             f"no family could be fitted: {next(iter(skipped.values()), 'none was given')}"

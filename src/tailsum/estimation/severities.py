@@ -79,11 +79,6 @@ def fit(
         family is not Pareto or zero_inflated or tail or "alpha" in (fixed or {})
     ):
         raise ValueError("method='unbiased' estimates the alpha of a plain Pareto; use 'mle'")
-    if isinstance(family, Sequence) and len(family) > _MOST_COMPONENTS:
-        raise ValueError(
-            f"family must list {_MOST_COMPONENTS} components at most, got {len(family):,}; for "
-            "more detail, use ts.Empirical or evt.fit_tail"
-        )
     seen = Observations.of(data, truncation, censored, weights)
     if zero_inflated or family is Tweedie:
         seen = seen.with_zeros_recorded
@@ -105,6 +100,11 @@ def fit_observed(
     threshold: float | None = None,
 ) -> Fit:
     arguments = dict(locals())
+    if isinstance(family, Sequence) and len(family) > _MOST_COMPONENTS:
+        raise ValueError(
+            f"family must list {_MOST_COMPONENTS} components at most, got {len(family):,}; for "
+            "more detail, use ts.Empirical or evt.fit_tail"
+        )
 
     def template(seen: Observations) -> Template:
         body = seen.rows(seen.amounts != 0) if zero_inflated else seen
@@ -238,6 +238,12 @@ def _by_likelihood(
         )
     if (found := polish(cost, point)).converged:
         return found
+    # The search's first strides can carry it past a narrow peak, and onto a plateau.
+    peak = polish(_misfit(template, few), template.point(template.starts(few)[-1]))
+    if peak.converged and cost(peak.point) < cost(found.point):
+        found = polish(cost, peak.point)
+        if found.converged:
+            return found
     if not (flaw := collapse.flaw(template.at(found.point), seen)):
         # Newton's method fails on a ridge or at an edge, where only a direct search goes on.
         point, settled = search(cost, [found.point], 1e-8 + 1e-13 * abs(cost(found.point)))

@@ -50,6 +50,7 @@ def located(family: type, seen: Observations) -> Located:
 
 
 def starts_of(family: type, free: dict[str, Domain], seen: Observations) -> list[dict[str, float]]:
+    """All combinations of candidates, and last of all a narrow law if the claims suggest one."""
     choices = [_candidates(domain, seen) for domain in free.values()]
     found = [dict(zip(free, values, strict=True)) for values in itertools.product(*choices)]
     mean = np.average(seen.amounts, weights=seen.weights)

@@ -21,6 +21,8 @@ _HEAP_RATIO, _NEIGHBORS = 3, 3
 # Below the top there are many amounts to tie by luck, so there a heap must be this unlikely, given
 # the ties at so many amounts on each side.
 _HEAP_CHANCE, _WIDER = 1e-4, 5
+# Nor is it a heap if a quarter of so many scattered amounts on each side have half as many.
+_WIDEST = 20
 # A tie of so few claims never matters, however small the sample.
 _FEW = 4
 # Into how many parts the claims at one amount are cut, to spread them over their cell.
@@ -80,12 +82,21 @@ class Ties:
         near = np.append(before, self.counts[index + 1 : index + 1 + _NEIGHBORS])
         return float(np.median(near)) if near.size >= _NEIGHBORS else math.inf
 
+    def _is_common(self, index: int) -> bool:
+        """Whether scattered amounts nearby tie about as much, as weighted or repeated rows do."""
+        near = slice(max(index - _WIDEST, 0), index + _WIDEST + 1)
+        gaps, counts = np.diff(self.amounts[near]), self.counts[near]
+        # On a lattice, counts only follow the density.
+        if np.median(gaps) < (1 + _OFF_LATTICE) * gaps.min():
+            return False
+        return bool(self.counts[index] <= 2 * np.quantile(counts, 0.75, method="lower"))
+
     @property
     def limit(self) -> Tie | None:
         """A heap at the largest amount. However small, it hides the far tail."""
         last = self.amounts.size - 1
         heaped = last > 0 and self.counts[last] >= _HEAP_RATIO * self._beside(last)
-        return self.at(last) if heaped else None
+        return self.at(last) if heaped and not self._is_common(last) else None
 
     @property
     def _material(self) -> Array:
@@ -108,7 +119,8 @@ class Ties:
             around = np.sort(self.counts[max(index - _WIDER, 0) : index + _WIDER + 1])[:-2]
             luck = (np.sum(around - 1) + 0.5) / max(around.size, 1)
             count = self.counts[index]
-            if count >= _HEAP_RATIO * usual and special.pdtrc(count - 2, luck) < _HEAP_CHANCE:
+            unlikely = special.pdtrc(count - 2, luck) < _HEAP_CHANCE
+            if count >= _HEAP_RATIO * usual and unlikely and not self._is_common(index):
                 return self.at(index)
         return None
 
