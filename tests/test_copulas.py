@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -121,6 +122,25 @@ def test_a_line_with_one_loss_has_an_error_and_a_warning():
         found = ts.fit_copula(ts.GaussianCopula, data)
     close(found.tau[0, 1], stats.kendalltau(*data.values()).statistic, 1e-12)
     assert 0 < found.stderr[0, 1] < 1
+
+
+@pytest.mark.parametrize(
+    ("table", "family"),
+    [
+        (dict, ts.GaussianCopula),
+        (pd.DataFrame, ts.StudentTCopula),
+        (pl.DataFrame, ts.GaussianCopula),
+    ],
+)
+def test_a_portfolio_matches_a_fit_to_its_lines_by_name(table, family, tmp_path):
+    u = ts.StudentTCopula([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]], 4).sample(500, seed=1)
+    found = ts.fit_copula(family, table(dict(zip("abc", u.T, strict=True))))
+    ts.save(found, tmp_path / "fit.tsum")
+    for copula in (found.copula, ts.load(tmp_path / "fit.tsum").copula):
+        book = ts.Portfolio(dict.fromkeys("cab", ts.Uniform(0, 1)), copula)
+        drawn = ts.simulate(book, 4000, seed=1).lines
+        close(stats.kendalltau(drawn["a"], drawn["b"]).statistic, found.tau[0, 1], 0, 0.03)
+        close(stats.kendalltau(drawn["a"], drawn["c"]).statistic, found.tau[0, 2], 0, 0.03)
 
 
 def test_a_fit_matches_rows_by_label():

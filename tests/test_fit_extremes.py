@@ -142,6 +142,14 @@ def test_an_end_that_the_likelihood_does_not_bound_is_infinite():
     assert ts.fit(ts.Lomax, x, 1e4).profile_interval("scale").low == 0
 
 
+@pytest.mark.parametrize(("family", "rtol"), [(ts.Lognormal, 1e-3), (ts.Weibull, 0.03)])
+def test_a_fit_that_runs_toward_a_pareto_can_still_be_used(family, rtol):
+    x = 1e4 * (1 - np.random.default_rng(0).random(40)) ** (-1 / 2.2)
+    with pytest.warns(ts.FitWarning, match="boundary"):
+        fit = ts.fit(family, x, 1e4)
+    close(fit.observed.quantile(0.99), 1e4 * 100 ** np.log(x / 1e4).mean(), rtol)
+
+
 def test_a_failed_fit_is_no_fall_of_the_profile():
     def loglik(value, afresh):
         return -(math.log(value) ** 2) / 2 if value < 5 else None

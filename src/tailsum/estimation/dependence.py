@@ -71,7 +71,8 @@ def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> Co
             found = _matched(make, x[:, [i, j]], -_MOST_TAU)
             matrix[i, j] = matrix[j, i] = math.sin(math.pi / 2 * found)
         matrix = _nearest_correlation(matrix)
-        copula = GaussianCopula(matrix) if family is GaussianCopula else _with_tails(matrix, x)
+        plain = GaussianCopula(matrix) if family is GaussianCopula else _with_tails(matrix, x)
+        copula = _named(plain, names)
     if np.abs(tau - np.eye(lines)).max() > _MOST_TAU:
         warn(
             f"some columns have all but the same ranks, and the fit stops at a tau of {_MOST_TAU}; "
@@ -84,6 +85,8 @@ def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> Co
 def _columns(data: Any) -> tuple[Array, list[Any] | None]:
     """The data as a matrix, and the names of its columns if they have any."""
     names = list(data) if isinstance(data, Mapping) else labels_of(data, "columns")
+    if names is None and isinstance(headings := getattr(data, "columns", None), list):
+        names = headings  # a Polars table
     if names and isinstance(data, Mapping):
         titled = {f"data[{name!r}]": column for name, column in data.items()}
         columns = list(map(as_amounts, titled, by_label(**titled)))
@@ -98,6 +101,13 @@ def _columns(data: Any) -> tuple[Array, list[Any] | None]:
         )
     require(host, np.isfinite(x), x, "data must be finite, with none missing")
     return x, None if names is None or is_unnamed(names) else names
+
+
+def _named(copula: GaussianCopula | StudentTCopula, names: list[Any] | None) -> Copula:
+    """Headings that repeat cannot tell the lines apart, so then only their order does."""
+    if names is None or len(set(texts := tuple(map(str, names)))) < len(texts):
+        return copula
+    return dataclasses.replace(copula, names=texts, _headings=True)
 
 
 def _check_ranks(name: Any, column: Array) -> None:
@@ -189,7 +199,7 @@ def _nearest_correlation(matrix: Array) -> Array:
     return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
 
 
-def _with_tails(matrix: Array, x: Array) -> Copula:
+def _with_tails(matrix: Array, x: Array) -> StudentTCopula:
     from scipy.stats import rankdata
 
     def coincidence(sample: Array) -> float:
