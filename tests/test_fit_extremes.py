@@ -197,7 +197,7 @@ def test_nan_comes_with_a_warning():
         assert math.isnan(ranking[1].stderr["alpha"])
     with pytest.warns(ts.FitWarning, match="standard errors there are NaN"):
         assert np.isnan(evt.threshold_sweep(np.arange(20.0), [14]).xi_stderr).all()
-    with pytest.warns(ts.FitWarning, match="mean excess there is NaN"):
+    with pytest.warns(ts.AccuracyWarning, match="mean excess is NaN"):
         close(evt.mean_excess([1, 2, 4], [2, 4])[1], [2, np.nan], 0)
     with pytest.warns(ts.FitWarning, match="NaN up to k=1"):
         close(evt.hill([1, 2, 4, 4]).value[:2], [np.nan, math.log(2)], 1e-12)

@@ -45,11 +45,6 @@ def mean_excess(data: Any, thresholds: Any = None) -> tuple[Array, Array]:
             "there whatever the tail; judge the tail by evt.threshold_sweep",
             FitWarning,
         )
-    if np.any(at >= x.max()):
-        warn(
-            f"no claim exceeds thresholds of {x.max():g} or more, so the mean excess there is NaN",
-            FitWarning,
-        )
     return at, excess
 
 
