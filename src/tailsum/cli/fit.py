@@ -115,6 +115,10 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         f"Severity chosen: {chosen.name}"
         + (", whose mean is infinite" if chosen.observed.mean() == np.inf else ""),
     ]
+    if censored is not None and censored.any():
+        lines.append(
+            f"{censored.sum():,.0f} claims are censored, so it describes claims with no limit."
+        )
     lines += [f"Wrote {name}" for name in (options.output, options.plot) if name]
     statistics = ("kolmogorov_smirnov", "anderson_darling", "cramer_von_mises")
     return {
