@@ -17,6 +17,11 @@ def count_masses(mean, variance, ratio, zero=None):
     return n[kept], masses[kept].astype(float)
 
 
+def log1p(z):
+    """NumPy's own loses the digits of a small complex number."""
+    return np.log1p(z.real * (2 + z.real) + z.imag**2) / 2 + 1j * np.arctan2(z.imag, 1 + z.real)
+
+
 class Oracle:
     """Subclasses give `sf` and, where they can, `stop_loss`."""
 
@@ -112,3 +117,69 @@ class LaplaceInversion(Oracle):
 
     def stop_loss(self, x):
         return self._invert(x, 1) if x and np.isfinite(self.mean) else self.mean
+
+
+class Bromwich(Oracle):
+    """A total of many claims, by the trapezoid rule on a line to either side of zero.
+
+    `changes(w)` is E[exp(wX)] − 1 for a claim that is at most `cap`.
+    """
+
+    error = 2e-10
+
+    def __init__(self, log_pgf, changes, mean, deviation, cap):
+        self.mean, self.deviation = mean, deviation
+        self.period, self.lines = 60 * deviation + 3 * cap, {}
+        pace = 2 * np.pi / self.period
+        for side in (1, -1):
+            tilt, size = side * min(3 / deviation, 6 / cap), int(10 / deviation / pace)
+            while True:
+                w = tilt + 1j * pace * np.arange(size)
+                logs = log_pgf(changes(w)) - w * mean
+                if (logs[-1] - logs[0]).real < -42:
+                    break
+                size *= 2
+            self.lines[side] = w, np.exp(logs) * np.where(w.imag, 2, 1) / self.period
+
+    def _invert(self, x, power):
+        side = 1 if x > self.mean else -1
+        w, terms = self.lines[side]
+        found = (np.exp(-w * (x - self.mean)) @ (terms / w**power)).real
+        # What the rule's period brings in from the other side, where the answer is known.
+        ratio, gap = 1 / np.expm1(abs(w[0].real) * self.period), self.mean - x
+        if power == 1:
+            return found - ratio if side > 0 else 1 + found + ratio
+        return found - ratio * (side * gap + self.period * (1 + ratio)) + (side < 0) * gap
+
+    def sf(self, x):
+        return 1.0 if x < self.mean - 12 * self.deviation else self._invert(x, 1)
+
+    def stop_loss(self, x):
+        return self.mean - x if x < self.mean - 12 * self.deviation else self._invert(x, 2)
+
+    def quantile(self, p, near=None):
+        low, high = self.mean - 10 * self.deviation, self.mean + self.period / 2
+        return optimize.brentq(lambda x: self.sf(x) - (1 - p), low, high, xtol=1e-300)
+
+
+def integral(function, low, high, panels=24):
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    width = (high - low) / panels
+    x = low + width * (np.arange(panels)[:, None] + (nodes + 1) / 2)
+    return width / 2 * np.sum(np.vectorize(function)(x) @ weights)
+
+
+def layer_stop_losses(log_pgf, claim_sf, limit, attachment, eighths):
+    """E[max(S − k × limit/8, 0)] for a year's total in a layer, from two lattices extrapolated."""
+    found = []
+    for cells in (256, 512):
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        x = attachment + limit * (np.arange(cells)[:, None] + (nodes + 1) / 2) / cells
+        tails, length = claim_sf(x) @ weights / 2, 128 * cells
+        z = np.exp(-2j * np.pi * np.arange(1, length // 2 + 1) / length)
+        spectrum = special.expm1(log_pgf((z - 1) * np.fft.rfft(tails, length)[1:])) / (z - 1)
+        survival = np.fft.irfft(np.append(0, spectrum), length)
+        survival -= survival[-cells:].mean()  # no year reaches the lattice's end
+        sums = np.cumsum(survival[::-1])[::-1] * limit / cells
+        found.append(sums[np.asarray(eighths) * cells // 8])
+    return (4 * found[1] - found[0]) / 3

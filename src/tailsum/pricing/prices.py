@@ -176,7 +176,9 @@ def price(
 def _variance(amounts: Amounts, ramp: Ramp) -> Array:
     with np.errstate(all="ignore"):
         value, error = variance(amounts, ramp)
-    if not error <= amounts.rtol * known(value):
+    # A loss that is all but certain is measured against its own size, not its tiny deviation.
+    floor = (amounts.rtol * ramp.top) ** 2 if ramp.top < math.inf else 0.0
+    if not error <= amounts.rtol * known(value) + floor:
         warn_accuracy(
             f"rtol={amounts.rtol:g} was not met: the variance is {known(value):.6g} ± {error:.2g}"
         )

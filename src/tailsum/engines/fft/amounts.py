@@ -22,6 +22,8 @@ _MOST_CELLS = 2**18
 _FEWEST_CELLS = 4096
 # A window made for one amount is tried for others that lie this far along it.
 _REUSED = 0.5, 0.92
+# A chance is read just to one side of its amount, which this allows for.
+_SAME = 1e-12
 
 
 class Amounts:
@@ -34,7 +36,7 @@ class Amounts:
             float(self._plain._zero_and_positive()[1]),
             float(self._plain._support()[1]),
         )
-        self._curves: list[tuple[float, Curve]] = []
+        self._curves: list[tuple[float, float, Curve]] = []
         self.integrals = Integrals(self._plain, rtol)
         if self._positive:
             self._total = Total(self._plain, host)
@@ -46,13 +48,17 @@ class Amounts:
         size = np.maximum(np.abs(curve.stop_loss(at)), scale / self._total.factor)
         return float((curve.stop_loss_error(at) / (self.rtol / 8 * size))[0])
 
-    def _curve(self, x: float, scale: float) -> Curve:
-        for made_for, curve in reversed(self._curves):
-            near = _REUSED[0] < curve.window.share(x) < _REUSED[1]
-            if abs(made_for - x) <= 1e-12 * x or (near and self._excess(curve, x, scale) <= 1):
+    def _curve(self, x: float, scale: float | None) -> Curve:
+        """For a stop-loss that goes into a figure of this `scale`; with None, for a chance."""
+        for made_for, size, curve in reversed(self._curves):
+            if abs(made_for - x) <= _SAME * x and (scale is None or size <= scale):
                 return curve
-        self._curves.append((x, redone(self._total, lambda total: self._refined(total, x, scale))))
-        return self._curves[-1][1]
+            near = _REUSED[0] < curve.window.share(x) < _REUSED[1]
+            if near and self._excess(curve, x, scale or 0.0) <= 1:
+                return curve
+        curve = redone(self._total, lambda total: self._refined(total, x, scale or 0.0))
+        self._curves.append((x, scale or 0.0, curve))
+        return curve
 
     def _refined(self, total: Total, x: float, scale: float) -> Curve:
         curve, at = curve_at(total, self._start, x, self.rtol), np.array([x])
@@ -83,13 +89,13 @@ class Amounts:
         return backend.xp.reshape(found, x.shape), factor * error
 
     def survival(self, x: Array) -> tuple[Array, float]:
-        return self._one("survival", x, 0.0)
+        return self._one("survival", x, None)
 
     def stop_loss(self, x: Array, scale: float = 0.0) -> tuple[Array, float]:
         """To `rtol` of itself, or of `scale`, the size of the figure that it goes into."""
         return self._one("stop_loss", x, scale)
 
-    def _one(self, figure: str, x: Array, scale: float) -> tuple[Array, float]:
+    def _one(self, figure: str, x: Array, scale: float | None) -> tuple[Array, float]:
         backend, x = self.model._backend, self.model._backend.asarray(x)
         if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
@@ -98,7 +104,11 @@ class Amounts:
             return value, float(error[0])
         if figure == "survival":
             return self.model._zero_and_positive()[1], 1e-14 * self._positive
-        return self.model._cumulant(1) - x, 1e-13 * float(self._plain._cumulant(1))
+        return self._early(x), 1e-13 * float(self._plain._cumulant(1))
+
+    def _early(self, x: Array) -> Array:
+        """The stop-loss before the window, where a year has either no loss or a larger one."""
+        return self.model._cumulant(1) - x * self.model._zero_and_positive()[1]
 
     def area(self, low: Array, high: Array) -> Array:
         """The integral of the stop-loss between two amounts. It is rough, and for derivatives."""
@@ -112,7 +122,7 @@ class Amounts:
         if first < self._start:
             middle = high if last <= self._start else self._start
             rest = self.area(middle, high)
-            return (middle - low) * (self.model._cumulant(1) - (low + middle) / 2) + rest
+            return (middle - low) * self._early((low + middle) / 2) + rest
         # Simpson's rule, on a curve that is tilted for no amount in particular.
         high, shares = high if last < self._top else self._top, np.linspace(0, 1, 2049)
         end = self._start + 1.1 * (min(last, self._top) - self._start)

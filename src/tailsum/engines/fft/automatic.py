@@ -119,10 +119,11 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
         needed = x >= x[0] + _LEAST_SHARE * (end - x[0])
         worst = float(excess[needed].max(initial=0.0))
         if not worst > 1 or curve.cells >= min(_MOST_CELLS, curve.most_cells):
-            noisy = noise / np.maximum(allowed, 1e-2 * rtol * np.abs(survival))
-            failed = x[((excess > 1) | (noisy > 1)) & ~needed]
+            noisy = noise > np.maximum(allowed, 1e-2 * rtol * np.abs(survival))
+            failed = x[((excess > 1) | noisy) & ~needed]
             # No other window will serve the top of this one, so noise there misses the tolerance.
-            worst = max(worst, noisy[needed & (survival < highest)].max(initial=0.0) / 2)
+            misses = noise / np.maximum(2 * allowed, rtol * np.abs(survival))
+            worst = max(worst, misses[needed & (survival < highest)].max(initial=0.0))
             return float(failed[-1] if failed.size else x[0]), worst
         curve.refine(min(more_cells(curve, worst), _MOST_CELLS))
 

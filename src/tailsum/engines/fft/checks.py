@@ -14,6 +14,7 @@ import numpy as np
 
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.total import Total
+from tailsum.engines.fft.window import STEEPEST_DAMPING
 from tailsum_backends import Array
 
 Result = TypeVar("Result")
@@ -24,7 +25,7 @@ _CHECK_ERROR = 1e-7
 # A curve is read at the ends of this many panels, so a shift of one panel is noticed.
 _PANELS = 256
 # Rates of the Laplace transform, over a window: one sees all of it, and one mostly its start.
-_RATES = np.array([4.0, 16.0])
+_RATES = np.array([4.0, STEEPEST_DAMPING])
 
 
 class FailedCheck(ValueError):

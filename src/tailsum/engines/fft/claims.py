@@ -23,6 +23,8 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SCORES = np.arange(-32, 35) / 4
 # The first cells span many octaves, so they are integrated in pieces. In steps.
 FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
+# Few different lengths, as JAX compiles each; and a chance far below any that is asked about.
+_REACHES, _NO_CHANCE = 544 * 8 ** np.arange(5), 1e-80
 # What a family's limited mean is trusted to, unless it says otherwise.
 _FORMULA_ERROR = 1e-11
 
@@ -97,12 +99,19 @@ class Claims:
         backend, values = self.backend, atoms.values
         if self.continuous or not self.atoms.size:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
-            marks = np.minimum(self.marks(step), cells)
+            used = self._cells_used(step, cells)
+            marks = np.minimum(self.marks(step), used)
             arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
-            values = values + backend.run(
-                continuous_tails, (cells,), self.severity._on(backend), *arrays
-            )
+            tails = backend.run(continuous_tails, (used,), self.severity._on(backend), *arrays)
+            values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
         return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
+
+    def _cells_used(self, step: float, cells: int) -> int:
+        """In a large book, claims reach only the first few cells of a fine lattice."""
+        choices = _REACHES[cells // 2 > _REACHES]
+        if not choices.size:
+            return cells
+        return int(choices[self.severity._sf(step * choices) < _NO_CHANCE].min(initial=cells))
 
     def drift(self, tails: Tails, step: float) -> float:
         """How far the lattice's mean is from the family's own limited mean.

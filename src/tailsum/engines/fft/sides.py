@@ -68,6 +68,9 @@ def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
         return ramp.slope_at(0.0) ** 2 * model._cumulant(2), 0.0
     mean, slip = expected(amounts, ramp)
     value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
+    if slip**2 > amounts.rtol / 2 * value:  # a layer that is nearly always used up hardly varies
+        mean, slip = expected(Amounts(model, amounts.rtol / 1000), ramp)
+        value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
     square, level = backend.asarray(0.0), 0.0
     if _is_traced(amounts, ramp):
         # By parts, E[g(S)²] is an integral of the stop-loss over each band.

@@ -20,8 +20,9 @@ BEST_ACCURACY = 1e-14
 _LOG_NEGLIGIBLE = math.log(1e-20)
 # A window's start is confirmed at other tilts than chose it, which can cost the bound this much.
 _LOG_SLACK = 5.0
-# No damping in `choose_tilt` is as steep as the first of these.
-_DAMPINGS = np.geomspace(12, 1e7, 56)
+#: Under a damping of up to this much a span, what lies below a window still does not count.
+STEEPEST_DAMPING = 12.0
+_DAMPINGS = np.geomspace(STEEPEST_DAMPING, 1e7, 56)
 # A start below this share of the end saves too little to be worth having.
 _LEAST_START = 1 / 8
 _EDGES = np.concatenate([np.linspace(0, 1, 65), 2.0 ** (-np.arange(7, 97) / 2)])
