@@ -54,9 +54,13 @@ class Integrand:
             return edges
         return np.append(edges, above[0][0])
 
+    @property
+    def order(self) -> int:
+        return 1 if self.center is None else 2
+
     def spare_power(self, tail_index: float) -> float:
         """Far out, x times the integrand falls as x to minus this, which must be positive."""
-        return self.power / tail_index - (1 if self.center is None else 2)
+        return self.power / tail_index - self.order
 
     def diverges(self, tail_index: float) -> bool:
         return bool(self.ramp.far_slope and tail_index > 0 and self.spare_power(tail_index) < 1e-9)
@@ -140,10 +144,10 @@ def to_infinity(
     """The integral and its error, from the least edge on. Past the greatest, the tail goes on."""
     panels = integrate(integrand, lambda x: (sf(x), np.zeros(x.shape)), edges)
     x = panels.edges[-1] * np.exp([-1.0, 0.0])
-    before, last = x * integrand(x, sf(x))
-    if not last > 0:
+    heights = sf(x)
+    if not (last := (x * integrand(x, heights))[1]) > 0:
         return panels.value, panels.error
-    if not (seen := np.log(before / last)) > 0:
+    if not (seen := -np.diff(np.log(integrand.distort(heights)))[0] - integrand.order) > 0:
         return panels.value, math.inf
     # A power's own rate of fall is known. Any lighter tail falls faster than it was last seen to.
     known = integrand.spare_power(tail_index) if tail_index > 0 else 0.0

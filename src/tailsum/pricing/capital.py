@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from tailsum._checks import as_levels, brief, move, require, warn_accuracy
 from tailsum._text import aligned
@@ -17,7 +18,7 @@ from tailsum.engines.simulation.runs import Block
 from tailsum.engines.unseen import unseen_by_line
 from tailsum.models.portfolio import Portfolio
 from tailsum.results.estimate import Estimate, with_error
-from tailsum.results.years import SCORE, Years, error_of_mean
+from tailsum.results.years import MISS, Years, error_of_mean
 from tailsum_backends import Array, host
 
 # Another backend replays a year to within this, so such a year is on the quantile.
@@ -118,7 +119,7 @@ def _on_host(figure: Estimate) -> Estimate:
 
 
 def _sums(block: Block, amounts: Array, reaches: Array, unit: float) -> Array:
-    """By level and line: powers 0 to 3 beyond the quantile, and 0 and 1 on it and near it."""
+    """By level and line: powers 0 to 3 beyond the quantile, to 2 on it, and to 1 near it."""
     backend, xp, sums = block.backend, block.backend.xp, 0.0
     for lines in block.task.drawer.tiles(block.first, block.size):
         totals = backend.to_numpy(total(lines))
@@ -129,7 +130,7 @@ def _sums(block: Block, amounts: Array, reaches: Array, unit: float) -> Array:
         x, found = backend.to_numpy(picked)[:, : rows.size] / unit, []
         for amount, reach in zip(amounts, reaches, strict=True):
             gap, tie = totals[rows] - amount, _TIE * abs(amount)
-            groups = (gap > tie, 4), (np.abs(gap) <= tie, 2), (np.abs(gap) <= reach, 2)
+            groups = (gap > tie, 4), (np.abs(gap) <= tie, 3), (np.abs(gap) <= reach, 2)
             found.append([(x[:, own] ** k).sum(axis=1) for own, n in groups for k in range(n)])
         sums = sums + np.array(found)
     return sums
@@ -140,7 +141,7 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
     reaches = np.maximum(np.ravel(var.error), 1e-6 * np.abs(amounts))
     unit = float(np.abs(plain._support()).max()) or 1.0
     sums = np.transpose(sum(years._run.map(_sums, amounts, reaches, unit)), (1, 2, 0))
-    count, first, second, third, ties, tied, near, close = sums
+    count, first, second, third, ties, tied, tied_square, near, close = sums
     typical = close / near
     on_quantile = np.where(ties > 0, tied / ties, typical)
     values = unit * (first + (size * (1 - p) - count) * on_quantile) / (size * (1 - p))
@@ -153,9 +154,9 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
     unseen = unseen_by_line(plain)[:, None]
     errors = (unit * error_of_mean(np.array(moments) / size, size) + unseen) / (1 - p)
     # Years on an atom count in part, and their mean is a sample's too.
-    errors = errors + np.where(
-        ties > 1, np.abs(values) * SCORE / np.sqrt(ties) * (1 - count / (size * (1 - p))), 0
-    )
+    spread = np.sqrt(np.abs(tied_square / ties - on_quantile**2) / (ties - 1))
+    part, score = 1 - count / (size * (1 - p)), special.stdtrit(ties - 1, 1 - MISS / 2)
+    errors = errors + np.where(ties > 1, unit * score * spread * part, 0)
     assert isinstance(years.model, Portfolio)
     errors = errors + tabulation_error(years.model) * np.abs(values)
     errors = np.where(np.isfinite(reaches), errors, math.inf)

@@ -29,15 +29,14 @@ from tailsum.models.reinsured import Side
 from tailsum.pricing.distortions import Distortion, as_distortion
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
-from tailsum.results.years import MISS, Years
+from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, host
 
 # Normal scores at which a severity's tail is cut into panels, as far as float64 has chances.
 _SCORES = np.arange(-64, 290) / 8
 # What the special functions behind the closed forms are tested to.
 _FORMULA_ERROR = 1e-10
-# A sample's error comes from the spread among this many parts of it.
-_GROUPS = 25
+_FEWEST_YEARS = 250
 #: Gives a risk's premium under a distortion, and its error.
 Pricer = Callable[[Distortion], tuple[float, float]]
 
@@ -145,23 +144,25 @@ def _of_severity(law: Severity) -> Pricer:
 
 def _of_sample(years: Years) -> Pricer:
     values = move(years.values, host)
-    if values.min() < 0 or values.size < 10 * _GROUPS:
+    if (size := values.size) < _FEWEST_YEARS or values.min() < 0:
         raise ValueError(
-            f"distortion_premium needs {10 * _GROUPS} years or more, none of them negative"
+            f"distortion_premium needs {_FEWEST_YEARS} years or more, none of them negative"
         )
-    plain, whole = years._on(host), np.sort(values)
+    plain, ordered = years._on(host), np.sort(values)
     rate, law = plain.model._pooled()
-    groups = np.sort(values[: values.size // _GROUPS * _GROUPS].reshape(_GROUPS, -1))
+    unit = float(ordered[-1] - ordered[0]) or 1.0
 
     def premium(g: Distortion) -> tuple[float, float]:
-        def of(ordered: Array) -> Array:
-            return ordered @ -np.diff(g._distort(np.linspace(1, 0, ordered.shape[-1] + 1)))
-
         if _integrand(Ramp(), g).diverges(float(law._decay().index) if rate else 0.0):
             return math.inf, 0.0
+        weights = -np.diff(g._distort(np.linspace(1, 0, size + 1)))
+        # The premium varies as the mean of each year's influence: its steps above the least year,
+        # each times the distortion's slope there.
+        influence = np.cumsum(np.diff(ordered, prepend=ordered[0]) / unit * weights * size)
+        influence -= influence.mean()
+        spread = error_of_mean(np.array([np.mean(influence**k) for k in (1, 2, 3)]), size)
         # Years larger than any yet seen are not in the sample, so they are in its error.
         beyond = unseen_premium(plain, g._distort, g._power)
-        spread = special.stdtrit(_GROUPS - 1, 1 - MISS / 2) * of(groups).std(ddof=1) / _GROUPS**0.5
-        return float(of(whole)), float(spread + beyond)
+        return float(ordered @ weights), float(unit * spread + beyond)
 
     return premium

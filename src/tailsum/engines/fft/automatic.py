@@ -11,7 +11,14 @@ from tailsum._checks import warn_accuracy
 from tailsum.engines.fft import checks
 from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.search import all_levels, least_level, locate, more_cells
+from tailsum.engines.fft.search import (
+    MOST_HANDED,
+    all_levels,
+    crossings,
+    least_level,
+    locate,
+    more_cells,
+)
 from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import LARGEST_AMOUNT, window_to
 from tailsum.models.compound import Model
@@ -28,6 +35,7 @@ _MOST_CELLS = 2**18
 _LEAST_SHARE = 0.7
 # The grid is compared with a rough search for the quantile that this share of them exceed.
 _CHECKED_SHARE, _CHECKED_RTOL = 0.005, 1e-3
+_FAR_OUT = 1e-3
 
 
 class _Line(NamedTuple):
@@ -97,6 +105,12 @@ def _farthest(total: Total, top: float, rtol: float) -> tuple[Curve, float]:
     for reach in _REACHES:
         level = min(max(reach / 2 * total.positive, least_level(total)), total.positive / 2)
         curve, found = locate(total, np.array([level]), rtol, careful=True)
+        while curve.cells < min(_MOST_CELLS, curve.most_cells):
+            # A rough curve's bracket may end far past the level, where the tilt no longer serves.
+            if curve.lattice_error(found.value)[0] < level / 2:
+                break
+            curve.refine(more_cells(curve, 64))
+            found = crossings(curve, np.array([level]))
         end = min(float(found.high[0]), curve.window.at(1), top)
         x = np.array([end * (1 - 1e-3), end])
         (before, survival), noise = curve.survival(x), curve.noise(x, np.full(2, level))
@@ -116,10 +130,15 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
         allowed = np.maximum(np.abs(fall), 1e-3 * rtol * np.abs(survival)) + 1e-300
         noise, error = curve.noise(x, survival), curve.lattice_error(x)
         excess = np.where(survival < highest, error / (allowed + 4 * noise), 0.0)
-        needed = x >= x[0] + _LEAST_SHARE * (end - x[0])
+        noisy, shares = (
+            noise > np.maximum(allowed, 1e-2 * rtol * np.abs(survival)),
+            (x - x[0]) / (end - x[0]),
+        )
+        # A steep tilt leaves little above its noise, and then the next window takes more.
+        steep = shares[noisy].max(initial=0.0)
+        needed = shares > (max(steep, _LEAST_SHARE) if steep < MOST_HANDED else _LEAST_SHARE)
         worst = float(excess[needed].max(initial=0.0))
         if not worst > 1 or curve.cells >= min(_MOST_CELLS, curve.most_cells):
-            noisy = noise > np.maximum(allowed, 1e-2 * rtol * np.abs(survival))
             failed = x[((excess > 1) | noisy) & ~needed]
             # No other window will serve the top of this one, so noise there misses the tolerance.
             misses = noise / np.maximum(2 * allowed, rtol * np.abs(survival))
@@ -131,18 +150,21 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
 def _checked(total: Total, line: _Line, rtol: float) -> _Line:
     """Its order across the windows, its mean, and a quantile against the search's."""
     x, survival, error, (beyond, doubt), _ = line
-    lower, upper = checks.falling_bounds(survival, error, total.positive)
-    allowed = 2 * rtol + 1e-8
+    checks.falling_bounds(survival, error, total.positive)
+    # A line that missed its tolerance is given with a warning, but not if it is far out.
+    allowed, ordered = 2 * rtol + 1e-8, np.minimum.accumulate(np.maximum(survival, 0.0))
     if total.mean < math.inf:
-        miss = x[0] + np.trapezoid(survival, x) + beyond - total.mean
-        width = allowed * total.mean + checks.SLACK * (np.trapezoid(error, x) + doubt)
-        checks.require_order(abs(miss), width, "it disagrees with the model's exact mean")
-    if survival[-1] < (level := _CHECKED_SHARE * total.positive):
+        miss = x[0] + np.trapezoid(np.minimum(ordered, total.positive), x) + beyond - total.mean
+        width = min(checks.SLACK * (np.trapezoid(error, x) + doubt), _FAR_OUT * total.mean)
+        fault = "it disagrees with the model's exact mean"
+        checks.require_order(abs(miss), allowed * total.mean + width, fault)
+    if ordered[-1] < (level := _CHECKED_SHARE * total.positive):
         (amount,), (reach,), _ = all_levels(total, np.array([level]), _CHECKED_RTOL, False)
-        reach = checks.SLACK * reach + allowed * amount
+        reach = checks.SLACK * reach + (allowed + (0 if line.met else _FAR_OUT)) * amount
+        after, before = np.interp([amount + reach, amount - reach], x, ordered, 1.0, 0.0)
         fault = "it disagrees with the search for a quantile"
-        checks.require_order(np.interp(amount + reach, x, lower, right=0.0), level, fault)
-        checks.require_order(level, np.interp(amount - reach, x, upper, left=1.0), fault)
+        checks.require_order(after * (1 - allowed), level, fault)
+        checks.require_order(level, before * (1 + allowed), fault)
     return line
 
 

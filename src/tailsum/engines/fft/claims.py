@@ -91,7 +91,8 @@ class Claims:
         values = self.backend.run(
             atom_tails, (cells,), *map(self.backend.asarray, (at, self.chances))
         )
-        excess = self.chances @ np.maximum(self.atoms - step * cells, 0.0)
+        # Atoms past the window need not be whole steps, so what rounding moved counts too.
+        excess = self.chances @ np.where(at == self.atoms / step, 0.0, self.atoms - step * at)
         return Tails(values, self.continuous, float(excess))
 
     def on_lattice(self, step: float, cells: int, atoms: Tails) -> Tails:

@@ -138,9 +138,15 @@ class Curve:
         survival, step = self._fine.survival, self.window.span / cells
         self._coarse_stop_loss = coarse.stop_loss
         self.__dict__.pop("_stop_loss_gap", None)
-        hidden = self._ripple.hidden(step) + (min(self._unit, step) if self._has_atoms else 0.0)
-        slopes = np.abs(np.gradient(survival.values)) / step
-        gap = survival.apart_from(coarse.survival).values + slopes * (hidden + (self._drift or 0.0))
+        x = survival.first + step * np.arange(survival.values.size)
+        (shifts, areas), density = (
+            self._ripple.hidden(step, x),
+            np.abs(np.gradient(survival.values, step)),
+        )
+        unit = min(self._unit, step) if self._has_atoms else 0.0
+        self._hidden_area = density * (areas + unit**2 / 8)
+        gap = survival.apart_from(coarse.survival).values
+        gap += density * (shifts + unit + (self._drift or 0.0))
         if not self.window.start:
             first = slice(BORDER + _FIRST_CELLS)
             gap[first] += np.abs(self._fine.mass - survival.values[first]).max()
@@ -149,8 +155,10 @@ class Curve:
     @functools.cached_property
     def _stop_loss_gap(self) -> _Table:
         gap = self._fine.stop_loss.apart_from(self._coarse_stop_loss)
-        drifted = (self._drift or 0.0) * np.abs(np.gradient(self._fine.stop_loss.values, gap.step))
-        return dataclasses.replace(gap, values=gap.values + drifted)
+        more = self._hidden_area + (self._drift or 0.0) * np.abs(self._fine.survival.values)
+        if not self.window.start:
+            more[: BORDER + _FIRST_CELLS] += _FIRST_CELLS * gap.step * self._gap.values[BORDER]
+        return dataclasses.replace(gap, values=gap.values + np.append(more, more[-1]))
 
     def knots(self) -> Array:
         return np.linspace(self.window.start, self.window.at(1), self.cells + 1)

@@ -217,9 +217,8 @@ def _tables(
         )
         missing = 1 - xp.sum(chances)
         missing = xp.where(missing < -_LEAST_CHANGE, missing, -_LEAST_CHANGE)
-        atoms.append(
-            (tails, missing, xp.sum(chances * xp.where(at > cap, values - step * cap, 0.0)))
-        )
+        moved = xp.where(at > cap, values - step * cap, values - step * at)
+        atoms.append((tails, missing, xp.sum(chances * moved)))
         if plan.parts != "atoms" and not severity._discrete:
             kinks = xp.concat([severity._kinks(), values]) / step
             marks = xp.concat(

@@ -14,6 +14,8 @@ from tailsum_backends import Array
 _ROUNDING = 2e-15
 _OVERSAMPLING = 16
 _BODY = 0.8
+# Ripples are sized at this many amounts, unless they are too faint to matter at any tolerance.
+_PLACES, _FAINT = 8, 1e-18
 
 
 def common_unit(amounts: Array, least: float) -> float:
@@ -39,13 +41,14 @@ class Ripple:
     """
 
     def __init__(self, total: Total, amount: float, rtol: float, largest_atom: float) -> None:
-        """For totals from `amount` up. `largest_atom` is 0 if atoms are accounted for elsewhere."""
+        """For totals about `amount`. `largest_atom` is 0 if atoms are accounted for elsewhere."""
         resolution, atoms = rtol * amount, largest_atom > 0
         claims = total.pooled
         severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
         top = 1.001 * max(float(severity._invert(Level(1 - chance, chance))), resolution)
         wanted = max(4 * top / resolution, 16)
         cells = min(2 ** math.ceil(math.log2(min(wanted, 2**30))), 2**16 if atoms else 2**8)
+        top *= cells / (cells - 0.5)  # the last cell ends half a step short
         masses = -np.diff(severity._sf(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
         length = _OVERSAMPLING * cells
         spectrum = np.fft.rfft(masses, length)[: length // 4]
@@ -57,17 +60,25 @@ class Ripple:
         angle = math.tau / length
         lost = masses @ np.arange(cells) ** 2 * angle**2 / 8 + (peaks * angle) ** 2 / 16
         change = np.clip(height[peaks] + lost - masses.sum(), -1.0, 0.0)
-        self._periods = _OVERSAMPLING * top / peaks
-        fewest = max(2.0, amount / max(top, largest_atom))
-        self._sizes = np.minimum(
-            np.exp(total.log_pgf([change] * len(total.counts))), (1 + change) ** fewest
-        )
-        if atoms:  # periods too short to have been seen are taken to be like the last ones seen
-            last = self._sizes[peaks >= length // 8].max(initial=0.0)
+        self._periods, self._heights = _OVERSAMPLING * top / peaks, 1 + change
+        self._sizes = np.exp(total.log_pgf([change] * len(total.counts)))
+        self._amount, self._largest = amount, max(top, largest_atom)
+        # Periods too short to have been seen are taken to be like the last ones seen.
+        if atoms and (last := peaks >= length // 8).any():
             self._periods = np.append(self._periods, 4 * top / cells)
-            self._sizes = np.append(self._sizes, last)
+            self._heights = np.append(self._heights, self._heights[last].max())
+            self._sizes = np.append(self._sizes, self._sizes[last].max())
 
-    def hidden(self, step: float) -> float:
-        """How far the ripples that a lattice of this step misses can move a quantile."""
-        shifts = (self._sizes * self._periods)[self._periods < 4 * step] / 2
-        return float(shifts.max(initial=0.0))
+    def hidden(self, step: float, x: Array) -> tuple[Array, Array]:
+        """How far the ripples that a lattice of this step misses can move a quantile, at these
+        amounts in order; and how far they can move a stop-loss, for each unit of density.
+        """
+        missed = (self._periods < 4 * step) & (self._sizes > _FAINT)
+        if not missed.any():
+            return np.zeros(x.shape), np.zeros(x.shape)
+        # Ripples fade as claims are added, so each amount takes those of a lower one.
+        amounts = np.linspace(x[0], self._amount, _PLACES)
+        fewest, periods = np.maximum(amounts / self._largest, 2.0)[:, None], self._periods[missed]
+        shifts = np.minimum(self._sizes[missed], self._heights[missed] ** fewest) * periods / 2
+        place = np.searchsorted(amounts, x, side="right") - 1
+        return shifts.max(axis=1)[place], (shifts * periods / 4).max(axis=1)[place]

@@ -18,7 +18,14 @@ from tailsum.engines import areas
 from tailsum.engines.areas import Integrand, Panels
 from tailsum.engines.fft import checks
 from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.search import RAREST, curve_at, least_level, locate, more_cells
+from tailsum.engines.fft.search import (
+    MOST_HANDED,
+    RAREST,
+    curve_at,
+    least_level,
+    locate,
+    more_cells,
+)
 from tailsum.engines.fft.total import Total
 from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window
 from tailsum.models.compound import Model
@@ -28,10 +35,11 @@ _MOST_CELLS = 2**18
 # The first window reaches this share of the years with a loss, and each further one this share
 # of the last.
 _FIRST_REACH, _FURTHER = 1e-10, 1e-7
-# A window hands at most this share of itself to a shorter one, and for its lattice, this share.
-_MOST_HANDED, _BODY = 0.7, 1 / 8
-# A guess at the tail is tested by making it again from this far along the last window.
-_EARLIER = 0.75
+# A window from zero hands this share of itself to a shorter one, if that is where its errors are.
+_BODY = 1 / 8
+# A guess at the tail is tested by making it again from this far along the last window: the first
+# of these that is clear of its noise.
+_EARLIER = np.array([0.75, 0.9, 0.97, 0.99])
 # A tail that falls in steps may hold this many times the area of a smooth one.
 _STEPPED = 16
 # What the quadrature of the claims, and their special functions, can be trusted to.
@@ -148,7 +156,7 @@ class _Cover:
         noise, lattice = curve.noise(x, curve.survival(x)), curve.lattice_error(x)
         noisy, errors = np.where(noise > lattice, errors, 0.0), errors + part.roughness
         cut, reach = 0.0, piece.end - window.start
-        handed = ends <= window.start + _MOST_HANDED * reach
+        handed = ends <= window.start + MOST_HANDED * reach
         if noisy[handed].sum() > errors.sum() / 2 and not curve.damped:
             too_noisy = handed & (np.cumsum(noisy[::-1])[::-1] > allowed / 4)
             cut = ends[too_noisy].max(initial=0.0)
@@ -172,8 +180,10 @@ class _Cover:
         total, curve, law = self._total, piece.curve, self._total.pooled.severity
         if piece.end >= self._high:
             return 0.0, 0.0
-        x = np.array([curve.window.start + _EARLIER * (piece.end - curve.window.start), piece.end])
+        x = piece.end - np.append(1 - _EARLIER, 0) * (piece.end - curve.window.start)
         survival, error = curve.band(x)
+        pair = [int(np.argmax(error[:-1] < survival[:-1] / 10)), -1]
+        x, survival, error = x[pair], survival[pair], error[pair]
         heights = np.maximum(survival, error)
         if not heights[1] > 0:
             return 0.0, 0.0
@@ -183,11 +193,15 @@ class _Cover:
         def single(which: int, y: Array) -> Array:
             height = total.factor * heights[which]
             share = law._sf(np.maximum(y - x[which], 0) + claims[which]) / law._sf(claims[which])
-            return height * share if law._sf(claims[which]) > 0 else np.zeros(y.shape)
+            return (
+                height * share * (y < self._high)
+                if law._sf(claims[which]) > 0
+                else np.zeros(y.shape)
+            )
 
         def either(y: Array) -> Array:
             steady = total.factor * heights[1] * np.exp(-np.maximum(y - x[1], 0) / pace)
-            return np.maximum(single(1, y), steady)
+            return np.maximum(single(1, y), steady) * (y < self._high)
 
         edges = x[1] + pace * np.append(0, 2.0 ** np.arange(-2, 1000, 0.5))
         edges = edges[edges < max(areas.FARTHEST, 4 * x[1])]

@@ -22,6 +22,8 @@ _LEAST_ERROR = 1e-12
 _WIDEST_TIE = 1e-9
 #: Tilts can lift a tail this far; anything rarer is given as what is left of the noise.
 RAREST = 1e-30
+#: A lifted window may leave up to this share of itself, which is in its noise, to a shorter one.
+MOST_HANDED = 0.997
 
 
 class Found(NamedTuple):

@@ -30,6 +30,8 @@ _WIDE_TILTS = np.geomspace(1e-3, 300, 48)
 _TILTS = np.geomspace(0.3, 300, 48)
 _MOST_PADDING = 16
 _ROUNDING = 2e-16
+# Nearer to −1, only rounding is left of a generating function.
+_LEAST_CHANGE = -1 + 1e-12
 # A tail that cannot be lifted is damped gently, and this share of it wraps around.
 _WRAPPED = 1e-10
 
@@ -85,21 +87,24 @@ class _Capped:
         for claims in total.claims:
             edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
             areas = np.maximum(claims.severity._layer_means(edges), 0.0) / cap
-            self._layers.append(((edges[1:] + edges[:-1]) / (2 * cap), areas))
+            self._layers.append(((edges[1:] + edges[:-1]) / (2 * cap), np.diff(edges) / cap, areas))
 
     def deviation(self) -> float:
         variance = 0.0
-        for count, (middles, areas) in zip(self._total.counts, self._layers, strict=True):
+        for count, (middles, _, areas) in zip(self._total.counts, self._layers, strict=True):
             mean, square = areas.sum(), 2 * areas @ middles
             variance += count._cumulant(1) * abs(square - mean**2) + count._cumulant(2) * mean**2
         return math.sqrt(variance)
 
     def changes(self, tilts: Array) -> list[Array]:
         """E[exp(tilt × X/cap)] − 1, for each part."""
-        return [
-            np.maximum(tilts * (np.exp(tilts[:, None] * middles) @ areas), -1.0)
-            for middles, areas in self._layers
-        ]
+        found, column = [], tilts[:, None]
+        for middles, widths, areas in self._layers:
+            # Exact where the survival function is flat across a layer.
+            steep = np.maximum(np.abs(column) * widths, 1e-300)
+            heights = np.exp(column * middles + steep / 2) * -np.expm1(-steep) / steep
+            found.append(np.maximum(tilts * (heights @ areas), _LEAST_CHANGE))
+        return found
 
     def log_upper_bound(self, tilts: Array) -> Array:
         """log(E[exp(tilt × S/cap)] − 1), which is infinite past a pole of a count's."""
@@ -166,8 +171,13 @@ def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) 
     capped = _Capped(total, cap * window.span)
     bound = capped.log_upper_bound(cap * _TILTS)
     bound -= _TILTS * (window.start / window.span)
-    excess = bound - 0.8 * _TILTS - math.log(survival)
-    best = int(np.argmax(excess <= max(math.log(headroom), excess.min() + 3)))
+    # The gentlest tilt that serves the top fifth of the window. Where the tail falls too steeply
+    # for any to do so, the gentlest that serves the amount at which it reaches this chance.
+    bound_share = min(np.min((bound - math.log(survival)) / _TILTS), 1.0)
+    best = 0
+    for share in (0.8, bound_share):
+        excess = bound - share * _TILTS - math.log(survival)
+        best = max(best, int(np.argmax(excess <= max(math.log(headroom), excess.min() + 3))))
     if any(total.cut_off):  # what a count leaves out must not be lifted above rounding
         lifts = np.dot(total.cut_off, capped.changes(cap * _TILTS))
         best = min(best, int(np.sum(lifts < math.log(_ROUNDING / CUT_CHANCE))) - 1)
