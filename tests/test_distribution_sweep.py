@@ -176,6 +176,8 @@ def test_routes_agree(name, count):
         (ts.Exponentiated(ts.Normal(12, 3)), lambda k: mp.exp(12 * k + M(3 * k) ** 2 / 2)),
         (ts.LogGamma(1e-6, 4.5), lambda k: (1 - k / M(4.5)) ** -M(1e-6)),
         (ts.Burr(0.01, 1000, 1), lambda k: 0.01 * mp.beta(1 + k / M(1000), 0.01 - k / M(1000))),
+        (ts.Powered(ts.Lognormal(0, 2), 2), lambda k: mp.exp(M(4 * k) ** 2 / 2)),
+        (ts.Truncated(ts.LogGamma(3, 4.05), 1), lambda k: (1 - k / M(4.05)) ** -3),
         (ts.Frechet(4.001, 1), lambda k: mp.gamma(1 - k / M(4.001))),
     ],
     ids=lambda value: type(value).__name__,
@@ -208,3 +210,14 @@ def test_moments_of_counts_that_are_nearly_always_one(p):
         raw = [factor * mp.fsum(m * k**j for k, m in masses.items()) for j in range(5)]
         found = [law.mean(), law.var(), law.skewness(), law.kurtosis()]
         close(np.array(found), shape_of(raw.__getitem__), 1e-10)
+
+
+@pytest.mark.slow
+def test_quadrature_across_many_modes():
+    close(ts.Layer(ts.Tweedie(4, 1, 1.04), limit=1e3).var(), 4**1.04, 1e-10)
+
+
+def test_a_moment_that_the_far_tail_decides_comes_with_a_warning():
+    for ask in ts.Powered(ts.Lognormal(0, 2.6), 2).kurtosis, ts.Layer(ts.LogGamma(3, 2.05), 1).var:
+        with pytest.warns(ts.AccuracyWarning, match="has not settled"):
+            ask()

@@ -131,6 +131,7 @@ LOWER = {
     "spliced": (SPLICED, 0.5, lambda x: 0.75 * lower_gamma(200, x) / lower_gamma(200, 200)),
     "poisson": (ts.Poisson(5000), 100, lambda k: upper_gamma(k + 1, 5000)),
     "binomial": (ts.Binomial(40000, 0.125), 20, lambda k: lower_beta(40000 - k, k + 1, 0.875)),
+    "nearly-poisson": (ts.NegativeBinomial(1e4, 1e22), 3, lambda k: upper_gamma(k + 1, 10**4)),
     "zero-truncated": (ts.ZeroTruncated(ts.Poisson(900)), 1, lambda k: 900 * mp.exp(-900)),
     "mixed-poisson": (
         ts.MixedPoisson(1e4, ts.InverseGaussian(1, 200)),

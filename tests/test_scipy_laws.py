@@ -114,6 +114,22 @@ def test_a_support_that_is_not_declared():
     close(ts.quantile(ts.Compound(ts.FixedCount(2), law), 0.125).value, 2e5, 1e-6)
 
 
+@pytest.mark.parametrize(("weight", "far"), [(0.1, 6), (1e-3, 1e3), (1e-9, 1e6)])
+def test_a_smooth_density_with_two_modes(weight, far):
+    parts = [stats.Normal(mu=1, sigma=1), stats.Normal(mu=far, sigma=0.5)]
+    theirs = stats.Mixture(parts, weights=[1 - weight, weight])
+    law = ts.from_scipy(theirs)
+    close(np.array([law.mean(), law.var()]), [theirs.mean(), theirs.variance()], 1e-9)
+
+
+def test_a_density_written_for_one_amount():
+    class Step(stats.rv_continuous):
+        def _pdf(self, x):
+            return 0.3 if x < 1 else 0.35
+
+    close(ts.from_scipy(Step(a=0, b=3)()).mean(), 1.55, 1e-12)
+
+
 def test_a_thin_spike_is_found():
     class Spiked(stats.rv_continuous):
         def _pdf(self, x):

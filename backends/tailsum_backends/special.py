@@ -133,18 +133,25 @@ class Special:
         xp, tail = self._backend.xp, self.betainc(a, b, x, rest)
 
         def far() -> Array:
-            return self.log_beta_kernel(a, b, x, rest) + xp.log(self.beta_fraction(a, b, x) / a)
+            return self.log_beta_kernel(a, b, x, rest) + xp.log(
+                self.beta_fraction(a, b, x, rest) / a
+            )
 
         return self._backend.select((tail < _FAINT) & (x > 0), far, lambda: xp.log(tail))
 
-    def beta_fraction(self, a: Array, b: Array, x: Array) -> Array:
-        """₂F₁(a + b, 1; a + 1; x), far in a beta's lower tail, by DLMF 8.17.22."""
-        fraction = 0.0
+    def beta_fraction(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
+        """₂F₁(a + b, 1; a + 1; x), far in a beta's lower tail.
+
+        This is the odd part of DLMF 8.17.22, arranged so that nothing cancels for an x near 1.
+        """
+        gap, fraction = a * rest - b * x, 0.0
         for k in range(_FRACTION_TERMS, 0, -1):
             top = a + 2 * k
-            fraction = k * (b - k) * x / ((top - 1) * top * (1 + fraction))
-            fraction = -(a + k - 1) * (a + b + k - 1) * x / ((top - 2) * (top - 1) * (1 + fraction))
-        return 1 / (1 + fraction)
+            odd = (a + k - 1) / (top - 2) * (a + b + k - 1) / (top - 1) * x
+            even = k * (b - k) * x / ((top - 1) * top)
+            step = a * (3 * k + 1) + 2 * k * (2 * k + 1) + (a + k) * (gap - k * x)
+            fraction = odd * even / (even + step / (top * (top + 1)) + fraction)
+        return 1 / ((1 + gap) / (a + 1) + fraction)
 
     def gamma_tail(self, a: Array, x: Array, upper: Array) -> Array:
         """SciPy's `gammaincc` where `upper`, which may be one bool, and `gammainc` elsewhere."""
@@ -173,7 +180,9 @@ class Special:
         """The regularized incomplete beta function at x, given `rest` = 1 − x with all digits."""
         other = self._module.betainc(b, a, rest)
         direct = self._module.betainc(a, b, x)
-        return self._backend.xp.where((x > 0.5) & (other < 0.99), 1 - other, direct)
+        # The direct value has the digits of a small tail, unless rounding x has moved it.
+        moved = self._backend.xp.abs(direct + other - 1) > 1e-9
+        return self._backend.xp.where((x > 0.5) & ((other < 0.99) | moved), 1 - other, direct)
 
     def gamma_quantile(self, a: Array, below: Array, above: Array) -> Array:
         """The x at which `gammainc` is `below` and `gammaincc` is `above`."""

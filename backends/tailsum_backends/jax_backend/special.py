@@ -55,12 +55,15 @@ def _beta_side(special: Special, a: Array, b: Array, x: Array, rest: Array) -> t
     a, b, x, rest = (jnp.where(upper, *pair) for pair in ((b, a), (a, b), (rest, x), (x, rest)))
 
     def exponent(u: Array) -> Array:  # u runs down the logit of x
-        drop = x * jnp.expm1(-u)
+        # For an x near 1 the two terms would cancel, so the same is written from the other end.
+        flip = (x > 0.5) & (u < 30)
+        step = jnp.where(flip, u, -u)
+        drop = jnp.where(flip, rest, x) * jnp.expm1(step)
         near = drop > -0.5
         log = jnp.where(
             near, jnp.log1p(jnp.where(near, drop, 0.0)), jnp.log(rest + x * jnp.exp(-u))
         )
-        return -a * u - (a + b) * log
+        return jnp.where(flip, b, a) * step - (a + b) * log
 
     tail = _integral(exponent, 1 / (jnp.abs(a * rest - b * x) + jnp.sqrt((a + b) * x * rest)))
     log = special.log_beta_kernel(a, b, x, rest) + jnp.log(tail)

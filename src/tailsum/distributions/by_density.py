@@ -30,6 +30,8 @@ _POINTS, _SHARES = np.polynomial.legendre.leggauss(12)
 # Gauss's rule is enough for a density times a low power. Other functions may be singular or steep.
 _GAUSS, _TANH_SINH = ((_POINTS + 1) / 2, _SHARES / 2), (NODES, WEIGHTS)
 _MOST_VALUES = 2**20
+# From this many amounts, picking out those that need work repays its cost.
+_MANY = 1000
 #: A smaller tail than this may have lost digits to underflow.
 FAINT = 1e-250
 # Distances from exp(−700) to exp(700) are all that float64 holds.
@@ -108,6 +110,16 @@ class ByDensity(Severity):
     ) -> Array:
         """The integral between amounts that share a panel."""
         xp, width, total = self._xp, high - low, 0.0
+        if width.size > _MANY and not self._backend.is_traced(width):
+            # On a long lattice, most amounts lie outside a narrow law.
+            used = xp.reshape(width > 0, (-1,))
+            places = xp.cumulative_sum(xp.astype(used, xp.int64))
+            if 2 * int(places[-1]) < width.size:
+                a, b = (xp.reshape(end, (-1,))[used] for end in xp.broadcast_arrays(low, high))
+                found = xp.concat(
+                    [self._backend.zeros(1), self._within(function, a, b, rule, origin)]
+                )
+                return xp.reshape(xp.take(found, xp.where(used, places, 0)), width.shape)
         group = max(1, _MOST_VALUES // max(width.size, 1))
         for i in range(0, rule[0].size, group):
             nodes, weights = (
@@ -133,14 +145,16 @@ class ByDensity(Severity):
         xp, middle = self._xp, self._scale()[1]
         edge = self.edges[-1] if sign > 0 else self.edges[0]
 
-        def term(t: Array) -> Array:
+        def term(t: Array, function: Function | None = function) -> Array:
             at = middle + sign * xp.exp(t)
             return self._terms(function, at, at - origin, xp.exp(t))
 
         start = xp.where((sign * x > sign * edge) & xp.isfinite(x), x, edge)
         end = xp.log(xp.abs(start - middle))
         rest = remainder(self._backend, term, end - _STRETCH, end)
-        return xp.where(sign * x == math.inf, 0.0, rest)
+        # A density that is lower further in has a trough there, and no power tail.
+        trough = term(end - _STRETCH / 4, None) < term(end, None)
+        return xp.where((sign * x == math.inf) | trough, 0.0, rest)
 
     def _unscaled(
         self, function: Function | None, low: Array, high: Array, rule: Rule, origin: Array

@@ -138,6 +138,9 @@ class Kept(Severity):
     def _raw_moment(self, order: int) -> Array:
         return self.severity._moment_between(order, *self._ends()) / self._kept()
 
+    def _cumulant(self, order: int) -> Array:
+        return self._cumulant_from_raw_if_wide(order)
+
     @remembered
     def _atoms(self) -> tuple[Array, Array]:
         values, chances = self.severity._atoms()

@@ -6,7 +6,6 @@ import math
 import sys
 from abc import abstractmethod
 
-from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
@@ -241,12 +240,4 @@ class Exponentiated(Mapped):
         return self._xp.exp(self.severity._log_mgf(self._backend.asarray(float(order))))
 
     def _cumulant(self, order: int) -> Array:
-        raw = [self._raw_moment(j + 1) for j in range(order)]
-        if order == 1:
-            return raw[0]
-        # Raw moments cancel only in a narrow law. In a wide one, quadrature may stop short of them.
-        return self._backend.select(
-            raw[1] > 2 * raw[0] ** 2,
-            lambda: cumulants.from_any_moments(self._xp, raw),
-            lambda: Mapped._cumulant(self, order),
-        )
+        return self._cumulant_from_raw_if_wide(order)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from tailsum._checks import warn_accuracy
 from tailsum.distributions.levels import Level
 from tailsum_backends import Array, Backend
 
@@ -22,6 +23,8 @@ NODES = 1 / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 WEIGHTS = np.pi / 64 * np.cosh(_STEPS) / np.cosh(np.pi / 2 * np.sinh(_STEPS)) ** 2
 _MEDIAN = math.log(2)
 _MOST_VALUES = 2**21
+# Doubling the nodes squares the error, so a rule that half its nodes match this well has settled.
+_SETTLED = 1e-6
 
 
 class Decay(NamedTuple):
@@ -63,18 +66,44 @@ def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: 
     while cuts.shape[0] > 2 and backend.certainly(cuts[-2, ...] == end):
         cuts = cuts[:-1, ...]
     first, width = cuts[:-1, ...], cuts[1:, ...] - cuts[:-1, ...]
-    total, group = 0.0, max(1, _MOST_VALUES // max(width.size, 1))
-    for i in range(0, NODES.size, group):
-        nodes, weights = (
-            backend.asarray(rule[i : i + group].reshape((-1,) + (1,) * width.ndim))
-            for rule in (NODES, WEIGHTS)
-        )
-        terms = xp.where(width > 0, weights * width * term(first + nodes * width), 0.0)
-        total = total + xp.sum(terms, axis=(0, 1))
+    # In a sliver of the range, the rounding of amounts would pass for a rough integrand.
+    judged = used & (end - start > _MEDIAN)
+    for parts in law._cuts:
+        steps = backend.asarray((np.arange(parts) / parts).reshape((-1,) + (1,) * width.ndim))
+        total, error, size = _by_rule(backend, term, first + steps * width, width / parts)
+        if not backend.certainly(xp.any(judged & (error > _SETTLED * size))):
+            break
     endless = outer == 0
     if not backend.certainly(~endless):
-        total = total + xp.where(endless, remainder(backend, term, start, end), 0.0)
+        rest = xp.where(endless, remainder(backend, term, start, end), 0.0)
+        total = total + rest
+        if backend.certainly(xp.any(xp.isfinite(rest) & (xp.abs(rest) > _SETTLED * size))):
+            # Unless the tail is a power, its last stretch gives another remainder.
+            other = remainder(backend, term, end - (end - start) / 4, end)
+            error = error + xp.where(endless & xp.isfinite(total), xp.abs(other - rest), 0.0)
+    if len(law._cuts) > 1 and backend.certainly(
+        xp.any(judged & (error > _SETTLED * xp.maximum(size, xp.abs(total))))
+    ):
+        warn_accuracy(
+            f"an integral over {law!r} has not settled to six digits, as the law has many modes or "
+            "its far tail decides; figures that rest on its moments may be as rough"
+        )
     return xp.where(used, total, 0.0)
+
+
+def _by_rule(backend: Backend, term: Function, first: Array, width: Array) -> tuple[Array, ...]:
+    """Over ranges along two axes: the integral, its gap from that of every other node, its size."""
+    xp, sums, group = backend.xp, (0.0, 0.0, 0.0), max(1, _MOST_VALUES // max(first.size, 1))
+    for i in range(0, NODES.size, group):
+        nodes, weights, signs = (
+            backend.asarray(rule[i : i + group].reshape((-1,) + (1,) * first.ndim))
+            for rule in (NODES, WEIGHTS, (-1.0) ** np.arange(NODES.size))
+        )
+        terms = xp.where(width > 0, weights * width * term(first + nodes * width), 0.0)
+        each = terms, signs * terms, xp.abs(terms)
+        total, gap, size = (s + xp.sum(t, axis=(0, 1, 2)) for s, t in zip(sums, each, strict=True))
+        sums = total, gap, size
+    return total, xp.abs(gap), size
 
 
 def remainder(backend: Backend, term: Function, start: Array, end: Array) -> Array:

@@ -54,7 +54,12 @@ class ScipyFunctions(Severity):
     """Its moments come from its quantiles, which must be smooth. It is unchecked."""
 
     _name_in_files: ClassVar[None] = None
+    # SciPy's quantiles can be very slow, so the survey checks their quadrature once instead.
+    _cuts: ClassVar[tuple[int, ...]] = (1,)
     law: Any = static()
+
+    def __repr__(self) -> str:
+        return name_of(self.law)
 
     def _call(self, name: str, x: Array) -> Array:
         return self._backend.on_host(functools.partial(_quietly, method_of(self.law, name)), x)

@@ -7,6 +7,7 @@ the density instead.
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import warnings
@@ -37,6 +38,10 @@ _HOPELESS = 1e-3
 _MOST_ROUGH_IF_STOCK = 32
 # Mass that is missing may lie in a spike between the points, so the search is made finer.
 _FINER = 1, 16, 256
+# With a cdf to say where, so many searches find a spike 1e-12 as wide as its first panel. More
+# places than this are no spikes, but a density that does not match the cdf.
+_MOST_SEARCHES, _MOST_SPIKES = 10, 100
+_CDF_ROUNDING = 1e-14
 
 
 class Survey(NamedTuple):
@@ -52,7 +57,20 @@ def survey(law: Any) -> Survey:
     # SciPy is asked about extreme amounts here, and its answers are checked against each other.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return _survey(ScipyFunctions(law)._on(host))
+        return _survey(ScipyFunctions(_for_arrays(law))._on(host))
+
+
+def _for_arrays(law: Any) -> Any:
+    """The law; or a copy that takes arrays, if its density was written for one amount at a time."""
+    try:
+        law.pdf(np.clip([0.25, 0.5], *checked_support(law)))
+    except (TypeError, ValueError):
+        law = copy.copy(law)
+        if hasattr(law, "dist"):
+            law.dist = copy.copy(law.dist)
+        family = getattr(law, "dist", law)
+        family._pdf = np.vectorize(family._pdf, otypes=[np.float64])
+    return law
 
 
 def _survey(plain: ScipyFunctions) -> Survey:
@@ -61,15 +79,15 @@ def _survey(plain: ScipyFunctions) -> Survey:
         return Survey(_histogram(plain, np.asarray(family._hbins, np.float64)), 0.0)
     stock = hasattr(plain.law, "dist") and type(family).__module__.startswith("scipy.stats")
     most = _MOST_ROUGH_IF_STOCK if stock else MOST_ROUGH_PANELS
-    if not stock and _only_density(family):
-        return _of_density_alone(plain, first_edges(low, high, np.zeros(0)))
+    if _only_density(family):
+        return _of_density_alone(plain, first_edges(low, high, np.zeros(0)), most)
     level = Level(special.ndtr(_SCORES), special.ndtr(-_SCORES))
     trusted = np.all(plain._reach > -np.log(level[:2]).T, axis=1)
     marks = plain._invert(Level(level.below[trusted], level.above[trusted]))
     edges = first_edges(low, high, marks)
     if _is_smooth(plain, edges, marks, most):
         return Survey(plain, 0.0)
-    found = _from_density(plain, edges, most, _FINER[:1] if stock else _FINER)
+    found = _from_density(plain, edges, most) if stock else _guided_by_cdf(plain, edges)
     if found and found.error < _EXACT:
         return found
     fallback = Survey(plain, _doubt(plain))
@@ -92,7 +110,7 @@ def _histogram(plain: ScipyFunctions, bins: Array) -> Severity:
 
 
 def _is_smooth(plain: ScipyFunctions, edges: Array, marks: Array, most: int) -> bool:
-    """Whether the quantiles hold far enough, with no kink or hidden mass as far as they do."""
+    """Whether the quantiles hold far enough, with no kink, trough or hidden mass."""
     if min(plain._reach) < _ENOUGH_REACH:
         return False
     low, high = np.where(np.isinf(plain._support()), marks[[0, -1]], plain._support())
@@ -105,35 +123,58 @@ def _is_smooth(plain: ScipyFunctions, edges: Array, marks: Array, most: int) -> 
         ByDensity, source=plain, ends=panels.edges[[0, -1]], edges=panels.edges, kinks=panels.kinks
     )
     mass = law._between(first, last) * np.exp(law._log_mass())
-    return bool(abs(mass - plain._between(first, last)) < _EXACT)
+    if not abs(mass - plain._between(first, last)) < _EXACT:
+        return False
+
+    def square(x: Array) -> Array:
+        return (x - first) ** 2
+
+    # A smooth density with a trough has quantiles that all but jump. A heavy tail could hide that.
+    for a, b in (first, last), (marks[0], marks[-1]):
+        by_density = law._integral(square, a, b) * np.exp(law._log_mass())
+        if not abs(plain._integral(square, a, b) / by_density - 1) < _EXACT:
+            return False
+    return True
 
 
-def _from_density(
-    plain: ScipyFunctions, edges: Array, most: int, finer: tuple[int, ...]
-) -> Survey | None:
-    best, support = None, np.array(checked_support(plain.law))
-    for parts in finer:
-        if panels := find_panels(plain._logpdf, split_evenly(edges, parts), _LEAST_LOG, most):
-            ends = np.where(panels.stops, panels.edges[[0, -1]], support)
-            law = plain._as(
-                ByDensity, source=plain, ends=ends, edges=panels.edges, kinks=panels.kinks
-            )
-            missing = abs(float(np.expm1(law._log_mass())))
-            if missing < (best.error if best else math.inf):
-                best = Survey(law, missing + panels.error)
-            if missing < _EXACT + panels.error:
-                break
-    return best
+def _from_density(plain: ScipyFunctions, edges: Array, most: int) -> Survey | None:
+    if not (panels := find_panels(plain._logpdf, edges, _LEAST_LOG, most)):
+        return None
+    ends = np.where(panels.stops, panels.edges[[0, -1]], checked_support(plain.law))
+    law = plain._as(ByDensity, source=plain, ends=ends, edges=panels.edges, kinks=panels.kinks)
+    error = abs(float(np.expm1(law._log_mass()))) + panels.error
+    return Survey(law, error) if error < math.inf else None
 
 
-def _of_density_alone(plain: ScipyFunctions, edges: Array) -> Survey:
-    found = _from_density(plain, edges, MOST_ROUGH_PANELS, _FINER)
-    if found is None or found.error > _HOPELESS:
+def _guided_by_cdf(plain: ScipyFunctions, edges: Array) -> Survey | None:
+    """The search again, with more edges wherever the cdf shows mass that it has missed."""
+    for _ in range(_MOST_SEARCHES):
+        found = _from_density(plain, edges, MOST_ROUGH_PANELS)
+        low, high = edges[:-1], edges[1:]
+        exact = plain._between(low, high)
+        seen = 0.0
+        if found and isinstance(found.law, ByDensity):
+            seen = found.law._between(low, high) * np.exp(found.law._log_mass())
+        missed = (exact - seen > _CDF_ROUNDING + _EXACT * exact) & (exact > 0)
+        if not 0 < missed.sum() <= _MOST_SPIKES:
+            break
+        edges = np.union1d(edges, np.linspace(low[missed], high[missed], _FINER[1] + 1))
+    return found
+
+
+def _of_density_alone(plain: ScipyFunctions, edges: Array, most: int) -> Survey:
+    best = None
+    for parts in _FINER:
+        found = _from_density(plain, split_evenly(edges, parts), most)
+        best = found if found and found.error < (best.error if best else _HOPELESS) else best
+        if best and best.error < _EXACT:
+            break
+    if best is None:
         raise ValueError(
             f"the density of {name_of(plain.law)} does not integrate to 1, as far as quadrature "
             "can tell; check it, and give the class its support and a _cdf"
         )
-    return found
+    return best
 
 
 def _doubt(plain: ScipyFunctions) -> float:
@@ -150,8 +191,10 @@ def _doubt(plain: ScipyFunctions) -> float:
             return (x - np.median(body)) ** order
 
         pieces = plain._integral(power, edges[:-1], edges[1:])
+        if np.isinf(pieces).any():
+            return 0.0  # the moment does not exist
         # Two wrong answers may be much closer to each other than to the truth.
         gap = 10 * abs(plain._expect(power) - pieces.sum())
         return float((gap + np.abs(pieces[[0, -1]]).sum()) / np.abs(pieces).sum())
 
-    return max((value for value in map(share, (1, 2)) if not math.isnan(value)), default=0.0)
+    return max(1.0 if math.isnan(value) else value for value in map(share, (1, 2)))

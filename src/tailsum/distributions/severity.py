@@ -21,6 +21,8 @@ from tailsum_backends.roots import HUGE, TINY, positive_root
 _MANY_LEVELS = 1000
 # A longer table would save the root finder no step.
 _MOST_RUNGS = 4096
+# From this coefficient of variation, a kurtosis from raw moments loses under three digits.
+_WIDE = 0.3
 
 
 class Severity(Distribution):
@@ -31,6 +33,8 @@ class Severity(Distribution):
     """
 
     _on_whole_line: ClassVar[bool] = True
+    #: Into how many parts quadrature cuts its ranges, at each try. With one try, it is not checked.
+    _cuts: ClassVar[tuple[int, ...]] = 1, 8
 
     def pdf(self, x: Any) -> Array:
         """The density. With atoms too, it is that of the rest, and `pmf` gives the atoms."""
@@ -225,6 +229,17 @@ class Severity(Distribution):
         if order == 4:
             value = value - 3 * cumulants.finite_part(self._xp, [self._cumulant(2)])[0] ** 2
         return self._if_moment(order, value)
+
+    def _cumulant_from_raw_if_wide(self, order: int) -> Array:
+        """For a law whose raw moments beat quadrature. They cancel only if it is narrow."""
+        raw = [self._raw_moment(j + 1) for j in range(order)]
+        if order == 1:
+            return raw[0]
+        return self._backend.select(
+            raw[1] > (1 + _WIDE**2) * raw[0] ** 2,
+            lambda: cumulants.from_any_moments(self._xp, raw),
+            lambda: Severity._cumulant(self, order),
+        )
 
     def _log_mgf(self, t: Array) -> Array:
         xp, decay = self._xp, self._decay()

@@ -10,6 +10,7 @@ from tailsum.distributions.families import Gamma
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import (
     log_add,
+    log_of,
     log_sum,
 )
 from tailsum.distributions.quadrature import Decay, Function, over_quantiles
@@ -17,6 +18,7 @@ from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, Domain, parameter
 from tailsum_backends import Array
+from tailsum_backends.roots import TINY
 
 _GROUP_IF_TRACED, _MOST_TURNS = 4, 256
 _MOST_VALUES = 2**20
@@ -67,21 +69,21 @@ class Tweedie(Severity):
         total = backend.fold(add, xp.full_like(center, -math.inf), turns, _MOST_TURNS)
         return total + xp.log(stride)
 
-    def _log_part(self, order: int, x: Array, upper: bool) -> Array:
-        """log E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
-        xp, tail, scale = self._xp, self._backend.special.log_gamma_tail, self._compound()[2]
+    def _part(self, order: int, x: Array, upper: bool) -> Array:
+        """E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
+        xp, tail, scale = self._xp, self._backend.special.gamma_tail, self._compound()[2]
 
         def term(shape: Array, y: Array) -> Array:
             moment = sum(xp.log((shape + j) * scale) for j in range(order))
-            return moment + tail(shape + order, y, upper)
+            share = tail(shape + order, y, upper)
+            # The derivative of the log of a smaller share would overflow.
+            return moment + log_of(xp, xp.where(share < TINY, 0.0, share))
 
-        return self._series(x, term, 1 if upper else -1)
-
-    def _part(self, order: int, x: Array, upper: bool) -> Array:
-        return self._xp.exp(self._log_part(order, x, upper))
+        return xp.exp(self._series(x, term, 1 if upper else -1))
 
     def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, rate, part = self._xp, self._compound()[0], self._log_part(0, x, upper)
+        xp, rate, tail = self._xp, self._compound()[0], self._backend.special.log_gamma_tail
+        part = self._series(x, lambda shape, y: tail(shape, y, upper), 1 if upper else -1)
         if upper:
             return xp.where(x > 0, part, xp.where(x < 0, 0.0, xp.log(-xp.expm1(-rate))))
         return xp.where(x > 0, log_add(xp, -rate, part), xp.where(x < 0, -math.inf, -rate))

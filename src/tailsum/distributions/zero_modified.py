@@ -171,7 +171,7 @@ class _Extended(WithOthers):
 
         def far() -> Array:
             first = xp.where(faint, k + 1, 1 / _FAINT)
-            ratio = self._backend.special.beta_fraction(first, self._shape, self.p)
+            ratio = self._backend.special.beta_fraction(first, self._shape, self.p, 1 - self.p)
             return self._log_mass(k + 1) + xp.log(ratio)
 
         return self._backend.select(faint, far, lambda: log_of(xp, xp.where(faint, 1.0, tail)))
