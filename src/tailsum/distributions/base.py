@@ -9,19 +9,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from tailsum._checks import (
-    as_levels,
-    check_memory,
-    move,
-    require,
-    seed_or_fresh,
-    whole_number,
-)
+from tailsum._checks import as_levels, check_memory, move, require, seed_or_fresh, whole_number
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_difference,
-    log_of,
-)
+from tailsum.distributions.logs import log_difference, log_of
 from tailsum.distributions.moments import UNEXPLAINED, Moments
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend, get_backend, stream

@@ -7,10 +7,7 @@ import math
 from tailsum._checks import require
 from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_add,
-    log_of,
-)
+from tailsum.distributions.logs import log_add, log_of
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.truncated import Truncated

@@ -12,10 +12,7 @@ import numpy as np
 from tailsum._checks import one_of, require
 from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of,
-    log_of_peak,
-)
+from tailsum.distributions.logs import log_of, log_of_peak
 from tailsum.distributions.quadrature import Decay, measured_decay
 from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity

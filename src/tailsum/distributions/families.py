@@ -10,10 +10,7 @@ from tailsum.distributions.base import Distribution
 from tailsum.distributions.closed_moments import ByLogMoments, WithMoments, difference_of_log
 from tailsum.distributions.gaussian import LOG_ROOT_TAU, InverseGaussian, Normal, normal_score
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of,
-    log_of_event,
-)
+from tailsum.distributions.logs import log_of, log_of_event
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, REAL, parameter

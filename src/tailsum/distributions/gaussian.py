@@ -7,9 +7,7 @@ import math
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of,
-)
+from tailsum.distributions.logs import log_of
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, REAL, parameter

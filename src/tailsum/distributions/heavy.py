@@ -8,10 +8,7 @@ from abc import abstractmethod
 from tailsum.distributions.closed_moments import ByLogMoments, WithMoments, difference_of_log
 from tailsum.distributions.families import ByHazard, Gamma
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    LOG_NEGLIGIBLE,
-    log_of_event,
-)
+from tailsum.distributions.logs import LOG_NEGLIGIBLE, log_of_event
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter

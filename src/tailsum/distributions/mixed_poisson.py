@@ -12,10 +12,7 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts import NegativeBinomial
 from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of_peak,
-    log_sum,
-)
+from tailsum.distributions.logs import log_of_peak, log_sum
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, parameter, part, remembered
 from tailsum_backends import Array

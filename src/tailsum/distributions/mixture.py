@@ -12,10 +12,7 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.count import Count
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level, pairwise_sum
-from tailsum.distributions.logs import (
-    log_add,
-    log_of,
-)
+from tailsum.distributions.logs import log_add, log_of
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity

@@ -11,11 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tailsum._checks import (
-    move,
-    require,
-    warn_accuracy,
-)
+from tailsum._checks import move, require, warn_accuracy
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend
 

@@ -8,10 +8,7 @@ from typing import Any
 
 from tailsum.distributions.families import ByHazard, Gamma
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of,
-    log_of_event,
-)
+from tailsum.distributions.logs import log_of, log_of_event
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter

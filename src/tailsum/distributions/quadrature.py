@@ -25,6 +25,8 @@ _MEDIAN = math.log(2)
 _MOST_VALUES = 2**21
 # Doubling the nodes squares the error, so a rule that half its nodes match this well has settled.
 _SETTLED = 1e-6
+# No figure of an engine rests on a range that starts further out, at a chance of 1e-20.
+_JUDGED_HAZARD = 46.0
 
 
 class Decay(NamedTuple):
@@ -66,8 +68,8 @@ def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: 
     while cuts.shape[0] > 2 and backend.certainly(cuts[-2, ...] == end):
         cuts = cuts[:-1, ...]
     first, width = cuts[:-1, ...], cuts[1:, ...] - cuts[:-1, ...]
-    # In a sliver of the range, the rounding of amounts would pass for a rough integrand.
-    judged = used & (end - start > _MEDIAN)
+    # Rounding in a sliver of the range, or underflow far out, would pass for a rough integrand.
+    judged = used & (end - start > _MEDIAN) & (start < _JUDGED_HAZARD)
     for parts in law._cuts:
         steps = backend.asarray((np.arange(parts) / parts).reshape((-1,) + (1,) * width.ndim))
         total, error, size = _by_rule(backend, term, first + steps * width, width / parts)

@@ -8,9 +8,7 @@ from collections.abc import Callable
 from tailsum._checks import require
 from tailsum.distributions import cumulants
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_add,
-)
+from tailsum.distributions.logs import log_add
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.truncated import Truncated

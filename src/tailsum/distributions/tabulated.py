@@ -17,10 +17,7 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Binomial
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.levels import Level, pairwise_sum
-from tailsum.distributions.logs import (
-    log_add,
-    log_of,
-)
+from tailsum.distributions.logs import log_add, log_of
 from tailsum.distributions.values import PROBABILITY, WHOLE, Value, parameter, part
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from

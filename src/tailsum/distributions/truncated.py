@@ -12,10 +12,7 @@ from tailsum.distributions.delegate import Delegate
 from tailsum.distributions.empirical import Empirical
 from tailsum.distributions.kept import Kept, KeptInLogs
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_of,
-    log_sum,
-)
+from tailsum.distributions.logs import log_of, log_sum
 from tailsum.distributions.mixture import Mixture
 from tailsum.distributions.panels import Panels, find_panels, first_edges
 from tailsum.distributions.quadrature import Decay

@@ -8,11 +8,7 @@ from collections.abc import Callable
 from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.families import Gamma
 from tailsum.distributions.levels import Level
-from tailsum.distributions.logs import (
-    log_add,
-    log_of,
-    log_sum,
-)
+from tailsum.distributions.logs import log_add, log_of, log_sum
 from tailsum.distributions.quadrature import Decay, Function, over_quantiles
 from tailsum.distributions.rounding import at_most_one
 from tailsum.distributions.severity import Severity

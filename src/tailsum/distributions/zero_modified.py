@@ -10,10 +10,7 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.complex_math import expm1, log_average, times_log1p
 from tailsum.distributions.count import FEW_COUNTS, Count
 from tailsum.distributions.counts import Binomial, NegativeBinomial, Poisson, WithOthers
-from tailsum.distributions.logs import (
-    log_add,
-    log_of,
-)
+from tailsum.distributions.logs import log_add, log_of
 from tailsum.distributions.pareto import grown
 from tailsum.distributions.quadrature import NODES, WEIGHTS
 from tailsum.distributions.values import PROBABILITY, PROPER_PROBABILITY, Domain, parameter, part
