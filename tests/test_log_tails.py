@@ -184,6 +184,11 @@ def test_gradients_match_differences(name):
     close(jax.jit(jax.grad(total))(1.0), expected, 1e-5)
 
 
+def test_a_long_array_with_few_amounts_near_zero(backend):
+    x = np.append(np.linspace(0, 900, 1499), -12).reshape(3, 500)
+    close(ts.Normal(0, 1).logsf(backend.asarray(x)), stats.norm.logsf(x), 1e-12)
+
+
 def test_batches_of_parameters():
     found = ts.Gamma([1, 2], 1).logsf([[1e-30], [1], [1e4]])
     close(found, [[-1e-30, -5e-61], [-1, np.log(2) - 1], [-1e4, np.log(10001) - 1e4]], 1e-13)

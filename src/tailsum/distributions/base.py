@@ -13,6 +13,7 @@ from tailsum._checks import as_levels, check_memory, move, require, seed_or_fres
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import log_difference, log_of
 from tailsum.distributions.moments import UNEXPLAINED, Moments
+from tailsum.distributions.sparse import only_where
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend, get_backend, stream
 
@@ -156,8 +157,12 @@ class Distribution(Moments):
         xp, value = self._xp, self._log_chance(x, upper)
         near = value > -_NEARLY_SURE
 
+        def other(x: Array) -> Array:
+            return self._log_chance(x, not upper)
+
         def from_other_tail() -> Array:
-            return xp.log1p(0.0 - xp.exp(xp.where(near, self._log_chance(x, not upper), -1.0)))
+            log = other(x) if self._batched else only_where(self._backend, near, other, x)
+            return xp.log1p(0.0 - xp.exp(xp.where(near, log, -1.0)))
 
         return self._backend.select(near, from_other_tail, lambda: value)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar
 
@@ -20,6 +21,7 @@ from tailsum.distributions.quadrature import (
 )
 from tailsum.distributions.rounding import at_most_one, excess_over
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.sparse import only_where
 from tailsum.distributions.values import part, remembered, table
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
@@ -30,8 +32,6 @@ _POINTS, _SHARES = np.polynomial.legendre.leggauss(12)
 # Gauss's rule is enough for a density times a low power. Other functions may be singular or steep.
 _GAUSS, _TANH_SINH = ((_POINTS + 1) / 2, _SHARES / 2), (NODES, WEIGHTS)
 _MOST_VALUES = 2**20
-# From this many amounts, picking out those that need work repays its cost.
-_MANY = 1000
 #: A smaller tail than this may have lost digits to underflow.
 FAINT = 1e-250
 # Distances from exp(−700) to exp(700) are all that float64 holds.
@@ -109,17 +109,14 @@ class ByDensity(Severity):
         self, function: Function | None, low: Array, high: Array, rule: Rule, origin: Array
     ) -> Array:
         """The integral between amounts that share a panel."""
+        # On a long lattice, most amounts lie outside a narrow law.
+        by_rule = functools.partial(self._by_rule, function, rule, origin)
+        return only_where(self._backend, high > low, by_rule, low, high)
+
+    def _by_rule(
+        self, function: Function | None, rule: Rule, origin: Array, low: Array, high: Array
+    ) -> Array:
         xp, width, total = self._xp, high - low, 0.0
-        if width.size > _MANY and not self._backend.is_traced(width):
-            # On a long lattice, most amounts lie outside a narrow law.
-            used = xp.reshape(width > 0, (-1,))
-            places = xp.cumulative_sum(xp.astype(used, xp.int64))
-            if 2 * int(places[-1]) < width.size:
-                a, b = (xp.reshape(end, (-1,))[used] for end in xp.broadcast_arrays(low, high))
-                found = xp.concat(
-                    [self._backend.zeros(1), self._within(function, a, b, rule, origin)]
-                )
-                return xp.reshape(xp.take(found, xp.where(used, places, 0)), width.shape)
         group = max(1, _MOST_VALUES // max(width.size, 1))
         for i in range(0, rule[0].size, group):
             nodes, weights = (
