@@ -28,7 +28,8 @@ def test_every_backend_gives_the_same_years(sampler):
     years = ts.simulate(portfolio, 3000, seed=1, **sampler)
     close(years.values, ts.simulate(portfolio, 70_000, seed=1).values[:3000], 1e-7)
     close(sum(map(host, years.lines.values())), host(years.values), 1e-14)
-    table = ts.capital(years, 0.9)
+    with pytest.warns(ts.AccuracyWarning, match="benefit of diversification is NaN"):
+        table = ts.capital(years, 0.9)
     assert table.allocation["law"].value == table.tvar.value == math.inf
     assert 1 <= table.allocation["seen"].value <= 7
 

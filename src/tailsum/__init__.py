@@ -6,19 +6,12 @@ The names listed here are the public interface. Everything else may change.
 from tailsum import approx, distortions, evt, plot, targets
 from tailsum._checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum._version import __version__
-from tailsum.distributions.conditional import Truncated, ZeroInflated
+from tailsum.distributions.conditional import ZeroInflated
 from tailsum.distributions.continuous_mixture import ContinuousMixture
 from tailsum.distributions.counts import Binomial, FixedCount, Geometric, NegativeBinomial, Poisson
 from tailsum.distributions.empirical import Empirical, Fixed
-from tailsum.distributions.families import (
-    Beta,
-    Gamma,
-    InverseGaussian,
-    Lognormal,
-    Normal,
-    Uniform,
-    Weibull,
-)
+from tailsum.distributions.families import Beta, Gamma, Lognormal, Uniform, Weibull
+from tailsum.distributions.gaussian import InverseGaussian, Normal
 from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, Levy, LogGamma, LogLogistic
 from tailsum.distributions.layer import Layer
 from tailsum.distributions.mapped import Exponentiated, Scaled, Shifted
@@ -29,6 +22,7 @@ from tailsum.distributions.powered import Powered
 from tailsum.distributions.scipy_laws import from_scipy
 from tailsum.distributions.spliced import Spliced
 from tailsum.distributions.tabulated import TabulatedCount
+from tailsum.distributions.truncated import Truncated
 from tailsum.distributions.tweedie import Tweedie
 from tailsum.distributions.zero_modified import (
     ExtendedNegativeBinomial,

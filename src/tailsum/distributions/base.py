@@ -17,8 +17,6 @@ from tailsum.distributions.sparse import only_where
 from tailsum.distributions.values import Value
 from tailsum_backends import Array, Backend, get_backend, stream
 
-__all__ = ["Distribution", "Moments", "choose_backend"]
-
 _SAMPLE_CHUNK = 2**18
 # Each level takes about ten of the thousand frames that Python's stack allows.
 _MOST_DEPTH = 64

@@ -10,11 +10,8 @@ from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import log_add, log_of
 from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.truncated import Truncated
 from tailsum.distributions.values import PROBABILITY, parameter, part
 from tailsum_backends import Array
-
-__all__ = ["Truncated", "ZeroInflated"]
 
 
 class ZeroInflated(Severity):

@@ -8,25 +8,13 @@ from abc import abstractmethod
 from tailsum._checks import require
 from tailsum.distributions.base import Distribution
 from tailsum.distributions.closed_moments import ByLogMoments, WithMoments, difference_of_log
-from tailsum.distributions.gaussian import LOG_ROOT_TAU, InverseGaussian, Normal, normal_score
+from tailsum.distributions.gaussian import LOG_ROOT_TAU, Normal
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import log_of, log_of_event
 from tailsum.distributions.quadrature import Decay
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.values import POSITIVE, REAL, parameter
 from tailsum_backends import Array
-
-__all__ = [
-    "Beta",
-    "ByHazard",
-    "Gamma",
-    "InverseGaussian",
-    "Lognormal",
-    "Normal",
-    "Uniform",
-    "Weibull",
-    "normal_score",
-]
 
 
 def _log_power_of_zero(law: Distribution, exponent: Array) -> Array:

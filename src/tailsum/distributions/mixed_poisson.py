@@ -10,7 +10,8 @@ from tailsum.distributions import cumulants
 from tailsum.distributions.complex_math import expm1, is_complex, joined, times_log1p
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts import NegativeBinomial
-from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal
+from tailsum.distributions.families import Gamma, Lognormal
+from tailsum.distributions.gaussian import InverseGaussian
 from tailsum.distributions.levels import Level
 from tailsum.distributions.logs import log_of_peak, log_sum
 from tailsum.distributions.severity import Severity

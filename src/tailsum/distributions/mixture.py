@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from tailsum._labels import labels_of
 from tailsum.distributions import cumulants
 from tailsum.distributions.count import Count
@@ -19,6 +21,8 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.tabulated import CountMixture, check_weights, pair_components
 from tailsum.distributions.values import PROBABILITY, parameter, part, remembered
 from tailsum_backends import Array
+
+_FEW_COMPONENTS = 8
 
 
 class Mixture(Severity):
@@ -196,4 +200,27 @@ class Mixture(Severity):
         return self._xp.concat([component._kinks() for component in self.components])
 
     def _landmarks(self, level: Level) -> Array:
-        return self._xp.concat([component._landmarks(level) for component in self.components])
+        backend, each = self._backend, [part._landmarks(level) for part in self.components]
+        if len(each) <= _FEW_COMPONENTS or any(map(backend.is_traced, each)):
+            return self._xp.concat(each)
+        # Every component is evaluated at every mark, so only as many are kept as will do.
+        kinks = backend.to_numpy(self._xp.concat([self._kinks(), self._atoms()[0]]))
+        shared = _shared_marks(list(map(backend.to_numpy, each)))
+        return backend.asarray(np.unique(np.append(shared, kinks)))
+
+
+def _shared_marks(each: Sequence[Array]) -> list[float]:
+    """The fewest amounts that leave one between any two neighboring marks of any component."""
+    ordered = [np.unique(marks[np.isfinite(marks)]) for marks in each]
+    # The stretch just before its first counts too, or a panel could reach into it from afar.
+    ordered = [
+        np.append(2 * marks[:1] - marks[1:2], marks) if marks.size > 1 else marks
+        for marks in ordered
+    ]
+    lows = np.concatenate([marks[:-1] for marks in ordered])
+    highs = np.concatenate([marks[1:] for marks in ordered])
+    kept, order = [-math.inf], np.argsort(highs)
+    for low, high in zip(lows[order].tolist(), highs[order].tolist(), strict=True):
+        if kept[-1] <= low:
+            kept.append(high)
+    return kept[1:]

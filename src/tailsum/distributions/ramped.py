@@ -13,6 +13,9 @@ from tailsum.distributions.quadrature import Decay, Function
 from tailsum.distributions.values import NONNEGATIVE, parameter
 from tailsum_backends import Array
 
+# A band is thin if more than this share of the claims that reach it also pass it.
+_THIN = 0.99
+
 
 class Ramped(Mapped):
     """A claim's part in each band, times that band's slope. It is built bound, and unchecked.
@@ -24,6 +27,11 @@ class Ramped(Mapped):
     lows: Array = parameter(NONNEGATIVE, vector=True)
     highs: Array = parameter(NONNEGATIVE, vector=True)
     slopes: Array = parameter(NONNEGATIVE, vector=True)
+
+    @property
+    def _precision(self) -> float:
+        """A band's mean is a difference of two of the claim's own."""
+        return max(super()._precision, 1e-10)
 
     def _bands(self) -> list[tuple[Array, Array, Array]]:
         return list(zip(*map(self._xp.unstack, (self.lows, self.highs, self.slopes)), strict=True))
@@ -101,6 +109,8 @@ class Ramped(Mapped):
             above_a, above_b = (inner._anywhere(inner._stop_loss, x, math.inf, 0.0) for x in (a, b))
             up_a, up_b = (inner._anywhere(inner._limited_mean, x, 0.0, math.inf) for x in (a, b))
             area = xp.where(above_a <= up_b, above_a - above_b, up_b - up_a)
+            if self._backend.certainly(inner._sf_anywhere(end) > _THIN * inner._sf(start)):
+                area = self._thin_area(a, b, area)
             total = total + self._anywhere(
                 slope.__mul__,
                 xp.where(a <= b, xp.where(a < math.inf, area, 0.0), 0.0),
@@ -108,6 +118,13 @@ class Ramped(Mapped):
                 math.inf,
             )
         return total
+
+    def _thin_area(self, a: Array, b: Array, difference: Array) -> Array:
+        """In a thin band a difference cancels. Boole's rule does better, if Simpson's agrees."""
+        y = [self.severity._sf(a + (b - a) * (i / 4)) for i in range(5)]
+        boole = (7 * (y[0] + y[4]) + 32 * (y[1] + y[3]) + 12 * y[2]) / 90
+        smooth = self._xp.abs(boole - (y[0] + 4 * y[2] + y[4]) / 6) <= 1e-12 * boole
+        return self._xp.where(smooth, (b - a) * boole, difference)
 
     def _stop_loss(self, x: Array) -> Array:
         return self._paid_between(self._back(x), self._infinity()) + self._xp.where(x < 0, -x, 0.0)

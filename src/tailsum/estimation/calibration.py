@@ -12,9 +12,9 @@ import numpy as np
 from tailsum._checks import FitWarning, brief, warn
 from tailsum._text import aligned
 from tailsum.engines.limits import check_model, on_host
+from tailsum.estimation.coordinates import from_line, to_line
 from tailsum.estimation.named import ByName, continuous_parameters, replaced
 from tailsum.estimation.targets import Data, Figure
-from tailsum.estimation.templates import from_line, to_line
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, BackendError
 from tailsum_backends.autodiff import value_and_jacobian

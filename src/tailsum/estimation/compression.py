@@ -12,7 +12,8 @@ import numpy as np
 
 from tailsum._checks import brief, one_of, open_level, warn_accuracy
 from tailsum._text import aligned
-from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal, Weibull
+from tailsum.distributions.families import Gamma, Lognormal, Weibull
+from tailsum.distributions.gaussian import InverseGaussian
 from tailsum.distributions.heavy import Burr
 from tailsum.distributions.pareto import GPD, Exponential, Lomax
 from tailsum.distributions.severity import Severity

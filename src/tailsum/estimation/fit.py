@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from tailsum._checks import FitWarning, one_of, open_level, warn
-from tailsum.distributions.conditional import Truncated
+from tailsum.distributions.truncated import Truncated
 from tailsum.distributions.values import POSITIVE, Domain
 from tailsum.estimation.coordinates import Located, from_line, slope, to_line
 from tailsum.estimation.observations import Observations

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.cumulants import to_moments
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.truncated import Truncated
 from tailsum.estimation import templates
 from tailsum.estimation.observations import Observations, log_sf
 

@@ -12,7 +12,8 @@ import numpy as np
 from tailsum._checks import FitWarning, brief, one_of, open_level, seed_or_fresh, warn, whole_number
 from tailsum._text import aligned
 from tailsum.distributions.count import Count
-from tailsum.distributions.families import Gamma, InverseGaussian, Lognormal, Weibull
+from tailsum.distributions.families import Gamma, Lognormal, Weibull
+from tailsum.distributions.gaussian import InverseGaussian
 from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, LogGamma, LogLogistic
 from tailsum.distributions.pareto import GPD, Exponential, Lomax, Pareto
 from tailsum.distributions.severity import Severity

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import as_levels, require
+from tailsum._checks import as_levels, require, warn_accuracy
 from tailsum._text import aligned
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.measures import quantile, tvar
@@ -50,8 +50,8 @@ class Sensitivities(ByName[Sensitivity]):
 def sensitivities(model: Model, p: Any) -> Sensitivities:
     """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
 
-    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives.
-    A mixture's weight rises with all the weights then rescaled to add up to 1.
+    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives,
+    with a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
     """
     check_model(model, "sensitivities")
     levels, plain = as_levels(host, "p", p), on_host(model, "sensitivities")._unbound()
@@ -67,7 +67,10 @@ def sensitivities(model: Model, p: Any) -> Sensitivities:
 
     found, slopes = value_and_jacobian(figures, np.array(list(values.values())))
     if len(measures) == 1:
+        warn_accuracy("the TVaR is infinite, so its derivatives are NaN; limit the claims")
         found, slopes = (np.concatenate([array, array * math.nan]) for array in (found, slopes))
+    if (found == 0).any():
+        warn_accuracy("a quantile of 0 has no elasticity, so that is NaN; ask for a higher level")
     found, rows = found.reshape(2, *levels.shape), {}
     for (name, value), slope in zip(values.items(), slopes.T, strict=True):
         slope = slope.reshape(found.shape)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tailsum.distributions.families import Beta, Gamma, InverseGaussian, Lognormal, Normal, Weibull
+from tailsum.distributions.families import Beta, Gamma, Lognormal, Weibull
+from tailsum.distributions.gaussian import InverseGaussian, Normal
 from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, LogGamma, LogLogistic
 from tailsum.distributions.pareto import GEV, Pareto
 from tailsum.distributions.values import Domain

@@ -20,8 +20,7 @@ from tailsum.distributions.pareto import GEV, GPD, Pareto
 from tailsum.distributions.severity import Severity
 from tailsum.distributions.spliced import Spliced
 from tailsum.distributions.values import PROPER_PROBABILITY, REAL, Domain
-from tailsum.estimation.coordinates import from_line as from_line
-from tailsum.estimation.coordinates import to_line as to_line
+from tailsum.estimation.coordinates import from_line, to_line
 from tailsum.estimation.observations import Observations
 from tailsum.estimation.starts import located, starts_of
 from tailsum_backends import Array, host, pytrees

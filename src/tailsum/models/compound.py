@@ -12,12 +12,12 @@ import numpy as np
 
 from tailsum._checks import as_numbers, move, require
 from tailsum.distributions import cumulants
-from tailsum.distributions.base import Moments
-from tailsum.distributions.conditional import Truncated
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts import Poisson
 from tailsum.distributions.mixture import Mixture
+from tailsum.distributions.moments import Moments
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.truncated import Truncated
 from tailsum.distributions.values import part
 from tailsum_backends import Array
 

@@ -190,15 +190,29 @@ class KeptYears(Years):
         return self._backend.take(self._sample._sorted()[0], index)
 
     def _excess_moments(self, x: Array) -> tuple[Array, Array]:
-        xp, size, ordered = self._xp, len(self), self._sample._sorted()[0]
-        rows = []
-        for start in x.flat:
-            top = size - int(self._sample._rank(self._backend.asarray(start)))
-            # Few lengths, as JAX compiles each.
-            excess = xp.clip(
-                ordered[max(size - 2 ** top.bit_length(), 0) :] - float(start), min=0.0
+        backend, xp, size = self._backend, self._xp, len(self)
+        starts, index = np.unique(x, return_inverse=True)
+        if not starts.size:
+            return 1.0, np.zeros((3, *x.shape))
+        # One pass sums each year's excess over the nearest amount below it. Few lengths, as JAX
+        # compiles each.
+        top = size - int(self._sample._rank(backend.asarray(starts[0])))
+        tail = self._sample._sorted()[0][max(size - 2 ** top.bit_length(), 0) :]
+        placed, unit = (
+            backend.asarray(np.append(starts[0], starts)),
+            float(tail[-1]) - float(starts[0]),
+        )
+        groups, unit = xp.searchsorted(placed[1:], tail), unit if unit > 0 else 1.0
+        excess = (tail - backend.take(placed, groups)) / unit
+        terms = (backend.segment_sum(excess**k, groups, starts.size + 1) for k in range(4))
+        sums = np.transpose([backend.to_numpy(term)[1:] for term in terms])
+        for i in range(starts.size - 2, -1, -1):
+            # Years past the next amount count too, with that much more excess.
+            gap, (count, first, second, third) = (starts[i + 1] - starts[i]) / unit, sums[i + 1]
+            sums[i] += (
+                count,
+                first + gap * count,
+                second + gap * (2 * first + gap * count),
+                third + gap * (3 * second + gap * (3 * first + gap * count)),
             )
-            unit = float(excess[-1]) or 1.0
-            rows.append([unit, *(float(xp.sum((excess / unit) ** k)) / size for k in (1, 2, 3))])
-        table = np.reshape(np.transpose(rows), (4, *x.shape))
-        return table[0], table[1:]
+        return unit, np.reshape(sums[index.ravel(), 1:].T / size, (3, *x.shape))

@@ -37,10 +37,18 @@ class Amounts:
             float(self._plain._support()[1]),
         )
         self._curves: list[tuple[float, float, Curve]] = []
+        self._formula_error = max(1e-12, self._plain._precision)
         self.integrals = Integrals(self._plain, rtol)
         if self._positive:
             self._total = Total(self._plain, host)
-            self._start = first_window(self._total, self._total.positive / 2).start
+            self._start = redone(self._total, self._checked_start)
+
+    def _checked_start(self, total: Total) -> float:
+        """Figures below it come from no curve, so one is made just to see that nothing is there."""
+        window = first_window(total, total.positive / 2)
+        if window.start:
+            check_curve(Curve(total, window, total.positive, self.rtol, careful=False))
+        return window.start
 
     def _excess(self, curve: Curve, x: float, scale: float) -> float:
         """The stop-loss's error over what is allowed. Several may go into one price."""
@@ -78,7 +86,7 @@ class Amounts:
             value, error = curve.band(at)
         else:
             value, error = curve.stop_loss(at), curve.stop_loss_error(at)
-        error = error + max(1e-12, self._plain._precision) * np.abs(value)
+        error = error + self._formula_error * np.abs(value)
         most = self._total.positive if figure == "survival" else math.inf
         found = backend.asarray(factor * held_within(value, error, 0.0, most))
         if any(map(is_traced, [x, *self.model._arrays()])):
@@ -104,7 +112,7 @@ class Amounts:
             return value, float(error[0])
         if figure == "survival":
             return self.model._zero_and_positive()[1], 1e-14 * self._positive
-        return self._early(x), 1e-13 * float(self._plain._cumulant(1))
+        return self._early(x), self._formula_error * float(self._plain._cumulant(1))
 
     def _early(self, x: Array) -> Array:
         """The stop-loss before the window, where a year has either no loss or a larger one."""

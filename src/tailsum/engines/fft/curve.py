@@ -123,7 +123,9 @@ class Curve:
         tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
         if self._drift != 0:  # a finer lattice does no worse
             parts = zip(total.counts, total.claims, tails, strict=True)
-            self._drift = sum(float(n._cumulant(1)) * c.drift(own, step) for n, c, own in parts)
+            self._drift = _SAFETY * sum(
+                float(n._cumulant(1)) * c.drift(own, step) for n, c, own in parts
+            )
         found = several_claims(total, tails, window, cells, self.tilt)
         if self.steps is not None:
             found = found.without(several_claims(total, atoms, window, cells, self.tilt))

@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.distributions.levels import Level
-from tailsum.engines.fft.checks import FailedCheck, check_curve, check_overlap, held_within, redone
+from tailsum.engines.fft.checks import (
+    SLACK,
+    FailedCheck,
+    check_curve,
+    check_overlap,
+    held_within,
+    redone,
+    require_order,
+)
 from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.total import Total
@@ -139,6 +147,10 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
     while True:
         curve = Curve(total, window, levels[0], rtol, careful)
         found = crossings(curve, levels)
+        if found.high[0] == math.inf:
+            (left,), (error,) = curve.band(np.array([window.at(1)]))
+            room = SLACK * error + min(levels[0], total.positive - levels[0])
+            require_order(left, levels[0] + room, "a window ends before its quantile")
         reach = min(float(found.high[0]), window.at(1)) - window.start
         settled = np.all(found.high - found.low < rtol * found.value / 8)
         if (
