@@ -1,6 +1,6 @@
 """Random models against independent oracles: does `.error` cover the true error?
 
-`pytest tests/test_fft_sweep.py -s` prints the figures that docs/accuracy.md reports.
+`pytest tests/test_fft_sweep.py -s` prints the figures that docs/measurements.md reports.
 """
 
 import warnings
@@ -11,10 +11,7 @@ from scipy import special, stats
 
 import oracles
 import tailsum as ts
-
-
-def between(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+from books import between
 
 
 def random_count(rng, most):

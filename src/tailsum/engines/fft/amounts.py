@@ -18,8 +18,9 @@ from tailsum.models.compound import Model
 from tailsum_backends import Array, host, is_traced
 
 _MOST_CELLS = 2**18
-# Fewer would do for a stop-loss, but not for the chance of reaching it, which is read there too.
 _FEWEST_CELLS = 4096
+# A layer's edge is often at a corner of the curve, where a chance's error falls only as the step.
+_CHANCE_RTOL, _CHANCE_CELLS = 1e-5, 2**15
 # A window made for one amount is tried for others that lie this far along it.
 _REUSED = 0.5, 0.92
 # A chance is read just to one side of its amount, which this allows for.
@@ -83,6 +84,11 @@ class Amounts:
         backend, factor = self.model._backend, self._total.factor
         at = np.atleast_1d(backend.to_numpy(backend.constant(x)))
         if figure == "survival":
+            while curve.cells < min(_CHANCE_CELLS, curve.most_cells) and np.any(
+                curve.lattice_error(at)
+                > _CHANCE_RTOL * np.abs(curve.survival(at)) + 8 * curve.noise(at, 0 * at)
+            ):
+                curve.refine(2 * curve.cells)
             value, error = curve.band(at)
         else:
             value, error = curve.stop_loss(at), curve.stop_loss_error(at)

@@ -13,14 +13,13 @@ from tailsum.engines.fft.claims import NEAR
 from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.search import (
     MOST_HANDED,
-    all_levels,
     crossings,
     least_level,
     locate,
     more_cells,
 )
 from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, window_to
+from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
@@ -33,7 +32,7 @@ LOWEST = 1e-4
 _MOST_CELLS = 2**18
 # Each window must serve at least the top of itself, down to this share.
 _LEAST_SHARE = 0.7
-# The grid is compared with a rough search for the quantile that this share of them exceed.
+# The grid is checked at the quantile that this share of them exceed, on a window of its own.
 _CHECKED_SHARE, _CHECKED_RTOL = 0.005, 1e-3
 _FAR_OUT = 1e-3
 
@@ -43,11 +42,12 @@ class _Line(NamedTuple):
 
     points: Array
     survival: Array
-    error: Array
     #: The stop-loss at the last point, and its error.
     beyond: tuple[float, float]
     #: Whether the tolerance was met.
     met: bool
+    #: Up to this amount, two windows have been compared.
+    compared: float
 
 
 def whole_distribution(model: Model, backend: Backend, rtol: float) -> tuple[Array, Array, float]:
@@ -80,7 +80,7 @@ def _joined(total: Total, top: float, rtol: float) -> _Line:
     pieces, met = [], True
     while True:
         start, excess = _certify(curve, end, highest, rtol)
-        checks.check_curve(curve, losses=True)
+        checks.check_curve(curve, losses=above is None)
         met, bottom = met and excess <= 1, curve.window.start
         if above is None:
             at = np.array([end])
@@ -93,8 +93,8 @@ def _joined(total: Total, top: float, rtol: float) -> _Line:
         last = reached or start <= max(bottom, 1 / LARGEST_AMOUNT)
         pieces.append(_polyline(curve, bottom if last else start, end, whole, rtol))
         if last:
-            points, survival, error = map(np.concatenate, zip(*pieces[::-1], strict=True))
-            return _Line(points, survival, error, beyond, met)
+            points, survival = map(np.concatenate, zip(*pieces[::-1], strict=True))
+            return _Line(points, survival, beyond, met, pieces[1][0][-1] if above else 0.0)
         end, above = start, curve
         window = window_to(total, bottom, bottom + 1.1 * (end - bottom))
         curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
@@ -148,30 +148,32 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
 
 
 def _checked(total: Total, line: _Line, rtol: float) -> _Line:
-    """Its order across the windows, its mean, and a quantile against the search's."""
-    x, survival, error, (beyond, doubt), _ = line
-    checks.falling_bounds(survival, error, total.positive)
+    """Its order across the windows, its mean, and a quantile against the search's first window."""
+    x, survival, (beyond, doubt), met, compared = line
     # A line that missed its tolerance is given with a warning, but not if it is far out.
-    allowed, ordered = 2 * rtol + 1e-8, np.minimum.accumulate(np.maximum(survival, 0.0))
+    allowed = 2 * rtol + 1e-8 + (0 if met else _FAR_OUT)
+    ordered = np.minimum.accumulate(np.clip(survival, 0.0, total.positive))
+    area, moved = x[0] + np.trapezoid(ordered, x), np.trapezoid(np.abs(survival - ordered), x)
+    checks.require_order(moved, allowed * area, "its probabilities are out of order")
     if total.mean < math.inf:
-        miss = x[0] + np.trapezoid(np.minimum(ordered, total.positive), x) + beyond - total.mean
-        width = min(checks.SLACK * (np.trapezoid(error, x) + doubt), _FAR_OUT * total.mean)
-        fault = "it disagrees with the model's exact mean"
-        checks.require_order(abs(miss), allowed * total.mean + width, fault)
-    if ordered[-1] < (level := _CHECKED_SHARE * total.positive):
-        (amount,), (reach,), _ = all_levels(total, np.array([level]), _CHECKED_RTOL, False)
-        reach = checks.SLACK * reach + (allowed + (0 if line.met else _FAR_OUT)) * amount
-        after, before = np.interp([amount + reach, amount - reach], x, ordered, 1.0, 0.0)
+        miss, width = area + beyond - total.mean, allowed * total.mean + checks.SLACK * doubt
+        checks.require_order(abs(miss), width, "it disagrees with the model's exact mean")
+    level = _CHECKED_SHARE * total.positive
+    if ordered[-1] < level and (amount := np.interp(-level, -ordered, x)) > compared:
+        curve = Curve(total, first_window(total, level), level, _CHECKED_RTOL, careful=False)
+        sides = amount * (1 + allowed * np.array([-1, 1]))
+        sides = np.clip(sides, curve.window.start, curve.window.at(1))
+        heights, errors = curve.band(sides)
+        misses = np.array([level - heights[0], heights[1] - level])
         fault = "it disagrees with the search for a quantile"
-        checks.require_order(after * (1 - allowed), level, fault)
-        checks.require_order(level, before * (1 + allowed), fault)
+        checks.require_order(misses, checks.SLACK * errors + allowed * level, fault)
     return line
 
 
 def _polyline(
     curve: Curve, start: float, end: float, whole: float, rtol: float
-) -> tuple[Array, Array, Array]:
-    """Points between which the curve is straight enough, and its band. An atom is given twice."""
+) -> tuple[Array, Array]:
+    """Points between which the curve is straight enough. An atom is a point given twice."""
     atoms = curve.atoms()
     atoms = atoms[(atoms > start * (1 + NEAR)) & (atoms <= end * (1 + NEAR))]
     x = np.array([start, end]) if curve.exact else np.append(curve.knots()[::2], [start, end])
@@ -194,4 +196,4 @@ def _polyline(
     x = np.concatenate([atoms, x, *added])
     nudge = np.where(np.arange(x.size) < atoms.size, -NEAR, NEAR)
     order = np.argsort(x, kind="stable")
-    return x[order], *curve.band((x * (1 + nudge))[order])
+    return x[order], curve.survival((x * (1 + nudge))[order])

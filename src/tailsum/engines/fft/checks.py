@@ -85,13 +85,15 @@ def check_curve(curve: Curve, *, losses: bool = False) -> None:
     lower, upper = falling_bounds(*curve.band(x), mass)
     require_order(mass * (1 - 2 * _CHECK_ERROR), upper[0], "its chances do not add up to 1")
 
-    # 1 − E[exp(−t (S − start))] is the integral of t exp(−t (x − start)) P(S > x).
-    shifts, weights = _RATES * window.start / window.span, np.exp(-_RATES[:, None] * shares)
-    exact = -np.expm1(log_laplace(total, _RATES / window.span) + shifts)
-    slack = _CHECK_ERROR * (exact + shifts * (1 - exact)) * SLACK
-    fault = "it disagrees with the model's Laplace transform"
-    require_order(-np.diff(weights) @ lower[1:], exact + slack, fault)
-    require_order(exact - slack, -np.diff(weights) @ upper[:-1] + weights[:, -1] * upper[-1], fault)
+    # 1 − E[exp(−t (S − start))] is the integral of t exp(−t (x − start)) P(S > x). That says
+    # nothing of a window whose start is all noise, which `check_overlap` serves instead.
+    if upper[1] - lower[1] < mass:
+        shifts, weights = _RATES * window.start / window.span, np.exp(-_RATES[:, None] * shares)
+        exact = -np.expm1(log_laplace(total, _RATES / window.span) + shifts)
+        slack, drops = _CHECK_ERROR * (exact + shifts * (1 - exact)) * SLACK, -np.diff(weights)
+        fault = "it disagrees with the model's Laplace transform"
+        require_order(drops @ lower[1:], exact + slack, fault)
+        require_order(exact - slack, drops @ upper[:-1] + weights[:, -1] * upper[-1], fault)
 
     if losses and total.mean < math.inf:
         # The mean less the stop-loss is the limited mean, the area under the curve so far.

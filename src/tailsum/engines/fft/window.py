@@ -30,6 +30,8 @@ _WIDE_TILTS = np.geomspace(1e-3, 300, 48)
 _TILTS = np.geomspace(0.3, 300, 48)
 _MOST_PADDING = 16
 _ROUNDING = 2e-16
+# How much more noise is borne at the far end of a window, so that its tilt may serve more of it.
+_SPARE = 1e3
 # Nearer to −1, only rounding is left of a generating function.
 _LEAST_CHANGE = -1 + 1e-12
 # A tail that cannot be lifted is damped gently, and this share of it wraps around.
@@ -175,9 +177,9 @@ def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) 
     # for any to do so, the gentlest that serves the amount at which it reaches this chance.
     bound_share = min(np.min((bound - math.log(survival)) / _TILTS), 1.0)
     best = 0
-    for share in (0.8, bound_share):
+    for share, room in ((0.8, headroom), (bound_share, _SPARE * headroom)):
         excess = bound - share * _TILTS - math.log(survival)
-        best = max(best, int(np.argmax(excess <= max(math.log(headroom), excess.min() + 3))))
+        best = max(best, int(np.argmax(excess <= max(math.log(room), excess.min() + 3))))
     if any(total.cut_off):  # what a count leaves out must not be lifted above rounding
         lifts = np.dot(total.cut_off, capped.changes(cap * _TILTS))
         best = min(best, int(np.sum(lifts < math.log(_ROUNDING / CUT_CHANCE))) - 1)
