@@ -168,6 +168,7 @@ def test_an_array_of_years_keeps_its_years():
     uneven = ts.XL(5, 5, [1], premium=2).apply([[8], [], [7, 20, 30]])
     assert (uneven.net.tolist(), uneven.layers[0].tolist()) == ([5, 0, 47], [3, 0, 10])
     close(uneven.reinstatement_premiums[0], [1.2, 0, 2], 1e-14)
+    assert layer.apply(pd.Series([[8], [7, 20]])).ceded.tolist() == [3, 5]
     assert layer.apply([8, 9]).ceded == 5
 
 
@@ -258,3 +259,20 @@ def test_a_thousand_components():
 def test_a_size_past_its_limit_is_refused(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+@pytest.mark.parametrize("discretization", ["mean-preserving", "rounding"])
+def test_a_step_far_above_the_claims_says_so(discretization):
+    with pytest.warns(ts.AccuracyWarning, match="step=1e.06 is too coarse"):
+        ts.fft(LARGE, step=1e6, size=1024, discretization=discretization)
+
+
+def test_levels_are_matched_to_a_batch_by_label():
+    model = C(ts.FixedCount(1), ts.Exponential(pd.Series([1.0, 100.0], ["a", "b"])))
+    found = ts.quantile(model, pd.Series([0.5, 0.99], ["b", "a"]))
+    close(found.value, [math.log(100), 100 * math.log(2)], 1e-6)
+
+
+def test_an_implied_distortion_that_is_unsure_says_so():
+    with pytest.warns(ts.AccuracyWarning, match="gives this price only to within"):
+        ts.implied_distortion(C(ts.Geometric(4), ts.Exponential(2)), ProportionalHazard, 1000)

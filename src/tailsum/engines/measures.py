@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import as_levels, as_numbers, brief, move, tolerance, warn_accuracy
+from tailsum._checks import as_levels, brief, move, tolerance, warn_accuracy
 from tailsum.distributions.base import Distribution, choose_backend
 from tailsum.engines.fft.batch import solve_sets
 from tailsum.engines.fft.derivatives import with_derivatives
@@ -86,7 +86,7 @@ def _measure(
             f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
         )
-    levels, allowed = as_numbers("p", p), tolerance(rtol)
+    levels, allowed = source._in_batch_order("p", p), tolerance(rtol)
     with np.errstate(all="ignore"):
         if isinstance(source, Side):
             check_model(source.book.gross, "reinsurance")

@@ -29,8 +29,8 @@ from tailsum_backends.primitives import sums_from
 _DISCRETIZATIONS = ("mean-preserving", "rounding", "lower", "upper")
 # Survival probabilities below this share of P(S > 0) are lost in rounding noise.
 _NOISE, _NOISE_A_CLAIM = 1e-12, 1e-15
-# A check fails at this many times the noise.
-_SLACK = 1e3
+# A check fails at this many times the noise, and this relative error in the mean.
+_SLACK, _MEAN_ERROR = 1e3, 1e-8
 # The generating function is checked where it gives the lattice's last point exp(−this) the weight.
 _DAMPING = 8.0
 _BYTES_A_POINT = 400
@@ -120,11 +120,36 @@ def _check(backend: Backend, parts: Sequence[Part], survival: Array, noise: Arra
         ),
     }
     for fault, sound in faults.items():
-        if not (backend.is_traced(sound) or backend.certainly(sound)):
-            raise ValueError(
-                f"the result on this lattice failed a check, as {fault}, so it is not given; use "
-                "another step, or leave out step and size"
-            )
+        _require(backend, sound, fault)
+
+
+def _warn_if_coarse(lattice: Lattice, model: Model, parts: Sequence[Part]) -> None:
+    """Compare the mean and deviation with the model's, for claims capped at the lattice's end."""
+    step, size, _, _, backend = lattice
+    xp, end, found = backend.xp, step * size, 0.0
+    for compound, (count, tails, _) in zip(model._compounds(), parts, strict=True):
+        law, odd = compound.severity, 2 * backend.arange(0, size) + 1
+        firsts = xp.stack([law._limited_mean(end) / step, xp.sum(tails)])
+        square = law._moment_below(2, end) / step**2 + size**2 * law._sf(end)
+        spreads = xp.stack([square, xp.sum(odd * tails)]) - firsts**2
+        rate = count._cumulant(1)
+        found = found + xp.stack([rate * firsts, rate * spreads + count._cumulant(2) * firsts**2])
+    means, variances = backend.to_numpy(found)
+    deviations = np.sqrt(np.abs(variances))
+    # In steps, how far a year moves that is about 1 in 200.
+    if (shift := np.ptp(means) + 2.5 * np.ptp(deviations)) > max(deviations[0], 2.0):
+        warn_accuracy(
+            f"step={float(step):g} is too coarse for these claims: it moves the high quantiles by "
+            f"about {shift * float(step):.2g}. Use a smaller step, or leave out step and size"
+        )
+
+
+def _require(backend: Backend, sound: Array, fault: str) -> None:
+    if not (backend.is_traced(sound) or backend.certainly(sound)):
+        raise ValueError(
+            f"the result on this lattice failed a check, as {fault}, so it is not given; use "
+            "another step, or leave out step and size"
+        )
 
 
 def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -> tuple[Array, ...]:
@@ -135,6 +160,8 @@ def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -
     survival, masses = solve(parts)
     if not backend.is_traced(survival):
         _check(backend, parts, survival, noise)
+        if discretization in ("mean-preserving", "rounding"):  # the others are meant as bounds
+            _warn_if_coarse(lattice, model, parts)
     if discretization == "mean-preserving":
         mean = model._cumulant(1)
     else:
@@ -144,6 +171,8 @@ def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -
             mean = mean + xp.where(count._cumulant(1) > 0, count._cumulant(1) * per_claim, 0.0)
     points, one = step * backend.arange(0, size), backend.asarray([1.0])
     beyond = mean - step * xp.sum(survival[:-1])
+    room = _SLACK * noise * step * size + max(_MEAN_ERROR, model._precision) * mean
+    _require(backend, beyond >= -room, "it holds more than the model's exact mean")
     if not interpolate:
         columns = [points, points], [xp.concat([one, survival[:-1]]), survival]
     else:

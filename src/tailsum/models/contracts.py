@@ -40,14 +40,22 @@ class Contract(Value):
 
         Several years are a row each, filled up with zeros, or a list of lists of any lengths.
         """
-        ragged = isinstance(claims, (list, tuple)) and all(np.ndim(year) == 1 for year in claims)
-        if ragged and len({len(year) for year in claims}) > 1:
+        listed = isinstance(claims, (list, tuple)) or getattr(claims, "dtype", None) == np.dtype(
+            "O"
+        )
+        if listed and len(claims) and all(np.ndim(year) == 1 for year in claims):
             rows = [move(as_numbers("claims", year), host) for year in claims]
             claims = np.zeros((len(rows), max(map(len, rows))))
             for year, row in zip(claims, rows, strict=True):
                 year[: row.size] = row
         x = np.atleast_1d(move(as_numbers("claims", claims), host))
-        require(host, (x >= 0) & (x < math.inf), x, "claims must be zero or more, and finite")
+        require(
+            host,
+            (x >= 0) & (x < math.inf),
+            x,
+            "claims must be zero or more, and finite"
+            + " (fill a short year with zeros)" * (x.ndim > 1),
+        )
         terms = Terms.of(self._on(host))
         sums = [np.clip(x - low, 0, high - low).sum(axis=-1) for low, high in terms.bands()]
         gross, ceded, net, *lists = terms.outcome(np, x.sum(axis=-1), np.array(sums))

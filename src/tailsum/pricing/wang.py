@@ -79,7 +79,7 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
         else domain.high * np.append(shares[:-1] / (1 + shares[:-1]), 1)
     )
     with np.errstate(all="ignore"):
-        premium = _pricer(risk, 1e-6)[0]
+        premium, method = _pricer(risk, 1e-6)
 
         def excess(value: float) -> float:
             return min(premium(make(**{field.name: value}))[0], 2 * abs(price) + 1) - price
@@ -91,7 +91,10 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
             return make(**{field.name: trials[0]})
         for low, high in itertools.pairwise(trials):
             if excess(high) >= 0:
-                return make(**{field.name: brentq(excess, low, high, xtol=1e-14)})
+                found = make(**{field.name: brentq(excess, low, high, xtol=1e-14)})
+                if method != "simulation" and not (error := premium(found)[1]) <= 1e-6 * price:
+                    warn_accuracy(f"{found!r} gives this price only to within {error:.2g}")
+                return found
         raise ValueError(
             f"price must be below {excess(trials[-1]) + price:g}, the most that {family.__name__} "
             f"gives, got {price:g}"
