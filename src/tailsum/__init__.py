@@ -4,53 +4,62 @@ The names listed here are the public interface. Everything else may change.
 """
 
 from tailsum import approx, distortions, evt, plot, targets
-from tailsum._checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum._version import __version__
-from tailsum.distributions.conditional import ZeroInflated
-from tailsum.distributions.continuous_mixture import ContinuousMixture
-from tailsum.distributions.counts import Binomial, FixedCount, Geometric, NegativeBinomial, Poisson
-from tailsum.distributions.empirical import Empirical, Fixed
-from tailsum.distributions.families import Beta, Gamma, Lognormal, Uniform, Weibull
-from tailsum.distributions.gaussian import InverseGaussian, Normal
-from tailsum.distributions.heavy import Burr, Frechet, InverseGamma, Levy, LogGamma, LogLogistic
-from tailsum.distributions.layer import Layer
-from tailsum.distributions.mapped import Exponentiated, Scaled, Shifted
-from tailsum.distributions.mixed_poisson import MixedPoisson
-from tailsum.distributions.mixture import Mixture
-from tailsum.distributions.pareto import GEV, GPD, Exponential, Lomax, Pareto
-from tailsum.distributions.powered import Powered
-from tailsum.distributions.scipy_laws import from_scipy
-from tailsum.distributions.spliced import Spliced
-from tailsum.distributions.tabulated import TabulatedCount
-from tailsum.distributions.truncated import Truncated
-from tailsum.distributions.tweedie import Tweedie
-from tailsum.distributions.zero_modified import (
+from tailsum.calibration.calibrate import calibrate
+from tailsum.calibration.sensitivities import sensitivities
+from tailsum.compression.forms import compress
+from tailsum.compression.tabulation import quantile_table
+from tailsum.core.checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
+from tailsum.distributions.combinators.continuous_mixture import ContinuousMixture
+from tailsum.distributions.combinators.layer import Layer
+from tailsum.distributions.combinators.mapped import Exponentiated, Scaled, Shifted
+from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.combinators.powered import Powered
+from tailsum.distributions.combinators.spliced import Spliced
+from tailsum.distributions.combinators.truncated import Truncated
+from tailsum.distributions.combinators.zero_inflated import ZeroInflated
+from tailsum.distributions.counts.mixed_poisson import MixedPoisson
+from tailsum.distributions.counts.panjer_class import (
+    Binomial,
+    FixedCount,
+    Geometric,
+    NegativeBinomial,
+    Poisson,
+)
+from tailsum.distributions.counts.tabulated import TabulatedCount
+from tailsum.distributions.counts.zero_modified import (
     ExtendedNegativeBinomial,
     Logarithmic,
     ZeroModified,
     ZeroTruncated,
     ab_count,
 )
+from tailsum.distributions.scipy_laws.adapters import from_scipy
+from tailsum.distributions.severities.empirical import Empirical, Fixed
+from tailsum.distributions.severities.extreme_value import GEV
+from tailsum.distributions.severities.gaussian import InverseGaussian, Normal
+from tailsum.distributions.severities.generalized_pareto import GPD, Exponential, Lomax, Pareto
+from tailsum.distributions.severities.light_tailed import Beta, Gamma, Lognormal, Uniform, Weibull
+from tailsum.distributions.severities.power_tailed import (
+    Burr,
+    Frechet,
+    InverseGamma,
+    Levy,
+    LogGamma,
+    LogLogistic,
+)
+from tailsum.distributions.severities.tweedie import Tweedie
 from tailsum.engines.fft import choose_grid, fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
 from tailsum.engines.simulation.conditional import simulate_tail
-from tailsum.estimation.calibration import calibrate
-from tailsum.estimation.compression import compress
-from tailsum.estimation.counts import (
-    dispersion_test,
-    fit_counts,
-    poisson_gamma_update,
-    yearly_counts,
-)
-from tailsum.estimation.dependence import fit_copula
-from tailsum.estimation.fit import Fit
-from tailsum.estimation.goodness import goodness_of_fit
-from tailsum.estimation.selection import bootstrap_quantile, fitted_model, rank_fits
-from tailsum.estimation.sensitivity import sensitivities
-from tailsum.estimation.severities import fit, log_likelihood
-from tailsum.estimation.tabulation import quantile_table
+from tailsum.fitting.copulas import fit_copula
+from tailsum.fitting.counts import dispersion_test, fit_counts, poisson_gamma_update, yearly_counts
+from tailsum.fitting.goodness import goodness_of_fit
+from tailsum.fitting.result import Fit
+from tailsum.fitting.selection import bootstrap_quantile, fitted_model, rank_fits
+from tailsum.fitting.severities import fit, log_likelihood
 from tailsum.io.claims import read_claims
 from tailsum.io.exports import export
 from tailsum.io.model_file import read_model, write_model
@@ -63,8 +72,8 @@ from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
+from tailsum.pricing.premiums import distortion_premium, implied_distortion
 from tailsum.pricing.prices import attachment_point, price
-from tailsum.pricing.wang import distortion_premium, implied_distortion
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years

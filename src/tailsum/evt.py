@@ -1,7 +1,7 @@
 """Extreme value statistics: what the largest claims say about those not yet seen."""
 
-from tailsum.estimation.maxima import fit_maxima
-from tailsum.estimation.order_statistics import (
+from tailsum.extremes.maxima import fit_maxima
+from tailsum.extremes.order_statistics import (
     choose_k,
     hill,
     mean_excess,
@@ -9,8 +9,8 @@ from tailsum.estimation.order_statistics import (
     weissman_quantile,
     weissman_sf,
 )
-from tailsum.estimation.peaks import fit_tail, suggest_threshold, threshold_sweep
-from tailsum.estimation.premiums import premium
+from tailsum.extremes.peaks import fit_tail, suggest_threshold, threshold_sweep
+from tailsum.extremes.premiums import premium
 
 __all__ = [
     "choose_k",

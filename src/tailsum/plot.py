@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import brief, import_extra, move, open_level
-from tailsum.distributions.base import Distribution
+from tailsum.core.checks import brief, import_extra, move, open_level
+from tailsum.distributions.distribution import Distribution
 from tailsum.engines.fft import fft
-from tailsum.estimation import order_statistics, peaks, premiums
-from tailsum.estimation.fit import Fit
-from tailsum.estimation.largest import Largest
-from tailsum.estimation.observations import Observations, as_amounts, at_log_sf, log_sf
-from tailsum.estimation.ties import censored_at_limit
+from tailsum.extremes import order_statistics, peaks, premiums
+from tailsum.extremes.largest import Largest
+from tailsum.fitting.data.observations import Observations, as_amounts, at_log_sf, log_sf
+from tailsum.fitting.data.ties import censored_at_limit
+from tailsum.fitting.result import Fit
 from tailsum.models.compound import Model
 from tailsum.pricing.distortions import Net, as_distortion
 from tailsum.results.grid import Grid

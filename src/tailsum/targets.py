@@ -4,7 +4,7 @@ A figure's `error` is how far off it may reasonably be, relatively: 0.01 is one 
 the figure against the other targets, and against any likelihood.
 """
 
-from tailsum.estimation.targets import (
+from tailsum.calibration.targets import (
     Claims,
     LayerLoss,
     Mean,

@@ -6,7 +6,7 @@ import argparse
 import decimal
 from pathlib import Path
 
-from tailsum._checks import as_levels, import_extra
+from tailsum.core.checks import as_levels, import_extra
 from tailsum_backends import Array, host
 
 _PLOT_FORMATS = ("png", "pdf", "svg")

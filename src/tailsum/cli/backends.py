@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from tailsum._text import aligned
+from tailsum.core.text import aligned
 from tailsum_backends import Backend, BackendError, get_backend, survey
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import import_extra
-from tailsum._files import replacing
+from tailsum.core.checks import import_extra
+from tailsum.core.files import replacing
 
 
 def write_page(name: str, title: str, panels: Sequence[Callable[[Any], Any]]) -> None:

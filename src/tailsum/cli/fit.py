@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from tailsum import plot
-from tailsum._checks import ClaimsWarning, FitWarning, finite_number, one_of, warn
 from tailsum.cli.arguments import check_output
 from tailsum.cli.figures import write_page
-from tailsum.distributions.counts import NegativeBinomial, Poisson
-from tailsum.estimation.counts import dispersion_test, fitted_counts, yearly_counts
-from tailsum.estimation.fit import Fit
-from tailsum.estimation.peaks import fit_tail, suggest_threshold
-from tailsum.estimation.selection import FAMILIES, rank_fits
-from tailsum.estimation.ties import TIED
+from tailsum.core.checks import ClaimsWarning, FitWarning, finite_number, one_of, warn
+from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
+from tailsum.extremes.peaks import fit_tail, suggest_threshold
+from tailsum.fitting.counts import dispersion_test, fitted_counts, yearly_counts
+from tailsum.fitting.data.ties import TIED
+from tailsum.fitting.result import Fit
+from tailsum.fitting.selection import FAMILIES, rank_fits
 from tailsum.io.claims import Claims, read_claims
 from tailsum.io.model_file import write_model
 from tailsum.models.compound import Compound

@@ -6,10 +6,10 @@ import argparse
 import functools
 from typing import Any
 
-from tailsum._checks import seed_or_fresh, tolerance, whole_number
-from tailsum._text import aligned
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.run import figures
+from tailsum.core.checks import seed_or_fresh, tolerance, whole_number
+from tailsum.core.text import aligned
 from tailsum.engines.measures import tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import read_model

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from tailsum import plot
-from tailsum._checks import move, open_level, tolerance, warn
-from tailsum._text import aligned
+from tailsum.calibration.sensitivities import sensitivities
 from tailsum.cli import simulating
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.figures import write_page
+from tailsum.core.checks import move, open_level, tolerance, warn
+from tailsum.core.text import aligned
 from tailsum.engines.approx.comparison import compare
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
-from tailsum.estimation.sensitivity import sensitivities
 from tailsum.io.model_file import read_model
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio

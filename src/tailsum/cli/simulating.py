@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import import_extra, whole_number
 from tailsum.cli.arguments import check_output, whole
+from tailsum.core.checks import import_extra, whole_number
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.exports import export, writer_for
 from tailsum.io.saved import save

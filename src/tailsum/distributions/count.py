@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from tailsum._checks import move, require
-from tailsum.distributions import cumulants
-from tailsum.distributions.base import Distribution
-from tailsum.distributions.levels import Level
-from tailsum.distributions.rounding import excess_over
+from tailsum.core import cumulants
+from tailsum.core.checks import move, require
+from tailsum.core.levels import Level
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.numerics.repairs import excess_over
 from tailsum_backends import Array
 
 # How many masses `_cumulant_by_sum` adds up.
@@ -64,7 +64,7 @@ class Count(Distribution):
 
     @classmethod
     def _adopt(cls, value: Any) -> Any:
-        from tailsum.distributions.scipy_laws import as_count
+        from tailsum.distributions.scipy_laws.adapters import as_count
 
         return as_count(value)
 

@@ -7,13 +7,13 @@ import numbers
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
-from tailsum._checks import brief
-from tailsum.distributions import cumulants
-from tailsum.distributions.base import Distribution
-from tailsum.distributions.levels import Level
-from tailsum.distributions.quadrature import Decay, Function, over_quantiles
-from tailsum.distributions.rounding import excess_over
-from tailsum.distributions.values import remembered
+from tailsum.core import cumulants
+from tailsum.core.checks import brief
+from tailsum.core.levels import Level
+from tailsum.core.values import remembered
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.numerics.quadrature import Decay, Function, over_quantiles
+from tailsum.distributions.numerics.repairs import excess_over
 from tailsum_backends import Array
 from tailsum_backends.roots import HUGE, TINY, positive_root
 
@@ -106,7 +106,7 @@ class Severity(Distribution):
 
     @classmethod
     def _adopt(cls, value: Any) -> Any:
-        from tailsum.distributions.scipy_laws import as_severity
+        from tailsum.distributions.scipy_laws.adapters import as_severity
 
         return as_severity(value)
 
@@ -267,7 +267,7 @@ class Severity(Distribution):
         return excess_over(self._xp, self._moment_above(1, x), x, self._sf(x))
 
     def _mean_excess(self, x: Array) -> Array:
-        from tailsum.distributions.truncated import mean_excess
+        from tailsum.distributions.combinators.truncated import mean_excess
 
         return mean_excess(self, x)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import brief
+from tailsum.core.checks import brief
 from tailsum.models.compound import Model
 from tailsum_backends import backend_of, host, is_traced
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import as_levels, brief, move, tolerance, warn_accuracy
-from tailsum.distributions.base import Distribution, choose_backend
+from tailsum.core.checks import as_levels, brief, move, tolerance, warn_accuracy
+from tailsum.distributions.distribution import Distribution, choose_backend
 from tailsum.engines.fft.batch import solve_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance

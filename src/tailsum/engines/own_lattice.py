@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import (
+from tailsum.core.checks import (
     as_numbers,
     brief,
     check_memory,
@@ -18,8 +18,8 @@ from tailsum._checks import (
     warn_accuracy,
     whole_number,
 )
-from tailsum.distributions.base import choose_backend
 from tailsum.distributions.count import Count
+from tailsum.distributions.distribution import choose_backend
 from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Model
 from tailsum.results.grid import Grid

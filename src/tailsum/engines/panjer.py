@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailsum.distributions.count import Count
-from tailsum.distributions.counts import BinomialFamily
-from tailsum.distributions.tabulated import CountMixture
+from tailsum.distributions.counts.panjer_class import BinomialFamily
+from tailsum.distributions.counts.tabulated import CountMixture
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.own_lattice import Lattice, Part, grid_on
 from tailsum.models.compound import Model

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import move
-from tailsum.distributions.layer import Layer
+from tailsum.core.checks import move
+from tailsum.distributions.combinators.layer import Layer
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import total_of
 from tailsum.engines.simulation import plan_of

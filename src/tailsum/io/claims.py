@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import ClaimsWarning, brief, one_of, warn
+from tailsum.core.checks import ClaimsWarning, brief, one_of, warn
 from tailsum.io import columns
 from tailsum.io.amounts import NumberColumn
 from tailsum.io.dates import years_of

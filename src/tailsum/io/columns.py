@@ -7,7 +7,7 @@ import statistics
 import unicodedata
 from typing import Any
 
-from tailsum._checks import suggest
+from tailsum.core.checks import suggest
 from tailsum.io.amounts import is_number
 from tailsum.io.dates import looks_like_date
 from tailsum.io.tables import Row

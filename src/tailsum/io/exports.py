@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tailsum._checks import brief, import_extra, move
-from tailsum._files import replacing
+from tailsum.core.checks import brief, import_extra, move
+from tailsum.core.files import replacing
 from tailsum.engines.simulation.runs import Block, on_host
 from tailsum.models.portfolio import Portfolio
 from tailsum.results.grid import Grid

@@ -7,7 +7,7 @@ import inspect
 import re
 from typing import Any
 
-from tailsum.distributions.values import Value
+from tailsum.core.values import Value
 
 
 def name_of(family: type) -> str:

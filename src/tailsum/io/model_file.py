@@ -11,14 +11,14 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import ClaimsWarning, brief, one_of, suggest, warn
-from tailsum._files import replacing
+from tailsum.core.checks import ClaimsWarning, brief, one_of, suggest, warn
+from tailsum.core.files import replacing
+from tailsum.core.values import Value
 from tailsum.distributions.count import Count
-from tailsum.distributions.empirical import Empirical
-from tailsum.distributions.scipy_laws import ScipySeverity, by_name
+from tailsum.distributions.counts.zero_modified import ab_count
+from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
+from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import Value
-from tailsum.distributions.zero_modified import ab_count
 from tailsum.engines.limits import check_model
 from tailsum.io.claims import read_claims
 from tailsum.io.families import families_of, name_of, public_fields

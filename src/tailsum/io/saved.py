@@ -15,21 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import brief, move, one_of, whole_number
-from tailsum._files import read_archive, write_archive
+from tailsum.compression.forms import Compression, Form
+from tailsum.core.checks import brief, move, one_of, whole_number
+from tailsum.core.files import read_archive, write_archive
+from tailsum.core.values import Domain, Value
 from tailsum.distributions.count import Count
-from tailsum.distributions.scipy_laws import ScipySeverity, by_name
+from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import Domain, Value
 from tailsum.engines.simulation import MOST_KEPT_BYTES, restored, rows_of
-from tailsum.estimation.compression import Compression, Form
-from tailsum.estimation.counts import fitted_counts
-from tailsum.estimation.dependence import CopulaFit
-from tailsum.estimation.fit import Fit
-from tailsum.estimation.observations import Observations
-from tailsum.estimation.peaks import TailFit, tail_of
-from tailsum.estimation.selection import Ranking
-from tailsum.estimation.severities import fit_observed
+from tailsum.extremes.peaks import TailFit, tail_of
+from tailsum.fitting.copulas import CopulaFit
+from tailsum.fitting.counts import fitted_counts
+from tailsum.fitting.data.observations import Observations
+from tailsum.fitting.result import Fit
+from tailsum.fitting.selection import Ranking
+from tailsum.fitting.severities import fit_observed
 from tailsum.io.families import families_of, name_of, public_fields
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract

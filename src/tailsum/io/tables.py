@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._checks import brief, import_extra, suggest
+from tailsum.core.checks import brief, import_extra, suggest
 from tailsum.io.amounts import is_number
 from tailsum.io.text import find_encoding
 

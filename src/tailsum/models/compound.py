@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import as_numbers, move, require
-from tailsum.distributions import cumulants
+from tailsum.core import cumulants
+from tailsum.core.checks import as_numbers, move, require
+from tailsum.core.moments import Moments
+from tailsum.core.values import part
+from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.count import Count
-from tailsum.distributions.counts import Poisson
-from tailsum.distributions.mixture import Mixture
-from tailsum.distributions.moments import Moments
+from tailsum.distributions.counts.panjer_class import Poisson
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.truncated import Truncated
-from tailsum.distributions.values import part
 from tailsum_backends import Array
 
 

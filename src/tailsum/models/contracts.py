@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import as_numbers, move, require
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
+from tailsum.core.checks import as_numbers, move, require
+from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
 from tailsum.models.ramps import Ramp, known
 from tailsum_backends import Array, host
 

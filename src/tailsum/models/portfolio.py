@@ -7,12 +7,12 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from tailsum._checks import brief
-from tailsum.distributions.base import Distribution
+from tailsum.core.checks import brief
+from tailsum.core.values import Value, part, static
 from tailsum.distributions.count import Count
-from tailsum.distributions.empirical import Fixed
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import Value, part, static
 from tailsum.models.compound import Model, pooled
 from tailsum.models.copulas.base import MOST_LINES, Copula, IndependentCopula
 from tailsum.models.reinsured import Reinsured, Side

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.distributions.ramped import Ramped
+from tailsum.distributions.combinators.ramped import Ramped
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array, backend_of
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
-from tailsum.distributions.values import Value, part, static
 from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.models.contracts import Contract, Terms
 from tailsum.models.ramps import Ramp

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_levels, brief, move, require, warn_accuracy
-from tailsum._text import aligned
+from tailsum.core.checks import as_levels, brief, move, require, warn_accuracy
+from tailsum.core.text import aligned
 from tailsum.engines.measures import quantile, tabulation_error, tvar
 from tailsum.engines.simulation import sources
 from tailsum.engines.simulation.lines import total

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_levels, brief, finite_number
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, PROBABILITY, Domain, parameter
+from tailsum.core.checks import as_levels, brief, finite_number
+from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Domain, parameter
 from tailsum_backends import Array, host
 
 _FROM_ONE = Domain("1 or more", 1)

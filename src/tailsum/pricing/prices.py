@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import finite_number, one_of, tolerance, warn_accuracy
-from tailsum._text import aligned
-from tailsum.distributions.base import choose_backend
-from tailsum.distributions.counts import FixedCount
+from tailsum.core.checks import finite_number, one_of, tolerance, warn_accuracy
+from tailsum.core.text import aligned
+from tailsum.distributions.counts.panjer_class import FixedCount
+from tailsum.distributions.distribution import choose_backend
 from tailsum.distributions.severity import Severity
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
 from tailsum.engines.fft.amounts import Amounts

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import as_levels, as_numbers, move, require, warn_accuracy
+from tailsum.core.checks import as_levels, as_numbers, move, require, warn_accuracy
 from tailsum.models.compound import Compound
 from tailsum.results.estimate import Estimate
 from tailsum.results.years import MISS, error_of_mean

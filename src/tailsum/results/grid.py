@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from tailsum._checks import BeyondGridError, move
-from tailsum.distributions.base import Distribution
-from tailsum.distributions.levels import Level
-from tailsum.distributions.values import part, remembered, static
+from tailsum.core.checks import BeyondGridError, move
+from tailsum.core.levels import Level
+from tailsum.core.values import part, remembered, static
+from tailsum.distributions.distribution import Distribution
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host
 from tailsum_backends.primitives import local_polynomial, lookup, sums_from

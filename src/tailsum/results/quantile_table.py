@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import move
-from tailsum.distributions.values import Value, part, static
+from tailsum.core.checks import move
+from tailsum.core.values import Value, part, static
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, host
 

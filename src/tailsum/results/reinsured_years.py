@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.severities.empirical import Empirical
 from tailsum.results.years import Years
 from tailsum_backends import Array
 

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum._checks import move
-from tailsum.distributions.cumulants import from_moments
-from tailsum.distributions.levels import Level
-from tailsum.distributions.values import static
+from tailsum.core.checks import move
+from tailsum.core.cumulants import from_moments
+from tailsum.core.levels import Level
+from tailsum.core.values import static
 from tailsum.results.years import Replay, Years
 from tailsum_backends import Array, host
 from tailsum_backends.primitives import sums_from

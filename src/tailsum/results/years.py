@@ -10,12 +10,12 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from scipy import special
 
-from tailsum._checks import move
-from tailsum.distributions.base import Distribution
-from tailsum.distributions.counts import Binomial
-from tailsum.distributions.empirical import Empirical
-from tailsum.distributions.levels import Level
-from tailsum.distributions.values import Value, part, static
+from tailsum.core.checks import move
+from tailsum.core.levels import Level
+from tailsum.core.values import Value, part, static
+from tailsum.distributions.counts.panjer_class import Binomial
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.severities.empirical import Empirical
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Side

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import as_numbers, brief, move, require, whole_number
+from tailsum.core.checks import as_numbers, brief, move, require, whole_number
 from tailsum.distributions.count import Count
-from tailsum.distributions.counts import Poisson
-from tailsum.distributions.empirical import Empirical
+from tailsum.distributions.counts.panjer_class import Poisson
+from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import check_model
 from tailsum.models.compound import Compound, CompoundSum, Model

@@ -7,14 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from tailsum._checks import brief, move, require, warn_accuracy, whole_number
-from tailsum.distributions.base import Distribution
-from tailsum.distributions.families import Gamma, Lognormal
-from tailsum.distributions.gaussian import Normal, normal_score
-from tailsum.distributions.levels import Level
-from tailsum.distributions.mapped import Shifted
-from tailsum.distributions.moments import Moments
-from tailsum.distributions.values import NONNEGATIVE, POSITIVE, REAL, parameter
+from tailsum.core.checks import brief, move, require, warn_accuracy, whole_number
+from tailsum.core.levels import Level
+from tailsum.core.moments import Moments
+from tailsum.core.values import NONNEGATIVE, POSITIVE, REAL, parameter
+from tailsum.distributions.combinators.mapped import Shifted
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.severities.gaussian import Normal, normal_score
+from tailsum.distributions.severities.light_tailed import Gamma, Lognormal
 from tailsum_backends import Array, backend_of, host
 from tailsum_backends.roots import positive_root
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import AccuracyWarning, as_levels, move, seed_or_fresh
-from tailsum._text import aligned
-from tailsum.distributions.base import choose_backend
+from tailsum.core.checks import AccuracyWarning, as_levels, move, seed_or_fresh
+from tailsum.core.text import aligned
+from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.approx import by_largest_claim, by_moments
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.measures import quantile

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
-from tailsum.distributions.base import choose_backend
+from tailsum.core.checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
+from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.fft import automatic
+from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.search import to_tolerance
-from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.own_lattice import Lattice, Part, grid_on
 from tailsum.models.compound import Model

@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from tailsum.engines.fft.checks import check_curve, held_within, redone
-from tailsum.engines.fft.curve import Curve
 from tailsum.engines.fft.derivatives import on_curve
 from tailsum.engines.fft.integrals import Integrals
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import first_window, window_to
 from tailsum.engines.fft.search import curve_at, more_cells
-from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import first_window, window_to
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host, is_traced

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailsum._checks import warn_accuracy
+from tailsum.core.checks import warn_accuracy
 from tailsum.engines.fft import checks
-from tailsum.engines.fft.claims import NEAR
-from tailsum.engines.fft.curve import Curve
+from tailsum.engines.fft.lattices.claims import NEAR
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window, window_to
 from tailsum.engines.fft.search import (
     MOST_HANDED,
     crossings,
@@ -18,8 +20,6 @@ from tailsum.engines.fft.search import (
     locate,
     more_cells,
 )
-from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 

@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import special
 
-from tailsum.distributions.values import Value
-from tailsum.engines.fft.claims import FIRST_CELLS, NODES, WEIGHTS
-from tailsum.engines.fft.lattice import cap_in_cells, corrected
+from tailsum.core.values import Value
+from tailsum.engines.fft.lattices.claims import FIRST_CELLS, NODES, WEIGHTS
+from tailsum.engines.fft.lattices.lattice import cap_in_cells, corrected
+from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.search import to_tolerance
-from tailsum.engines.fft.transform import tilted_survival
 from tailsum.engines.limits import check_model, on_host
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, host, pytrees

@@ -12,9 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import STEEPEST_DAMPING
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import STEEPEST_DAMPING
 from tailsum_backends import Array
 
 Result = TypeVar("Result")

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailsum.distributions.levels import Level
-from tailsum.engines.fft import claims as lattices
-from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.lattice import BORDER, cap_in_cells, convolve, corrected
+from tailsum.core.levels import Level
+from tailsum.engines.fft.lattices.claims import NEAR, atom_tails, continuous_tails
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, convolve, corrected
+from tailsum.engines.fft.lattices.steps import combinations
+from tailsum.engines.fft.lattices.total import Total, log_slopes
+from tailsum.engines.fft.lattices.window import Tilt, Window
 from tailsum.engines.fft.search import all_levels
-from tailsum.engines.fft.steps import combinations
-from tailsum.engines.fft.total import Total, log_slopes
-from tailsum.engines.fft.window import Tilt, Window
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.primitives import local_polynomial
@@ -152,7 +152,7 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
         )
         masses = xp.exp(xp.where((numbers > 1) & (logs > -700), logs, -1e4))
         excess = points[:, None] - put(x)
-        above = xp.where(excess > put(lattices.NEAR * x), masses[:, None], 0.0)
+        above = xp.where(excess > put(NEAR * x), masses[:, None], 0.0)
         survival, stop_loss = xp.sum(above, axis=0), xp.sum(above * excess, axis=0)
     elif steps is not None:
         if backend.is_traced(points):
@@ -166,13 +166,13 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
         tables = backend.run(
             _tables, (plan, True), model, _numbers(backend, total, window, cells, tilt)
         )
-        k = np.floor(x * (1 + lattices.NEAR) / step)
+        k = np.floor(x * (1 + NEAR) / step)
         index = put(k - round(window.start / step) + BORDER, xp.int64)
         survival, stop_loss = (backend.take(table, index) for table in tables)
         stop_loss, points = stop_loss - survival * put(x - k * step), put(k * step)
     places = backend.to_numpy(backend.constant(points))
     nearest = np.array([np.argmin(np.abs(places - amount)) for amount in x])
-    on_atom = np.abs(places[nearest] - x) <= lattices.NEAR * x
+    on_atom = np.abs(places[nearest] - x) <= NEAR * x
     return _Steps(
         survival, stop_loss, put(on_atom, xp.bool), backend.take(points, put(nearest, xp.int64))
     )
@@ -211,7 +211,7 @@ def _tables(
         values, chances = xp.take(xp.where(values > 0, values, 0.0), order), xp.take(chances, order)
         at = xp.round(values / step) if plan.parts == "atoms" else values / step
         tails = (
-            lattices.atom_tails(backend, cap, xp.where(at < cap, at, float(cap)), chances)
+            atom_tails(backend, cap, xp.where(at < cap, at, float(cap)), chances)
             if values.shape[0]
             else backend.zeros(cap + 2)
         )
@@ -224,9 +224,7 @@ def _tables(
             marks = xp.concat(
                 [xp.clip(marks, max=float(cap)), xp.where((kinks > 0) & (kinks < cap), kinks, 0.0)]
             )
-            tails = tails + lattices.continuous_tails(
-                backend, cap, severity, step, marks, values, chances
-            )
+            tails = tails + continuous_tails(backend, cap, severity, step, marks, values, chances)
         excess = severity._stop_loss(step * cap) if losses and plan.parts != "atoms" else 0 * step
         whole.append((tails, 0 * step, excess))
 

@@ -17,7 +17,9 @@ import numpy as np
 from tailsum.engines import areas
 from tailsum.engines.areas import Integrand, Panels
 from tailsum.engines.fft import checks
-from tailsum.engines.fft.curve import Curve
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window
 from tailsum.engines.fft.search import (
     MOST_HANDED,
     RAREST,
@@ -26,8 +28,6 @@ from tailsum.engines.fft.search import (
     locate,
     more_cells,
 )
-from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailsum.distributions.levels import Level
+from tailsum.core.levels import Level
 from tailsum.engines.fft.checks import (
     SLACK,
     FailedCheck,
@@ -17,10 +17,10 @@ from tailsum.engines.fft.checks import (
     redone,
     require_order,
 )
-from tailsum.engines.fft.claims import NEAR
-from tailsum.engines.fft.curve import Curve
-from tailsum.engines.fft.total import Total
-from tailsum.engines.fft.window import LARGEST_AMOUNT, first_window, window_to
+from tailsum.engines.fft.lattices.claims import NEAR
+from tailsum.engines.fft.lattices.curve import Curve
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tailsum._checks import as_levels
+from tailsum.core.checks import as_levels
 from tailsum.engines.areas import Integrand
 from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.fft.checks import SLACK, held_within, require_order

@@ -10,12 +10,12 @@ from typing import Any, overload
 
 import numpy as np
 
-from tailsum._checks import brief, check_memory, one_of, seed_or_fresh, whole_number
-from tailsum.distributions.base import choose_backend
+from tailsum.core.checks import brief, check_memory, one_of, seed_or_fresh, whole_number
+from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.cluster import ClusterRun
 from tailsum.engines.simulation.lines import Lines, lookup_for
+from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.runs import Run, Task
 from tailsum.engines.simulation.summaries import Checkpoint, shown, summarize
 from tailsum.models.compound import Model

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tailsum.core.levels import Level
 from tailsum.distributions.count import Count
-from tailsum.distributions.levels import Level
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import brief, import_extra
+from tailsum.core.checks import brief, import_extra
 from tailsum.engines.simulation.runs import Block, Run, Task, on_block, on_host
 from tailsum_backends import Array, host
 

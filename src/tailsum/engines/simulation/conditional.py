@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from tailsum._checks import check_memory, seed_or_fresh, whole_number
-from tailsum.distributions.base import choose_backend
+from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
 from tailsum.distributions.count import Count
-from tailsum.distributions.counts import NegativeBinomial, Poisson
-from tailsum.distributions.tabulated import TabulatedCount
+from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
+from tailsum.distributions.counts.tabulated import TabulatedCount
+from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.limits import check_model, on_host
 from tailsum.engines.simulation.claims import job_of
 from tailsum.models.compound import Compound, CompoundSum, Model

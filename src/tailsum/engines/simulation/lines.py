@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.distributions.base import Distribution
+from tailsum.core.levels import Level
 from tailsum.distributions.count import Count
-from tailsum.distributions.empirical import Empirical
-from tailsum.distributions.levels import Level
+from tailsum.distributions.distribution import Distribution
+from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.engines.fft.automatic import whole_distribution
 from tailsum.engines.fft.sides import total_of

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum._checks import check_memory
+from tailsum.core.checks import check_memory
 from tailsum.engines.simulation.claims import ClaimDrawer
 from tailsum.engines.simulation.lines import LineDrawer, Lines
 from tailsum.models.compound import Model

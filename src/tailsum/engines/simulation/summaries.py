@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum._files import read_archive, write_archive
-from tailsum.distributions.values import Value
+from tailsum.core.files import read_archive, write_archive
+from tailsum.core.values import Value
 from tailsum.engines.simulation.runs import Block, Run
 from tailsum.results.streamed import Marks, Order, Summary
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 from scipy import special
 
-from tailsum._checks import require
-from tailsum.distributions.values import POSITIVE, REAL, Domain, parameter, static
+from tailsum.core.checks import require
+from tailsum.core.values import POSITIVE, REAL, Domain, parameter, static
 from tailsum.models.copulas.base import Copula, inverse_gamma
 from tailsum_backends import Array
 from tailsum_backends.tables import QuantileTable

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tailsum._checks import check_memory, seed_or_fresh, whole_number
-from tailsum.distributions.values import Value, part, static
+from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
+from tailsum.core.values import Value, part, static
 from tailsum_backends import Array, Backend, get_backend, host
 from tailsum_backends.variates import Variates, as_levels, best_variates
 

@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from tailsum._checks import as_numbers, brief, move, require, warn
-from tailsum._labels import is_unnamed, labels_of, order_of
-from tailsum.distributions.values import Domain, parameter, static, table
+from tailsum.core.checks import as_numbers, brief, move, require, warn
+from tailsum.core.labels import is_unnamed, labels_of, order_of
+from tailsum.core.values import Domain, parameter, static, table
 from tailsum.models.copulas.base import MOST_LINES, Copula, inverse_gamma
 from tailsum_backends import Array, host
 from tailsum_backends.tables import QuantileTable

@@ -1,0 +1,1 @@
+"""A model's derivatives in its parameters, and parameters that meet targets."""

@@ -1,0 +1,237 @@
+"""Fitting chosen parameters of a model to targets, by gradient."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from tailsum.calibration.named import ByName, continuous_parameters, replaced
+from tailsum.calibration.targets import Data, Figure
+from tailsum.core.checks import FitWarning, brief, warn
+from tailsum.core.text import aligned
+from tailsum.engines.limits import check_model, on_host
+from tailsum.fitting.search.coordinates import from_line, to_line
+from tailsum.models.compound import Model
+from tailsum_backends import Array, Backend, BackendError
+from tailsum_backends.autodiff import value_and_jacobian
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Calibration:
+    """A calibrated model. Printed, it is a report.
+
+    Attributes
+    ----------
+    model, params
+        The whole model, and the parameters that were fitted, by name.
+    targets, residuals, loglik
+        Each figure's residual is the model's over the target, less 1; that of data is NaN.
+        `loglik` is the sum over the data.
+    converged, unidentified
+        Whether the search settled, and the parameters that can move without changing the fit.
+    """
+
+    model: Model
+    params: ByName[float]
+    targets: list[Figure | Data]
+    residuals: Array
+    loglik: float
+    converged: bool
+    unidentified: list[str]
+
+    def __repr__(self) -> str:
+        rows = [[name, f"{value:.6g}"] for name, value in self.params.items()]
+        for target, residual in zip(self.targets, self.residuals, strict=True):
+            rows.append(
+                [
+                    repr(target),
+                    "by likelihood" if isinstance(target, Data) else f"{residual:+.2%} off",
+                ]
+            )
+        return "\n".join([*aligned(rows), self._verdict() or "converged"])
+
+    def _verdict(self) -> str:
+        problems = [] if self.converged else ["the calibration did not converge; try another start"]
+        if self.unidentified:
+            names = ", ".join(self.unidentified)
+            problems.append(
+                f"the targets do not identify {names}; add a target, or fit fewer parameters"
+            )
+        return "; ".join(problems)
+
+
+def calibrate(
+    model: Model, targets: Sequence[Figure | Data], parameters: Sequence[str] | None = None
+) -> Calibration:
+    """Fit `parameters`, by default all the continuous ones, to `targets` from `ts.targets`.
+
+    It starts from the model's own values, and minimizes half the squares of each figure's
+    log(model/target)/error, less the log-likelihoods. Grids are chosen anew at every step. It needs
+    `tailsum[jax]`, but no setting of JAX's.
+    """
+    check_model(model, "calibrate")
+    targets = list(targets) if isinstance(targets, Sequence) else [targets]
+    if not targets or not all(isinstance(target, (Figure, Data)) for target in targets):
+        raise TypeError(
+            f"targets must be a list of one or more of ts.targets, got {brief(targets)}"
+        )
+    problem = _Problem(on_host(model, "calibrate")._unbound(), parameters)
+    figures = [target for target in targets if isinstance(target, Figure)]
+    data = [target for target in targets if isinstance(target, Data)]
+    point, rough = (
+        problem.start,
+        [*figures, *(figure for source in data for figure in source._rough())],
+    )
+    evaluate = functools.partial(problem.evaluate, figures, data)
+    evaluate(point, strict=True)
+    if rough:
+        point = _least_squares(functools.partial(problem.evaluate, rough, []), point)
+    if data:
+        point = _with_likelihood(evaluate, point)
+    values, slopes = evaluate(point)
+    information = slopes[:-1].T @ slopes[:-1]
+    if data:
+        steps = 1e-3 * np.eye(point.size)
+        bends = (
+            np.array([evaluate(point - h)[1][-1] - evaluate(point + h)[1][-1] for h in steps])
+            / 2e-3
+        )
+        information = information + np.nan_to_num(bends + bends.T) / 2
+    gradient = values[:-1] @ slopes[:-1] - slopes[-1]
+    loose, gain = _diagnosis(information, gradient, 1e-6 if data else 1e-10)
+    fitted = problem.at(point)
+    residuals = iter(np.expm1(values[:-1] * [figure.error for figure in figures]))
+    result = Calibration(
+        fitted,
+        ByName({name: continuous_parameters(fitted)[name][0] for name in problem.domains}),
+        targets,
+        np.array([math.nan if isinstance(target, Data) else next(residuals) for target in targets]),
+        float(values[-1]),
+        bool(gain < 1e-3 * (1 + values[:-1] @ values[:-1] / 100)),
+        [name for name, flag in zip(problem.domains, loose, strict=True) if flag],
+    )
+    if verdict := result._verdict():
+        warn(verdict, FitWarning)
+    return result
+
+
+class _Problem:
+    """The chosen parameters, as a point with no bounds."""
+
+    def __init__(self, model: Model, parameters: Sequence[str] | None) -> None:
+        self._model, known = model, ByName(continuous_parameters(model))
+        if parameters is None:
+            # One that sits on the end of its domain, such as a threshold of 0, is a choice of form.
+            last = {name.rpartition("[")[0]: name for name in known if name.endswith("]")}
+            parameters = [
+                n for n, (v, d) in known.items() if d.low < v < d.high and n not in last.values()
+            ]
+        try:
+            names = [
+                known.full_name(name)
+                for name in ([parameters] if isinstance(parameters, str) else parameters)
+            ]
+        except KeyError as error:
+            raise ValueError(error.args[0]) from None
+        self.domains = {name: known[name][1] for name in names}
+        if not names:
+            raise ValueError("parameters must name one parameter or more, got none")
+        for name, domain in self.domains.items():
+            if not domain.low < known[name][0] < domain.high:
+                raise ValueError(
+                    f"{name} starts at {known[name][0]:g}, the end of its range; start it inside"
+                )
+        self.start = np.array(
+            [to_line(domain, known[name][0]) for name, domain in self.domains.items()]
+        )
+        self._last: tuple[object, tuple[Array, Array]] | None = None
+
+    def _values(self, point: Array) -> Array:
+        return np.array(
+            [from_line(domain, v) for domain, v in zip(self.domains.values(), point, strict=True)]
+        )
+
+    def at(self, point: Array) -> Model:
+        return replaced(
+            self._model, dict(zip(self.domains, self._values(point).tolist(), strict=True))
+        )._unbound()
+
+    def evaluate(
+        self, figures: list[Figure], data: list[Data], point: Array, strict: bool = False
+    ) -> tuple[Array, Array]:
+        """Each figure's scaled residual and then the log-likelihood, with their derivatives."""
+
+        def terms(backend: Backend, values: Array) -> Array:
+            xp = backend.xp
+            model = replaced(
+                self._model, dict(zip(self.domains, xp.unstack(values), strict=True))
+            )._on(backend)
+            residuals = [
+                xp.log(figure._of(model) / figure._wanted) / figure.error for figure in figures
+            ]
+            return xp.stack(
+                [*residuals, sum((source._loglik(model) for source in data), 0 * values[0])]
+            )
+
+        key = len(figures), len(data), point.tobytes()
+        if self._last is None or self._last[0] != key:
+            try:
+                with np.errstate(all="ignore"):
+                    self.at(point)  # parameters that do not fit together raise here
+                    values, slopes = value_and_jacobian(terms, self._values(point))
+                if (bad := ~np.isfinite(values + slopes.sum(axis=1))).any():
+                    target = [*figures, data][int(np.argmax(bad))]
+                    raise ValueError(
+                        f"the starting model gives zero or infinity for {target}; start nearer"
+                    )
+            except ValueError as error:
+                if strict or isinstance(error, BackendError):
+                    raise
+                # The optimizers step back from a point like this.
+                values, slopes = (
+                    np.append(np.full(len(figures), 1e8), -1e16),
+                    np.zeros((len(figures) + 1, point.size)),
+                )
+            stretch = (self._values(point + 1e-6) - self._values(point - 1e-6)) / 2e-6
+            self._last = key, (values, slopes * stretch)
+        return self._last[1]
+
+
+Evaluate = Callable[[Array], tuple[Array, Array]]
+
+
+def _least_squares(evaluate: Evaluate, start: Array) -> Array:
+    from scipy.optimize import least_squares
+
+    # Measured from the start, so that the first step is of order one whatever the unit of money.
+    def part(which: int, move: Array) -> Array:
+        return evaluate(start + move)[which][:-1]
+
+    residuals, slopes = (functools.partial(part, which) for which in (0, 1))
+    return start + least_squares(residuals, 0 * start, slopes, xtol=1e-7, ftol=1e-9, max_nfev=200).x
+
+
+def _with_likelihood(evaluate: Evaluate, start: Array) -> Array:
+    from scipy.optimize import minimize
+
+    def cost(point: Array) -> tuple[float, Array]:
+        values, slopes = evaluate(point)
+        return float(values[:-1] @ values[:-1] / 2 - values[-1]), values[:-1] @ slopes[
+            :-1
+        ] - slopes[-1]
+
+    return minimize(cost, start, jac=True, method="BFGS", options={"gtol": 1e-4, "maxiter": 200}).x
+
+
+def _diagnosis(information: Array, gradient: Array, flat: float) -> tuple[Array, float]:
+    """Which parameters lie along a flat direction, and what one more Newton step would gain."""
+    sizes = np.sqrt(np.abs(np.diag(information)))
+    sizes = np.where(sizes > 1e-6 * sizes.max(), sizes, math.inf)
+    curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    firm = curvatures > flat
+    gain = np.sum(((gradient / sizes) @ axes[:, firm]) ** 2 / curvatures[firm]) / 2
+    return np.sum(axes[:, ~firm] ** 2, axis=1) > 1e-3, float(gain)

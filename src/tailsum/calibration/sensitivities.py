@@ -1,0 +1,80 @@
+"""How a model's quantile and TVaR move with each parameter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailsum.calibration.named import ByName, continuous_parameters, replaced
+from tailsum.core.checks import as_levels, require, warn_accuracy
+from tailsum.core.text import aligned
+from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.measures import quantile, tvar
+from tailsum.models.compound import Model
+from tailsum_backends import Array, Backend, host
+from tailsum_backends.autodiff import value_and_jacobian
+
+
+class Sensitivity(NamedTuple):
+    """A parameter's value, and each figure's derivative and elasticity in it.
+
+    An elasticity is the percent that the figure rises when the parameter rises one percent.
+    """
+
+    value: float
+    quantile: Array
+    quantile_elasticity: Array
+    tvar: Array
+    tvar_elasticity: Array
+
+
+class Sensitivities(ByName[Sensitivity]):
+    """A `Sensitivity` for each parameter. Printed, it is a table."""
+
+    def __init__(self, levels: Array, rows: dict[str, Sensitivity]) -> None:
+        super().__init__(rows)
+        self.levels = levels
+
+    def __repr__(self) -> str:
+        rows = [["level", "parameter", "value", "d quantile", "elasticity", "d TVaR", "elasticity"]]
+        for i, p in enumerate(np.ravel(self.levels).tolist()):
+            for name, (value, *figures) in self.items():
+                rows.append(
+                    [repr(p), name, f"{value:.6g}", *(f"{np.ravel(x)[i] + 0:.5g}" for x in figures)]
+                )
+        return "\n".join(aligned(rows, right=range(2, 7)))
+
+
+def sensitivities(model: Model, p: Any) -> Sensitivities:
+    """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
+
+    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives,
+    with a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
+    """
+    check_model(model, "sensitivities")
+    levels, plain = as_levels(host, "p", p), on_host(model, "sensitivities")._unbound()
+    require(host, (levels > 0) & (levels < 1), levels, "p must be above 0 and below 1")
+    values = {name: value for name, (value, _) in continuous_parameters(plain).items()}
+    measures = (quantile, tvar) if plain.mean() < math.inf else (quantile,)
+
+    def figures(backend: Backend, point: Array) -> Array:
+        traced = replaced(plain, dict(zip(values, backend.xp.unstack(point), strict=True)))
+        return backend.xp.concat(
+            [measure(traced, levels.ravel(), backend=backend).value for measure in measures]
+        )
+
+    found, slopes = value_and_jacobian(figures, np.array(list(values.values())))
+    if len(measures) == 1:
+        warn_accuracy("the TVaR is infinite, so its derivatives are NaN; limit the claims")
+        found, slopes = (np.concatenate([array, array * math.nan]) for array in (found, slopes))
+    if (found == 0).any():
+        warn_accuracy("a quantile of 0 has no elasticity, so that is NaN; ask for a higher level")
+    found, rows = found.reshape(2, *levels.shape), {}
+    for (name, value), slope in zip(values.items(), slopes.T, strict=True):
+        slope = slope.reshape(found.shape)
+        with np.errstate(all="ignore"):
+            elasticity = slope * value / found
+        rows[name] = Sensitivity(value, slope[0], elasticity[0], slope[1], elasticity[1])
+    return Sensitivities(levels[()], rows)

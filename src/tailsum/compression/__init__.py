@@ -1,0 +1,1 @@
+"""Short forms and tables that stand for a large sample or grid."""

@@ -1,0 +1,310 @@
+"""Immutable values whose parameters live on any backend, each with its domain declared once."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar, cast, dataclass_transform
+
+import numpy as np
+
+from tailsum.core import batch_labels
+from tailsum.core.checks import as_numbers, brief, move, require
+from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytrees
+
+Kept = TypeVar("Kept")
+Kind = TypeVar("Kind", bound="Value")
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """The finite numbers that a parameter may take."""
+
+    description: str
+    low: float = -math.inf
+    high: float = math.inf
+    closed: bool = True
+    whole: bool = False
+
+    def contains(self, xp: Any, x: Array) -> Array:
+        inside = xp.isfinite(x) & (x >= self.low) & (x <= self.high)
+        if not self.closed:
+            inside = inside & (x != self.low) & (x != self.high)
+        return inside & (x == xp.floor(x)) if self.whole else inside
+
+
+REAL = Domain("a finite number")
+POSITIVE = Domain("positive and finite", 0, closed=False)
+NONNEGATIVE = Domain("zero or more, and finite", 0)
+PROBABILITY = Domain("between 0 and 1", 0, 1)
+PROPER_PROBABILITY = Domain("above 0 and below 1", 0, 1, closed=False)
+WHOLE = Domain("a whole number, zero or more", 0, whole=True)
+
+
+def parameter(
+    domain: Domain, *, default: Any = dataclasses.MISSING, vector: bool = False, empty: bool = False
+) -> Any:
+    """A numeric field. A `vector` lists claims or components; others may be batches of models."""
+    return dataclasses.field(
+        default=default, metadata={"domain": domain, "vector": vector, "empty": empty}
+    )
+
+
+def part(kind: type, *, many: bool = False) -> Any:
+    """A field that holds another value, or a sequence of them."""
+    return dataclasses.field(metadata={"kind": kind, "many": many})
+
+
+def table() -> Any:
+    """A numeric field of any shape, which its class checks."""
+    return dataclasses.field(metadata={"vector": True})
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is not an array, and that JAX treats as structure."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(parameter, part, static, table))
+class _Fields:
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
+        pytrees.register(cls)
+
+
+class Value(_Fields):
+    """Subclasses are frozen dataclasses and JAX pytrees that compare by value.
+
+    Private methods do the arithmetic. They run on a *bound* copy, from `_on`, in which every
+    parameter is a float64 array of `_backend`.
+    """
+
+    def __post_init__(self) -> None:
+        for field, value in self._items():
+            if "kind" in field.metadata:
+                self.__dict__[field.name] = _checked_part(field, value)
+        # A batch's labels run through all the parts. Those of a vector concern this value alone.
+        batch = batch_labels.shared(inner._batch_labels for inner in self._parts())
+        vector: batch_labels.Labels = {}
+        for field, value in self._items():
+            if "domain" in field.metadata and not (value is None and field.default is None):
+                value = batch_labels.aligned(
+                    field.name, value, vector if field.metadata["vector"] else batch
+                )
+                self.__dict__[field.name] = _checked_parameter(field, value)
+        if batch:
+            self.__dict__["_kept_labels"] = batch
+        if type(self)._validate is not Value._validate:
+            with np.errstate(all="ignore"):
+                self._bound()._validate()
+
+    def _validate(self) -> None:
+        """Check what the domains cannot: how parameters fit together."""
+
+    def _items(self) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
+        return ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+
+    def _parts(self) -> Iterator[Value]:
+        for field, value in self._items():
+            if "kind" in field.metadata:
+                yield from value if field.metadata["many"] else [value]
+
+    @functools.cached_property
+    def _depth(self) -> int:
+        return max((1 + inner._depth for inner in self._parts()), default=0)
+
+    @property
+    def _batch_labels(self) -> batch_labels.Labels:
+        return dict(self.__dict__.get("_kept_labels", {}))
+
+    def _in_batch_order(self, name: str, value: Any) -> Array:
+        """A method's argument as numbers, matched by label with a batch of parameters."""
+        return as_numbers(name, batch_labels.aligned(name, value, self._batch_labels))
+
+    def _parameters(self) -> Iterator[tuple[dataclasses.Field[Any], Array]]:
+        """Every numeric field, those of parts included."""
+        for field, value in self._items():
+            if "kind" in field.metadata:
+                for inner in value if field.metadata["many"] else [value]:
+                    yield from inner._parameters()
+            elif value is not None and "static" not in field.metadata:
+                yield field, value
+
+    def _scalars(self) -> list[tuple[str, Array]]:
+        """The parameters that are one number for one model, and an array for a batch of them."""
+        return [(f.name, v) for f, v in self._parameters() if f.metadata.get("vector") is False]
+
+    def _arrays(self) -> list[Array]:
+        return [value for _, value in self._parameters()]
+
+    def _require_single(self, purpose: str) -> None:
+        for name, value in self._scalars():
+            if getattr(value, "shape", ()) != ():
+                raise ValueError(
+                    f"{purpose} takes one model at a time, but {name} has shape "
+                    f"{value.shape}; pass a single number"
+                )
+
+    @property
+    def _batched(self) -> bool:
+        return any(getattr(value, "shape", ()) != () for _, value in self._scalars())
+
+    @property
+    def _precision(self) -> float:
+        """The relative error that quadrature inside this value, or inside its parts, may add."""
+        return max((inner._precision for inner in self._parts()), default=0.0)
+
+    @classmethod
+    def _adopt(cls, value: Any) -> Any:
+        """Another library's value as one of this kind, if it can be; else the value as it is."""
+        return value
+
+    def _as(self, family: type[Kind], **fields: Any) -> Kind:
+        """A bound value of any family, unchecked, from arrays and bound parts."""
+        put = self._backend.asarray
+        fields = {name: put(v) if type(v) is float else v for name, v in fields.items()}
+        made: Kind = pytrees.rebuild(family, {**fields, "_bound_to": self._backend})
+        return made
+
+    def _with(self, **changes: Any) -> Self:
+        return self._as(
+            type(self), **{field.name: value for field, value in self._items()} | changes
+        )
+
+    def _unbound(self) -> Self:
+        """A bound value as a user would have made it, checks and all."""
+        fields = {}
+        for field, value in self._items():
+            if field.metadata.get("many"):
+                value = [inner._unbound() for inner in value]
+            fields[field.name] = value._unbound() if isinstance(value, Value) else value
+        return type(self)(**fields)
+
+    @property
+    def _backend(self) -> Backend:
+        backend: Backend = self.__dict__["_bound_to"]
+        return backend
+
+    @property
+    def _xp(self) -> Any:
+        return self._backend.xp
+
+    def _bound(self, *arrays: Any) -> Self:
+        """Bound to the backend that holds the parameters and these arrays."""
+        if "_bound_to" in self.__dict__ and not arrays:
+            return self
+        return self._on(backend_of([*self._arrays(), *arrays]))
+
+    def _on(self, backend: Backend) -> Self:
+        if self.__dict__.get("_bound_to") is backend:
+            return self
+        copies: dict[Backend, Self] = self.__dict__.setdefault("_copies", {})
+        if backend in copies:
+            return copies[backend]
+        fields: dict[str, Any] = {"_bound_to": backend}
+        for field, value in self._items():
+            if field.metadata.get("many"):
+                value = tuple(inner._on(backend) for inner in value)
+            elif "kind" in field.metadata:
+                value = value._on(backend)
+            elif value is not None and "static" not in field.metadata:
+                value = move(value, backend)
+            fields[field.name] = value
+        copy: Self = pytrees.rebuild(type(self), fields)
+        if not any(map(backend.is_traced, copy._arrays())):
+            copies[backend] = copy
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: value for field, value in self._items()}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Value) or type(other) is not type(self):
+            return NotImplemented
+        return self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[Any, ...]:
+        def comparable(field: dataclasses.Field[Any], value: Any) -> Any:
+            if value is None or "kind" in field.metadata or "static" in field.metadata:
+                return value
+            array = move(value, host) + 0.0  # turns −0 into 0
+            return array.shape, array.tobytes()
+
+        return type(self), *(comparable(field, value) for field, value in self._items())
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{f.name}={_shown(value)}"
+            for f, value in self._items()
+            if value is not None and f.name[0] != "_"
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def remembered(compute: Callable[[Any], Kept]) -> Callable[[Any], Kept]:
+    """Keep a method's tuple of arrays; traced ones, only within their JAX trace."""
+
+    @functools.wraps(compute)
+    def method(self: Any) -> Kept:
+        key = f"{compute.__name__}_kept"
+        trace, kept = self.__dict__.get(key, (None, None))
+        if kept is None or (trace is not None and trace != self._backend.trace()):
+            kept = cast(Any, compute(self))
+            self.__dict__[key] = self._backend.trace() if any(map(is_traced, kept)) else None, kept
+        result: Kept = kept
+        return result
+
+    return method
+
+
+def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
+    name, domain = field.name, field.metadata["domain"]
+    array = as_numbers(name, value)
+    backend = backend_of([array])
+    array = backend.asarray(array)
+    if field.metadata["vector"] and (
+        array.ndim != 1 or not (array.size or field.metadata["empty"])
+    ):
+        raise ValueError(
+            f"{name} must be a flat list of "
+            f"{'numbers' if field.metadata['empty'] else 'one number or more'}, got shape "
+            f"{array.shape}"
+        )
+    require(
+        backend, domain.contains(backend.xp, array), array, f"{name} must be {domain.description}"
+    )
+    if backend is not host:
+        return backend.xp.asarray(array, copy=True)
+    if not array.ndim:
+        return int(array) if domain.whole else float(array)
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+def _checked_part(field: dataclasses.Field[Any], value: Any) -> Any:
+    kind, many = field.metadata["kind"], field.metadata["many"]
+    parts = value if many else [value]
+    if isinstance(parts, (list, tuple)):
+        parts = [item if isinstance(item, Value) else kind._adopt(item) for item in parts]
+    if not isinstance(parts, list) or not all(isinstance(item, kind) for item in parts):
+        wanted = f"{'a list, each ' if many else ''}a {kind.__name__.lower()}"
+        raise TypeError(f"{field.name} must be {wanted}, got {brief(value)}")
+    return tuple(parts) if many else parts[0]
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(repr, value))}]"
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, np.ndarray):
+        if not value.ndim:
+            return _shown(float(value))
+        return repr(value.tolist()) if value.size <= 9 else f"<{value.size:,} numbers>"
+    return repr(value)

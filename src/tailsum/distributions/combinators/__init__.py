@@ -1,0 +1,1 @@
+"""Severities that are made from others."""

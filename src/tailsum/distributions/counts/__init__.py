@@ -1,0 +1,1 @@
+"""Families for the number of claims."""

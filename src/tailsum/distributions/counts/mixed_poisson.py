@@ -1,0 +1,206 @@
+"""Poisson counts whose rate is itself random."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tailsum.core import cumulants
+from tailsum.core.levels import Level
+from tailsum.core.values import POSITIVE, parameter, part, remembered
+from tailsum.distributions.count import Count
+from tailsum.distributions.counts.panjer_class import NegativeBinomial
+from tailsum.distributions.numerics.complex_math import expm1, is_complex, joined, times_log1p
+from tailsum.distributions.numerics.logs import log_of_peak, log_sum
+from tailsum.distributions.severities.gaussian import InverseGaussian
+from tailsum.distributions.severities.light_tailed import Gamma, Lognormal
+from tailsum.distributions.severity import Severity
+from tailsum_backends import Array
+from tailsum_backends.roots import TINY
+
+# The trapezoid rule in a normal score converges exponentially.
+_SCORES = np.arange(-76, 97) / 8
+_SPREADS = np.arange(-96, 41) / 4
+_MOST_COUNTS = 2**13
+# The scores leave out 1e-21 of the years below them and 1e-33 above. Smaller chances need those.
+_FAINT_BELOW, _FAINT_ABOVE = 1e-9, 1e-20
+# The log of any rate that matters lies within this of zero.
+_LOG_RATE_END = 300.0
+
+
+class MixedPoisson(Count):
+    """Poisson counts with mean `rate × Θ`, where each year draws Θ from `mixing`.
+
+    `mixing` is a `Gamma`, an `InverseGaussian` or a `Lognormal`, usually with mean 1.
+    """
+
+    rate: Array = parameter(POSITIVE)
+    mixing: Severity = part(Severity)
+
+    def _validate(self) -> None:
+        self._require_single("MixedPoisson")
+        if not isinstance(self.mixing, (Gamma, InverseGaussian, Lognormal)):
+            raise TypeError(
+                f"mixing must be a Gamma, InverseGaussian or Lognormal, got {self.mixing!r}; for a "
+                "few possible rates, use a Mixture of Poissons"
+            )
+
+    def _closed_form(self) -> Count | None:
+        if not isinstance(self.mixing, Gamma):
+            return None
+        return self._as(NegativeBinomial, rate=self._cumulant(1), shape=self.mixing.shape)
+
+    def _unmodified(self) -> tuple[Array, Count]:
+        return self._backend.asarray(1.0), self._closed_form() or self
+
+    @remembered
+    def _rates(self) -> tuple[Array, Array]:
+        """The year's rate at each score, and the log of its weight."""
+        scores, ndtr = self._backend.asarray(_SCORES), self._backend.special.ndtr
+        rates = self.rate * self.mixing._invert(Level(ndtr(scores), ndtr(-scores)))
+        return rates, -(scores**2) / 2 - math.log(8 * math.tau**0.5)
+
+    def _quadrature(self, k: Array, order: int, upper: bool | None) -> Array:
+        """E[Λ^order × a Poisson(Λ) tail at k], or with no tail, the log of the mass at k.
+
+        N exceeds k if a Gamma(k + 1) variable is below Λ. The narrower of the two is integrated.
+        """
+        return self._backend.in_pieces(lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
+
+    def _piece(self, shape: Array, order: int, upper: bool | None) -> Array:
+        backend, xp, special = self._backend, self._xp, self._backend.special
+        rates, logs = self._rates()
+        near = xp.clip(xp.searchsorted(rates, shape), 1, rates.shape[0] - 1)
+        gap = xp.log(backend.take(rates, near) / backend.take(rates, near - 1))
+
+        def over_rates() -> Array:
+            each = rates[:, None]
+            if upper is None:
+                return log_sum(
+                    xp, logs[:, None] + special.log_gamma_kernel(shape, each) - xp.log(each)
+                )
+            return xp.matmul(
+                xp.exp(logs) * rates**order, special.gamma_tail(shape, each, not upper)
+            )
+
+        def over_gamma() -> Array:
+            u = backend.asarray(_SPREADS[:, None]) / xp.sqrt(shape)
+            own, theta = shape * (u - xp.expm1(u)), shape * xp.exp(u) / self.rate
+            own, law = own - log_sum(xp, own), self.mixing
+            if upper is None:
+                return log_sum(xp, own + law._logpdf(theta)) - xp.log(self.rate)
+            if order:
+                tail = (law._moment_above if upper else law._moment_below)(1, theta) * self.rate
+            else:
+                tail = law._sf(theta) if upper else law._cdf(theta)
+            return xp.sum(xp.exp(own) * tail, axis=0)
+
+        return backend.select((gap * xp.sqrt(shape) < 0.5) | (shape < 4), over_rates, over_gamma)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        closed = self._closed_form()
+        return closed._tail(k, upper) if closed else self._quadrature(k, 0, upper)
+
+    def _unless_faint(self, log: Array, k: Array, upper: bool | None) -> Array:
+        """`log` of a tail or mass; but where the fixed rules miss its peak, a rule around that."""
+        backend, xp, special, law = self._backend, self._xp, self._backend.special, self.mixing
+        mean, spread = self._cumulant(1), law._cumulant(2) / law._cumulant(1) ** 2
+
+        def piece(k: Array) -> Array:
+            def term(u: Array) -> Array:
+                rate = xp.exp(u)
+                theta, kernel = rate / self.rate, special.log_gamma_kernel(k + 1, rate)
+                if upper is None:
+                    return kernel + law._logpdf(theta) - xp.log(self.rate)
+                density = law._logpdf(theta) + xp.log(theta)
+                return backend.select(
+                    spread * (k + 1) < 1,
+                    lambda: density + special.log_gamma_tail(k + 1, rate, not upper),
+                    lambda: kernel + law._log_chance(theta, upper),
+                )
+
+            end = xp.full_like(k, _LOG_RATE_END)
+            return log_of_peak(backend, term, -end, end)
+
+        faint = xp.where(k < mean, log < math.log(_FAINT_BELOW), log < math.log(_FAINT_ABOVE))
+        return backend.select(faint, lambda: backend.in_pieces(piece, k, _MOST_COUNTS), lambda: log)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        if closed := self._closed_form():
+            return closed._log_chance(x, upper)
+        k = self._xp.floor(x)
+        tail = self._tail(k, upper)
+        return self._unless_faint(self._xp.log(tail + TINY), k, upper)
+
+    def _log_mass(self, k: Array) -> Array:
+        if closed := self._closed_form():
+            return closed._log_mass(k)
+        return self._unless_faint(self._quadrature(k, 0, None), k, None)
+
+    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
+        if closed := self._closed_form():
+            return closed._mean_in_tail(k, upper)
+        value = self._quadrature(self._xp.clip(k - 1, min=0.0), 1, upper)
+        return self._xp.where(k > 0, value, self._cumulant(1) * float(upper))
+
+    def _log_pgf(self, change: Array) -> Array:
+        law, t = self.mixing, self.rate * change
+        if closed := self._closed_form():
+            return closed._log_pgf(change)
+        if isinstance(law, InverseGaussian):
+            return 2 * law.mu * t / (1 + self._xp.sqrt(1 - t * law._decay().scale))
+        assert isinstance(law, Lognormal)
+        return _lognormal_log_mgf(law, t * self._xp.exp(law.mu))
+
+    def _log_slope(self, change: Array) -> Array:
+        xp, law, log_mean = self._xp, self.mixing, self._xp.log(self._cumulant(1))
+        if closed := self._closed_form():
+            return closed._log_slope(change)
+        if isinstance(law, Lognormal):
+            return log_mean + self._log_pgf(change * xp.exp(law.sigma**2))
+        return (
+            log_mean
+            + self._log_pgf(change)
+            - xp.log1p(-self.rate * change * law._decay().scale) / 2
+        )
+
+    @property
+    def _heavy(self) -> bool:
+        return isinstance(self.mixing, Lognormal)
+
+    def _thinned(self, share: Array) -> Count:
+        return self._with(rate=self.rate * share)
+
+    def _scaled(self, volume: Array) -> Count:
+        return self._thinned(volume)
+
+    def _cumulant(self, order: int) -> Array:
+        own = [self.rate ** (j + 1) * self.mixing._cumulant(j + 1) for j in range(order)]
+        return cumulants.of_random_sum(own, [1.0] * order)
+
+
+def _lognormal_log_mgf(law: Lognormal, t: Array) -> Array:
+    """log E[exp(t exp(σZ))], with Z cut off at 10.
+
+    For a complex t the path of integration moves off the real line, to where the integrand is
+    damped and does not oscillate.
+    """
+    backend, xp, sigma = law._backend, law._xp, law.sigma
+    scores = backend.asarray(np.arange(-100, 101)[:, None] / 10)
+
+    def piece(part: Array) -> Array:
+        z = scores
+        if is_complex(xp, t):
+            lift = xp.clip(math.pi / 4 / sigma, max=1.5) * xp.where(
+                xp.imag(part) < 0, -1.0, xp.ones_like(xp.real(part))
+            )
+            z = joined(xp, *xp.broadcast_arrays(scores, lift))
+        log_weights, logs = -z * z / 2 - math.log(10 * math.tau**0.5), part * xp.exp(sigma * z)
+        top = xp.max(xp.real(logs + log_weights), axis=0)
+        whole = top + xp.log(xp.sum(xp.exp(logs + log_weights - top), axis=0))
+        near = xp.abs(xp.real(whole)) < 0.5
+        change = xp.sum(xp.exp(log_weights) * expm1(xp, xp.where(near, logs, 0.0)), axis=0)
+        return xp.where(near, times_log1p(xp, 1.0, change), whole)
+
+    return backend.in_pieces(piece, t, _MOST_COUNTS)

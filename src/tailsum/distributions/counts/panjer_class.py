@@ -1,0 +1,226 @@
+"""Counts of the (a, b, 0) class, whose masses are each (a + b/k) times the one before."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+from tailsum.core.checks import require
+from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, WHOLE, parameter
+from tailsum.distributions.count import Count
+from tailsum.distributions.numerics.complex_math import times_log1p
+from tailsum_backends import Array
+
+
+class WithOthers(Count):
+    @abstractmethod
+    def _others(self) -> Count:
+        """The number of other claims in the year of a claim picked at random."""
+
+    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
+        tail = self._others()._tail(self._xp.clip(k - 1, min=0.0), upper)
+        return self._cumulant(1) * self._xp.where(k > 0, tail, float(upper))
+
+    def _log_slope(self, change: Array) -> Array:
+        return self._xp.log(self._cumulant(1)) + self._others()._log_pgf(change)
+
+
+class Poisson(WithOthers):
+    """Poisson counts with mean `rate`."""
+
+    rate: Array = parameter(NONNEGATIVE)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        return self._backend.special.gamma_tail(k + 1, self.rate, not upper)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._backend.special.log_gamma_tail(self._xp.floor(x) + 1, self.rate, not upper)
+
+    def _log_mass(self, k: Array) -> Array:
+        where, some = self._xp.where, (k > 0) & (self.rate > 0)
+        j, rate = where(k > 0, k, 1.0), where(self.rate > 0, self.rate, 1.0)
+        value = self._backend.special.log_gamma_kernel(j, rate) - self._xp.log(j)
+        return where(some, value, where(k > 0, -math.inf, -self.rate))
+
+    def _log_pgf(self, change: Array) -> Array:
+        return self.rate * change
+
+    def _others(self) -> Count:
+        return self
+
+    def _thinned(self, share: Array) -> Count:
+        return self._with(rate=self.rate * share)
+
+    def _scaled(self, volume: Array) -> Count:
+        return self._thinned(volume)
+
+    def _ratios(self) -> tuple[Array, Array]:
+        return 0 * self.rate, self.rate
+
+    def _cumulant(self, order: int) -> Array:
+        return self.rate
+
+    def _support(self) -> tuple[Array, Array]:
+        return _unbounded_unless_zero(self._xp, self.rate)
+
+
+class _NegativeBinomial(WithOthers):
+    rate: Array = parameter(NONNEGATIVE)
+
+    @property
+    @abstractmethod
+    def _shape(self) -> Array: ...
+
+    def _as_beta(self, k: Array, upper: bool) -> tuple[Array, Array, Array, Array]:
+        """The arguments of the incomplete beta function that is a tail."""
+        shape = self._shape
+        more, stop = self.rate / (self.rate + shape), shape / (self.rate + shape)
+        return (k + 1, shape, more, stop) if upper else (shape, k + 1, stop, more)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        return self._backend.special.betainc(*self._as_beta(k, upper))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        return self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
+
+    def _log_mass(self, k: Array) -> Array:
+        xp, kernel, shape = self._xp, self._backend.special.log_beta_kernel, self._shape
+        j, rate = xp.where(k > 0, k, 1.0), xp.where(self.rate > 0, self.rate, 1.0)
+        value = kernel(j, shape, rate / (rate + shape), shape / (rate + shape)) - xp.log(j)
+        value = xp.where(self.rate > 0, value, -math.inf)
+        return xp.where(k > 0, value, -shape * xp.log1p(self.rate / shape))
+
+    def _log_pgf(self, change: Array) -> Array:
+        return times_log1p(self._xp, -self._shape, -self.rate / self._shape * change)
+
+    def _others(self) -> Count:
+        return self._as(
+            NegativeBinomial, rate=self.rate + self.rate / self._shape, shape=self._shape + 1
+        )
+
+    def _thinned(self, share: Array) -> Count:
+        return self._with(rate=self.rate * share)
+
+    def _scaled(self, volume: Array) -> Count:
+        return self._thinned(volume)
+
+    def _ratios(self) -> tuple[Array, Array]:
+        more = self.rate / (self.rate + self._shape)
+        return more, more * (self._shape - 1)
+
+    def _cumulant(self, order: int) -> Array:
+        return self.rate * _cumulant_factor(order, self.rate / self._shape)
+
+    def _support(self) -> tuple[Array, Array]:
+        return _unbounded_unless_zero(self._xp, self.rate)
+
+
+class NegativeBinomial(_NegativeBinomial):
+    """Negative binomial counts with mean `rate` and variance `rate + rate²/shape`."""
+
+    shape: Array = parameter(POSITIVE)
+
+    @property
+    def _shape(self) -> Array:
+        return self.shape
+
+
+class Geometric(_NegativeBinomial):
+    """Geometric counts from 0, with mean `rate`."""
+
+    @property
+    def _shape(self) -> Array:
+        return self._backend.asarray(1.0)
+
+
+class BinomialFamily(WithOthers):
+    @abstractmethod
+    def _standard(self) -> tuple[Array, Array]:
+        """trials and p."""
+
+    def _as_beta(self, k: Array, upper: bool) -> tuple[Array, Array, Array, Array]:
+        """The arguments of the incomplete beta function that is a tail, for k below the trials."""
+        trials, p = self._standard()
+        left = self._xp.where(k < trials, trials - k, 1.0)
+        return (k + 1, left, p, 1 - p) if upper else (left, k + 1, 1 - p, p)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        value = self._backend.special.betainc(*self._as_beta(k, upper))
+        return self._xp.where(k < self._standard()[0], value, float(not upper))
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        value = self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
+        return self._xp.where(x < self._standard()[0], value, -math.inf if upper else 0.0)
+
+    def _log_mass(self, k: Array) -> Array:
+        xp, special, (trials, p) = self._xp, self._backend.special, self._standard()
+        inside = (k > 0) & (k < trials) & (p > 0) & (p < 1)
+        j, left, chance = (xp.where(inside, value, 0.5) for value in (k, trials - k, p))
+        value = special.log_beta_kernel(j, left, chance, 1 - chance) + xp.log(1 / j + 1 / left)
+        none = trials * xp.log1p(-xp.where((k == 0) & (trials > 0), p, 0.0))
+        every = trials * xp.log(xp.where((k == trials) & (trials > 0), p, 1.0))
+        return xp.where(inside, value, xp.where((k == 0) | (k == trials), none + every, -math.inf))
+
+    def _log_pgf(self, change: Array) -> Array:
+        trials, p = self._standard()
+        return times_log1p(self._xp, trials, self._xp.where(trials > 0, p, 0.0) * change)
+
+    def _others(self) -> Count:
+        trials, p = self._standard()
+        return self._as(Binomial, trials=self._xp.clip(trials - 1, min=0.0), p=p)
+
+    def _thinned(self, share: Array) -> Count:
+        trials, p = self._standard()
+        return self._as(Binomial, trials=trials, p=p * share)
+
+    def _scaled(self, volume: Array) -> Count:
+        trials, p = self._standard()
+        whole = self._xp.round(trials * volume)
+        exact = self._xp.abs(whole - trials * volume) <= 1e-12 * whole
+        require(self._backend, exact, volume, "volume must give a whole number of risks")
+        return self._as(Binomial, trials=whole, p=p)
+
+    def _ratios(self) -> tuple[Array, Array]:
+        trials, p = self._standard()
+        return -p / (1 - p), (trials + 1) * p / (1 - p)
+
+    def _cumulant(self, order: int) -> Array:
+        trials, p = self._standard()
+        return trials * p * _cumulant_factor(order, -p)
+
+    def _support(self) -> tuple[Array, Array]:
+        where, (trials, p) = self._xp.where, self._standard()
+        return where(p == 1, trials, 0.0), where(p == 0, 0.0, trials)
+
+
+class Binomial(BinomialFamily):
+    """The number of claims from `trials` risks, each with chance `p` of one."""
+
+    trials: Array = parameter(WHOLE)
+    p: Array = parameter(PROBABILITY)
+
+    def _standard(self) -> tuple[Array, Array]:
+        return self.trials, self.p
+
+
+class FixedCount(BinomialFamily):
+    """Exactly this `number` of claims."""
+
+    number: Array = parameter(WHOLE)
+
+    def _standard(self) -> tuple[Array, Array]:
+        return self.number, self._backend.asarray(1.0)
+
+    def _scaled(self, volume: Array) -> Count:
+        return self._with(number=super()._scaled(volume)._cumulant(1))
+
+
+def _cumulant_factor(order: int, spread: Array) -> Array:
+    """A cumulant over the mean, where the variance over the mean is 1 + spread."""
+    last = 1 + 6 * spread * (1 + spread)
+    return (1.0, 1 + spread, (1 + spread) * (1 + 2 * spread), (1 + spread) * last)[order - 1]
+
+
+def _unbounded_unless_zero(xp: Any, rate: Array) -> tuple[Array, Array]:
+    return xp.zeros_like(rate), xp.where(rate > 0, math.inf, xp.zeros_like(rate))

@@ -1,0 +1,266 @@
+"""Counts of the (a, b, 1) class, whose mass at zero is free."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+from tailsum.core import cumulants
+from tailsum.core.checks import as_numbers, require
+from tailsum.core.values import PROBABILITY, PROPER_PROBABILITY, Domain, parameter, part
+from tailsum.distributions.count import FEW_COUNTS, Count
+from tailsum.distributions.counts.panjer_class import (
+    Binomial,
+    NegativeBinomial,
+    Poisson,
+    WithOthers,
+)
+from tailsum.distributions.numerics.complex_math import expm1, log_average, times_log1p
+from tailsum.distributions.numerics.growth import grown
+from tailsum.distributions.numerics.logs import log_add, log_of
+from tailsum.distributions.numerics.quadrature import NODES, WEIGHTS
+from tailsum_backends import Array
+
+# Below this, a tail is so far out that its continued fraction converges in a few terms.
+_FAINT = 1e-30
+# A positive count whose mean is within this of 1 has raw moments that nearly cancel.
+_NEARLY_ONE = 0.01
+
+
+class _ZeroChanged(Count):
+    count: Count = part(Count)
+
+    @abstractmethod
+    def _zero(self) -> Array:
+        """The new mass at zero."""
+
+    def _validate(self) -> None:
+        positive = self.count._sf(self._backend.asarray(0.0))
+        require(self._backend, positive > 0, positive, "count must have a chance of being above 0")
+
+    @property
+    def _plain(self) -> Count:
+        """The count under any earlier changes at zero, which this one overrides."""
+        return self.count._plain if isinstance(self.count, _ZeroChanged) else self.count
+
+    def _factor(self) -> Array:
+        return (1 - self._zero()) / self._plain._tail(self._backend.asarray(0.0), True)
+
+    def _unmodified(self) -> tuple[Array, Count]:
+        factor, plain = self._plain._unmodified()
+        return self._factor() * factor, plain
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        if upper:
+            return self._factor() * self._plain._tail(k, True)
+        return self._zero() + self._factor() * self._plain._between(self._backend.asarray(0.0), k)
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, log_factor = self._xp, log_of(self._xp, self._factor())
+        if upper:
+            return log_factor + self._plain._log_chance(x, True)
+        some = self._plain._log_between(self._backend.asarray(0.0), x)
+        return log_add(xp, log_of(xp, self._zero()), log_factor + some)
+
+    def _log_mass(self, k: Array) -> Array:
+        xp = self._xp
+        return xp.where(
+            k > 0, log_of(xp, self._factor()) + self._plain._log_mass(k), log_of(xp, self._zero())
+        )
+
+    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
+        return self._factor() * self._plain._mean_in_tail(k, upper)
+
+    def _cumulant(self, order: int) -> Array:
+        own = [self._plain._cumulant(j + 1) for j in range(order)]
+        if order == 1:
+            return self._factor() * own[0]
+        zero = self._zero()
+        positive = [self._given_positive(own[: j + 1]) for j in range(order)]
+        return cumulants.of_mixture(self._xp, [zero, 1 - zero], [[0 * zero] * order, positive])
+
+    def _given_positive(self, own: list[Array]) -> Array:
+        """The last cumulant of the count given that it is not zero, from as many of its own."""
+        xp, count, zero = self._xp, self._plain, self._backend.asarray(0.0)
+        none, some = count._tail(zero, False), count._tail(zero, True)
+        if len(own) == 1:
+            return own[0] / some
+        # Taking out a rare zero moves the cumulants little. A common one leaves raw moments exact.
+        rare = cumulants.of_mixture(xp, [-none / some, 1 / some], [[0 * some] * len(own), own])
+        common = cumulants.from_moments([m / some for m in cumulants.to_moments(own)])
+        few = count._tail(zero + FEW_COUNTS, True) < _FAINT * some
+        return self._backend.select(
+            few & (own[0] / some < 1 + _NEARLY_ONE),
+            lambda: count._cumulant_by_sum(len(own)),
+            lambda: xp.where(none < some, rare, common),
+        )
+
+    def _weights(self) -> list[Array]:
+        """This is a mixture of zero and the count, whose weight on zero may be negative."""
+        zero = self._backend.asarray(0.0)
+        shift = self._zero() - self._plain._tail(zero, False)
+        return [shift / self._plain._tail(zero, True), self._factor()]
+
+    def _log_pgf(self, change: Array) -> Array:
+        own = self._plain._log_pgf(change)
+        return log_average(self._xp, self._weights(), [self._xp.zeros_like(own), own])
+
+    def _log_slope(self, change: Array) -> Array:
+        return self._xp.log(self._factor()) + self._plain._log_slope(change)
+
+    @property
+    def _heavy(self) -> bool:
+        return self._plain._heavy
+
+    def _thinned(self, share: Array) -> Count:
+        zero = self._xp.clip(self._xp.exp(self._log_pgf(-share)), max=1.0)
+        return self._as(ZeroModified, count=self.count._thinned(share), p0=zero)
+
+    def _support(self) -> tuple[Array, Array]:
+        xp, zero = self._xp, self._zero()
+        low, high = self._plain._support()
+        return xp.where(zero > 0, 0.0, xp.clip(low, min=1.0)), xp.where(zero < 1, high, 0.0)
+
+
+class ZeroTruncated(_ZeroChanged):
+    """`count`, given that it is not zero."""
+
+    def _zero(self) -> Array:
+        return self._backend.asarray(0.0)
+
+
+class ZeroModified(_ZeroChanged):
+    """Zero with chance `p0`; otherwise `count`, given that it is not zero."""
+
+    p0: Array = parameter(PROBABILITY)
+
+    def _zero(self) -> Array:
+        return self.p0
+
+
+class _Extended(WithOthers):
+    """Counts from 1, with masses in proportion to Γ(k + shape) p^k / k!."""
+
+    p: Array = parameter(PROPER_PROBABILITY)
+
+    @property
+    @abstractmethod
+    def _shape(self) -> Array: ...
+
+    @property
+    def _span(self) -> Array:
+        return -self._xp.log1p(-self.p)
+
+    def _log_ways(self, k: Array) -> Array:
+        """log(Γ(k + 1 + shape)/(Γ(1 + shape) k!))."""
+        shape = self._shape + 1
+        return -self._xp.log(k + shape) - self._backend.special.betaln(k + 1, shape)
+
+    def _tail(self, k: Array, upper: bool) -> Array:
+        # An incomplete beta function whose second argument is not positive, by quadrature.
+        backend, xp, span = self._backend, self._xp, self._span
+        axes = (-1,) + (1,) * (k + span + self._shape).ndim
+        u = span * backend.asarray(NODES.reshape(axes))
+        terms = xp.exp(self._log_ways(k) + k * xp.log(-xp.expm1(-u)) - self._shape * u)
+        area = span * xp.sum(backend.asarray(WEIGHTS.reshape(axes)) * terms, axis=0)
+        above = xp.where(k > 0, area / grown(xp, -self._shape, span), 1.0)
+        return above if upper else 1 - above
+
+    def _log_chance(self, x: Array, upper: bool) -> Array:
+        xp, k = self._xp, self._xp.floor(x)
+        tail = self._tail(k, upper)
+        faint = (tail < _FAINT) & upper
+
+        def far() -> Array:
+            first = xp.where(faint, k + 1, 1 / _FAINT)
+            ratio = self._backend.special.beta_fraction(first, self._shape, self.p, 1 - self.p)
+            return self._log_mass(k + 1) + xp.log(ratio)
+
+        return self._backend.select(faint, far, lambda: log_of(xp, xp.where(faint, 1.0, tail)))
+
+    def _log_mass(self, k: Array) -> Array:
+        xp, j = self._xp, self._xp.clip(k, min=1.0)
+        value = self._log_ways(j - 1) + j * xp.log(self.p) - xp.log(j)
+        return xp.where(k > 0, value - xp.log(grown(xp, self._shape, self._span)), -math.inf)
+
+    def _pgf_less_one(self, change: Array) -> Array:
+        xp, shape = self._xp, self._shape
+        log = times_log1p(xp, -1.0, -self.p / (1 - self.p) * change)
+        power = xp.where(shape == 0, 1.0, shape)
+        gain = xp.where(shape == 0, log * (1 + shape * log / 2), expm1(xp, power * log) / power)
+        return gain / grown(xp, -shape, self._span)
+
+    def _log_pgf(self, change: Array) -> Array:
+        less_one = self._pgf_less_one(change)
+        if self._xp.isdtype(less_one.dtype, "real floating"):
+            less_one = self._xp.where(less_one <= -1, -1.0, less_one)
+        return times_log1p(self._xp, 1.0, less_one)
+
+    def _others(self) -> Count:
+        shape = self._shape + 1
+        return self._as(NegativeBinomial, rate=shape * self.p / (1 - self.p), shape=shape)
+
+    def _thinned(self, share: Array) -> Count:
+        count = self._with(p=self.p * share / (1 - self.p + self.p * share))
+        return self._as(ZeroModified, count=count, p0=self._xp.exp(self._log_pgf(-share)))
+
+    def _ratios(self) -> tuple[Array, Array]:
+        return self.p, self.p * (self._shape - 1)
+
+    def _cumulant(self, order: int) -> Array:
+        mean = self.p / (1 - self.p) / grown(self._xp, -self._shape, self._span)
+        if order == 1:
+            return mean
+        # E[N^k] is the mean times E[(1 + the others)^(k − 1)].
+        others = [self._others()._cumulant(j) + float(j == 1) for j in range(1, order)]
+        raw = [mean * m for m in [1.0, *cumulants.to_moments(others)]]
+        return self._backend.select(
+            (mean < 1 + _NEARLY_ONE) & (self.p**FEW_COUNTS < _FAINT),
+            lambda: self._cumulant_by_sum(order),
+            lambda: cumulants.from_moments(raw),
+        )
+
+    def _support(self) -> tuple[Array, Array]:
+        return self._backend.asarray(1.0), self._backend.asarray(math.inf)
+
+
+class Logarithmic(_Extended):
+    """Counts from 1, with masses in proportion to p^k/k."""
+
+    @property
+    def _shape(self) -> Array:
+        return self._backend.asarray(0.0)
+
+
+class ExtendedNegativeBinomial(_Extended):
+    """Counts from 1, with masses in proportion to Γ(k + shape) p^k/k!, for a negative `shape`."""
+
+    shape: Array = parameter(Domain("above -1 and below 0", -1, 0, closed=False))
+
+    @property
+    def _shape(self) -> Array:
+        return self.shape
+
+
+def ab_count(a: float, b: float, p0: float | None = None) -> Count:
+    """The count whose masses obey P(k) = (a + b/k) P(k − 1).
+
+    Without `p0` this holds from k = 1, and the count is binomial, Poisson or negative binomial.
+    With it, it holds from k = 2, and the mass at zero is `p0`.
+    """
+    a, b = float(as_numbers("a", a)), float(as_numbers("b", b))
+    count: Count
+    if a == 0 and b > 0:
+        count = Poisson(b)
+    elif a < 0 < a + b and abs(b / a - round(b / a)) < 1e-9 * abs(b / a):
+        count = Binomial(round(-b / a) - 1, a / (a - 1))
+    elif 0 < a < 1 and a + b > 0:
+        count = NegativeBinomial((a + b) / (1 - a), (a + b) / a)
+    elif 0 < a < 1 and 2 * a + b > 0 and p0 is not None:
+        count = ExtendedNegativeBinomial(a, (a + b) / a) if a + b else Logarithmic(a)
+    else:
+        raise ValueError(
+            f"no count has a={a} and b={b}. It needs a < 1 and a + b > 0 (or 2a + b > 0, given "
+            "p0), and for a negative a, a whole b/a"
+        )
+    return count if p0 is None else ZeroModified(count, p0)

@@ -1,0 +1,1 @@
+"""Arithmetic and quadrature behind the distributions. It knows no family."""

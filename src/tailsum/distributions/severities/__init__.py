@@ -1,0 +1,1 @@
+"""Families for the size of a claim."""

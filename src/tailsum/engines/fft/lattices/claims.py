@@ -1,0 +1,185 @@
+"""A severity on a lattice that keeps its first three moments.
+
+Each claim is shared among its four nearest points with the weights of cubic interpolation. Some
+are negative, but the total's error falls as step⁴, even when most claims are far below one step.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tailsum.core.levels import Level
+from tailsum.distributions.severity import Severity
+from tailsum_backends import Array, Backend
+from tailsum_backends.primitives import sums_from
+
+#: Amounts this close, relatively, are the same amount.
+NEAR = 2e-14
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
+_SCORES = np.arange(-32, 35) / 4
+# The first cells span many octaves, so they are integrated in pieces. In steps.
+FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
+# Few different lengths, as JAX compiles each; and a chance far below any that is asked about.
+_REACHES, _NO_CHANCE = 544 * 8 ** np.arange(5), 1e-80
+# What a family's limited mean is trusted to, unless it says otherwise.
+_FORMULA_ERROR = 1e-11
+
+
+class Tails(NamedTuple):
+    """Some or all of a severity's mass on a lattice, capped at the lattice's end."""
+
+    #: P(X > k steps) from k = −1, where the whole mass is left out.
+    values: Array
+    #: The chance of a claim that is not part of this.
+    missing: float
+    #: The mean amount that the cap removed.
+    excess: float
+
+
+class Claims:
+    """A severity, split into its atoms and the rest. `severity` is bound to the host."""
+
+    def __init__(self, severity: Severity, backend: Backend) -> None:
+        self.severity, self.backend = severity, backend
+        values, chances = severity._atoms()
+        held = (chances > 0) & (values > 0)
+        #: The atoms above zero, in order.
+        self.atoms, index = np.unique(values[held], return_inverse=True)
+        self.chances = np.bincount(index, chances[held], self.atoms.size).astype(np.float64)
+        self.positive = float(severity._sf(np.asarray(0.0)))
+        spread = self.positive - float(self.chances.sum())
+        self.continuous = 0.0 if severity._discrete else max(spread, 0.0)
+
+    @functools.cached_property
+    def landmarks(self) -> Array:
+        marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
+        # They only guide quadrature, which `drift` then checks.
+        return np.where((marks > 0) & (marks < np.inf), marks, 0.0)
+
+    def marks(self, step: float) -> Array:
+        """Where quadrature splits a cell, in steps."""
+        return np.concatenate([self.landmarks / step, FIRST_CELLS])
+
+    def traced_atoms(self, severity: Severity) -> tuple[Array, Array]:
+        """`atoms` and `chances`, taken from the same severity with traced parameters."""
+        backend, (plain, shares), (values, chances) = (
+            severity._backend,
+            self.severity._atoms(),
+            severity._atoms(),
+        )
+        if not self.atoms.size:
+            return backend.zeros(0), backend.zeros(0)
+        held = np.flatnonzero((shares > 0) & (plain > 0))
+        held = held[np.argsort(plain[held])]
+        _, firsts, groups = np.unique(plain[held], return_index=True, return_inverse=True)
+        held, firsts, groups = (
+            backend.asarray(i, backend.xp.int64) for i in (held, held[firsts], groups)
+        )
+        return backend.take(values, firsts), backend.segment_sum(
+            backend.take(chances, held), groups, self.atoms.size
+        )
+
+    def atoms_on_lattice(self, step: float, cells: int, *, aligned: bool = False) -> Tails:
+        """The atoms alone. If `aligned`, they are known to be whole numbers of steps."""
+        if not self.atoms.size:
+            return Tails(self.backend.zeros(cells + 2), self.continuous, 0.0)
+        at = np.minimum(np.round(self.atoms / step) if aligned else self.atoms / step, cells)
+        values = self.backend.run(
+            atom_tails, (cells,), *map(self.backend.asarray, (at, self.chances))
+        )
+        # Atoms past the window need not be whole steps, so what rounding moved counts too.
+        excess = self.chances @ np.where(at == self.atoms / step, 0.0, self.atoms - step * at)
+        return Tails(values, self.continuous, float(excess))
+
+    def on_lattice(self, step: float, cells: int, atoms: Tails) -> Tails:
+        """The whole severity, given its atoms on the same lattice."""
+        backend, values = self.backend, atoms.values
+        if self.continuous or not self.atoms.size:
+            # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
+            used = self._cells_used(step, cells)
+            marks = np.minimum(self.marks(step), used)
+            arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
+            tails = backend.run(continuous_tails, (used,), self.severity._on(backend), *arrays)
+            values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
+        return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
+
+    def _cells_used(self, step: float, cells: int) -> int:
+        """In a large book, claims reach only the first few cells of a fine lattice."""
+        choices = _REACHES[cells // 2 > _REACHES]
+        if not choices.size:
+            return cells
+        return int(choices[self.severity._sf(step * choices) < _NO_CHANCE].min(initial=cells))
+
+    def drift(self, tails: Tails, step: float) -> float:
+        """How far the lattice's mean is from the family's own limited mean.
+
+        Quadrature that misses a kink can miss it at every step, so no halving would show that.
+        """
+        values, severity = self.backend.to_numpy(tails.values), self.severity
+        exact = float(severity._limited_mean(np.asarray(step * (values.size - 2))))
+        slack = max(_FORMULA_ERROR, severity._precision) * exact
+        return float(np.maximum(abs(step * values.sum() - exact) - slack, 0.0))
+
+    def laplace_changes(self, rates: Array) -> Array:
+        """E[exp(−rate × X)] − 1, by a quadrature that no lattice has a part in."""
+        changes = np.expm1(-rates[:, None] * self.atoms) @ self.chances
+        if not self.continuous:
+            return changes
+        # From where exp(−rate × x) is 1 to where it is 0, in half octaves.
+        low, high = np.log2([2.0**-40 / rates.max(), 48 / rates.min()])
+        edges = 2.0 ** np.append(np.arange(low, high, 0.5), high)
+        edges = np.unique(np.concatenate([[0], edges, np.minimum(self.landmarks, edges[-1])]))
+        width = np.diff(edges)
+        x = (edges[:-1] + width * (NODES[:, None] + 1) / 2).ravel()
+        atoms = sums_from(np, self.chances)[np.searchsorted(self.atoms, x, side="right")]
+        areas = (self.severity._sf(x) - atoms) * (width * WEIGHTS[:, None] / 2).ravel()
+        return changes - rates * (np.exp(-rates[:, None] * x) @ areas)
+
+
+def atom_tails(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
+    xp = backend.xp
+    cell = xp.clip(xp.floor(at), max=cells - 1.0)
+    t, segments = at - cell, xp.astype(cell, xp.int64)
+    mass, mean, before, after = (
+        backend.segment_sum(chances * weight, segments, cells)
+        for weight in (1.0, t, t * (t - 1) * (t - 2) / 6, t * (t - 1) * (t + 1) / 6)
+    )
+    return _shared(backend, mean + sums_from(xp, mass)[1:], before, after)
+
+
+def continuous_tails(
+    backend: Backend,
+    cells: int,
+    severity: Severity,
+    step: Array,
+    marks: Array,
+    atoms: Array,
+    chances: Array,
+) -> Array:
+    """Gauss's rule on each cell, split at the `marks`, for the severity less its atoms."""
+    xp = backend.xp
+    edges = xp.sort(xp.concat([backend.arange(0, cells + 1), marks]))
+    cell, width = xp.minimum(xp.floor(edges[:-1]), cells - 1.0), edges[1:] - edges[:-1]
+    t = edges[:-1] - cell + width * backend.asarray((NODES[:, None] + 1) / 2)
+    x = (cell + t) * step
+    sf = severity._on(backend)._sf(x)
+    if atoms.shape[0]:
+        sf = sf - backend.take(sums_from(xp, chances), xp.searchsorted(atoms, x, side="right"))
+    terms = sf * width * backend.asarray(WEIGHTS[:, None] / 2)
+    segments = xp.astype(cell, xp.int64)
+    mean, first, second = (
+        backend.segment_sum(xp.sum(weighted, axis=0), segments, cells)
+        for weighted in (terms, terms * t, terms * t * t)
+    )
+    return _shared(backend, mean, second / 2 - first + mean / 3, second / 2 - mean / 6)
+
+
+def _shared(backend: Backend, mean: Array, before: Array, after: Array) -> Array:
+    """Each cell's mean survival, with the parts that go to its two neighbors moved there."""
+    xp, zero = backend.xp, backend.zeros(1)
+    kept = xp.concat([zero, mean - before - after, zero])
+    return kept + xp.concat([before, zero, zero]) + xp.concat([zero, zero, after])

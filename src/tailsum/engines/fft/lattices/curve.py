@@ -1,0 +1,214 @@
+"""The total's survival function over one window, with a band that holds the true one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from tailsum.engines.fft.lattices.claims import NEAR
+from tailsum.engines.fft.lattices.fine_structure import Ripple, common_unit
+from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, corrected, several_claims
+from tailsum.engines.fft.lattices.steps import Steps, exact_steps
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import BEST_ACCURACY, FEWEST_CELLS, Window, choose_tilt
+from tailsum_backends import Array
+
+_LONGEST_TRANSFORM = 2**23
+# Times the change from halving the step, this covers the error even at a jump.
+_SAFETY = 3
+# Within this many cells of zero, two lattices can agree and both be wrong.
+_FIRST_CELLS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """A smooth function, from its values at `first + i × step`."""
+
+    first: float
+    step: float
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        at = (x - self.first) / self.step
+        i = np.clip(at.astype(np.intp), 1, self.values.size - 3)
+        t, (a, b, c, d) = at - i, (self.values[i + j] for j in range(-1, 3))
+        bend = (a - 2 * b + c) * (2 - t) + (b - 2 * c + d) * (1 + t)
+        return b + t * (c - b + (t - 1) * bend / 6)
+
+    def nearest(self, x: Array) -> Array:
+        index = ((x - self.first) / self.step + 0.5).astype(np.intp)
+        return self.values[np.clip(index, 0, self.values.size - 1)]
+
+    def apart_from(self, coarser: _Table) -> _Table:
+        """The largest difference within four steps: at any one point it may pass through zero."""
+        gap = np.abs(self.values - coarser(self.first + self.step * np.arange(self.values.size)))
+        gap = np.pad(gap, 4, mode="edge")
+        for reach in (1, 2, 4, 1):
+            gap = np.maximum(gap[reach:], gap[:-reach])
+        return _Table(self.first, self.step, _SAFETY * gap)
+
+
+class _Smooth(NamedTuple):
+    survival: _Table
+    stop_loss: _Table
+    noise: float
+    mass: float
+
+
+class Curve:
+    """The sum of three parts: years with one claim, which are exact; years whose claims are all
+    atoms, which are exact steps if there are few enough; and the rest, which `refine` improves.
+    """
+
+    def __init__(
+        self,
+        total: Total,
+        window: Window,
+        survival: float,
+        rtol: float,
+        careful: bool,
+    ) -> None:
+        """For survival probabilities down to `survival`, and amounts within `rtol`.
+
+        A `careful` curve has the least noise that float64 allows, and takes longer.
+        """
+        self.total, self.window, claims = total, window, total.pooled
+        careful = careful or total.wary
+        singles = zip(total.singles, total.claims, strict=True)
+        self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
+        self._unit = 0.0
+        self.steps: Steps | None = None
+        all_atoms = math.exp(total.log_pgf([-part.continuous for part in total.claims]))
+        inside = claims.atoms[claims.atoms <= 1.1 * window.span]
+        self._has_atoms = bool(inside.size) and all_atoms > 1e-14 * survival
+        if self._has_atoms:
+            self._unit = common_unit(inside, 1e-11 * window.span)
+            self.steps = exact_steps(total, window, survival, self._unit)
+        #: Whether the steps are all there is.
+        self.exact = self.steps is not None and not claims.continuous
+        self.cells = FEWEST_CELLS
+        if self.exact:
+            return
+        accuracy = BEST_ACCURACY if careful else max(min(rtol, 1e-6) / 1000, BEST_ACCURACY)
+        self.tilt = choose_tilt(total, window, survival, accuracy)
+        self._has_atoms = self._has_atoms and self.steps is None
+        self._ripple = Ripple(total, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0)
+        self._drift: float | None = None
+        self._fine = self._smooth(self.cells)
+        self.refine((8 if total.wary else 2) * self.cells)
+
+    @property
+    def damped(self) -> bool:
+        """Whether its noise is least at the start, so that a shorter window would have no less."""
+        lattice = self.steps and self.steps.lattice
+        return (self.exact or self.tilt.rate < 0) and (not lattice or lattice[2].rate < 0)
+
+    @property
+    def most_cells(self) -> int:
+        if self.exact:
+            return self.cells
+        return _LONGEST_TRANSFORM // max(
+            self.tilt.padding, 4 if self.total.pooled.continuous else 2
+        )
+
+    def _smooth(self, cells: int) -> _Smooth:
+        total, window = self.total, self.window
+        step, cap = window.span / cells, cap_in_cells(cells)
+        atoms = [claims.atoms_on_lattice(step, cap) for claims in total.claims]
+        tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
+        if self._drift != 0:  # a finer lattice does no worse
+            parts = zip(total.counts, total.claims, tails, strict=True)
+            self._drift = _SAFETY * sum(
+                float(n._cumulant(1)) * c.drift(own, step) for n, c, own in parts
+            )
+        found = several_claims(total, tails, window, cells, self.tilt)
+        if self.steps is not None:
+            found = found.without(several_claims(total, atoms, window, cells, self.tilt))
+        survival, stop_loss = corrected(np, found.survival, found.stop_loss, step)
+        first = window.start + (1 - BORDER) * step
+        tables = _Table(first + step / 2, step, survival), _Table(first, step, stop_loss)
+        return _Smooth(*tables, found.noise, found.mass)
+
+    def refine(self, cells: int) -> None:
+        coarse = self._fine if cells == 2 * self.cells else self._smooth(cells // 2)
+        self._fine, self.cells = self._smooth(cells), cells
+        survival, step = self._fine.survival, self.window.span / cells
+        self._coarse_stop_loss = coarse.stop_loss
+        self.__dict__.pop("_stop_loss_gap", None)
+        x = survival.first + step * np.arange(survival.values.size)
+        (shifts, areas), density = (
+            self._ripple.hidden(step, x),
+            np.abs(np.gradient(survival.values, step)),
+        )
+        unit = min(self._unit, step) if self._has_atoms else 0.0
+        self._hidden_area = density * (areas + unit**2 / 8)
+        gap = survival.apart_from(coarse.survival).values
+        gap += density * (shifts + unit + (self._drift or 0.0))
+        if not self.window.start:
+            first = slice(BORDER + _FIRST_CELLS)
+            gap[first] += np.abs(self._fine.mass - survival.values[first]).max()
+        self._gap = dataclasses.replace(survival, values=gap)
+
+    @functools.cached_property
+    def _stop_loss_gap(self) -> _Table:
+        gap = self._fine.stop_loss.apart_from(self._coarse_stop_loss)
+        more = self._hidden_area + (self._drift or 0.0) * np.abs(self._fine.survival.values)
+        if not self.window.start:
+            more[: BORDER + _FIRST_CELLS] += _FIRST_CELLS * gap.step * self._gap.values[BORDER]
+        return dataclasses.replace(gap, values=gap.values + np.append(more, more[-1]))
+
+    def knots(self) -> Array:
+        return np.linspace(self.window.start, self.window.at(1), self.cells + 1)
+
+    def atoms(self) -> Array:
+        """The amounts, in order, at which the curve may jump."""
+        atoms = self.total.pooled.atoms if self._singles else np.zeros(0)
+        if self.steps is None:
+            return atoms
+        merged = np.sort(np.append(atoms, self.steps.points), kind="stable")
+        merged = merged[np.append(True, np.diff(merged) > NEAR * merged[1:])]
+        # A claim's own amount is the better name for a total within rounding error of it.
+        merged[np.searchsorted(merged, atoms, side="right") - 1] = atoms
+        return merged
+
+    def breaks(self) -> Array:
+        """Amounts besides the knots, between which the curve is smooth."""
+        marks = [claims.landmarks for claims in self.total.claims] if self._singles else []
+        return np.concatenate([self.atoms(), *marks])
+
+    def survival(self, x: Array) -> Array:
+        total = np.zeros(x.shape) if self.exact else self._fine.survival(x)
+        for weight, severity in self._singles:
+            total += weight * severity._sf(x)
+        return total if self.steps is None else total + self.steps.survival(x)
+
+    def stop_loss(self, x: Array) -> Array:
+        total = np.zeros(x.shape) if self.exact else self._fine.stop_loss(x)
+        for weight, severity in self._singles:
+            total += weight * severity._stop_loss(x)
+        return total if self.steps is None else total + self.steps.stop_loss(x)
+
+    def noise(self, x: Array, survival: Array) -> Array:
+        """The error in `survival` from rounding and wrapping, which no finer step removes."""
+        total = 4 * sys.float_info.epsilon * np.abs(survival)
+        if not self.exact:
+            total = total + self.tilt.error(self._fine.noise, self.window.share(x), survival)
+        return total if self.steps is None else total + self.steps.noise(x, survival)
+
+    def lattice_error(self, x: Array) -> Array:
+        """The error in `survival` that a finer step would reduce."""
+        return np.zeros(x.shape) if self.exact else self._gap.nearest(x)
+
+    def band(self, x: Array) -> tuple[Array, Array]:
+        """`survival`, and its whole error."""
+        survival = self.survival(x)
+        return survival, self.lattice_error(x) + self.noise(x, survival)
+
+    def stop_loss_error(self, x: Array) -> Array:
+        noise = self.noise(x, self.survival(x)) * self.window.span
+        return noise if self.exact else noise + self._stop_loss_gap.nearest(x)

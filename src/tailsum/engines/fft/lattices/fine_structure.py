@@ -1,0 +1,84 @@
+"""Structure in the total that is finer than a lattice, so that comparing lattices cannot see it."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from tailsum.core.levels import Level
+from tailsum.engines.fft.lattices.total import Total
+from tailsum_backends import Array
+
+_ROUNDING = 2e-15
+_OVERSAMPLING = 16
+_BODY = 0.8
+# Ripples are sized at this many amounts, unless they are too faint to matter at any tolerance.
+_PLACES, _FAINT = 8, 1e-18
+
+
+def common_unit(amounts: Array, least: float) -> float:
+    """The largest unit of which all these sorted amounts are multiples, or 0 if below `least`."""
+    parts = 1
+    while (unit := float(amounts[0]) / parts) >= least:
+        multiples = amounts / unit
+        off = np.abs(multiples - np.round(multiples)) > _ROUNDING * multiples
+        if not off.any():
+            return unit
+        multiple, most = float(multiples[np.argmax(off)]), 16
+        while abs((ratio := Fraction(multiple).limit_denominator(most)) / multiple - 1) > _ROUNDING:
+            most *= 16
+        parts *= max(ratio.denominator, 2)
+    return 0.0
+
+
+class Ripple:
+    """Claims that cluster at multiples of an amount make the total's density ripple.
+
+    Each such amount is a peak in the claims' characteristic function. It is found from the body
+    of the severity, as if all other claims fell exactly on the multiples.
+    """
+
+    def __init__(self, total: Total, amount: float, rtol: float, largest_atom: float) -> None:
+        """For totals about `amount`. `largest_atom` is 0 if atoms are accounted for elsewhere."""
+        resolution, atoms = rtol * amount, largest_atom > 0
+        claims = total.pooled
+        severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
+        top = 1.001 * max(float(severity._invert(Level(1 - chance, chance))), resolution)
+        wanted = max(4 * top / resolution, 16)
+        cells = min(2 ** math.ceil(math.log2(min(wanted, 2**30))), 2**16 if atoms else 2**8)
+        top *= cells / (cells - 0.5)  # the last cell ends half a step short
+        masses = -np.diff(severity._sf(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
+        length = _OVERSAMPLING * cells
+        spectrum = np.fft.rfft(masses, length)[: length // 4]
+        # A nearly fixed count ripples even if the multiples are offset from zero.
+        steady = any(count._cumulant(2) < count._cumulant(1) / 2 for count in total.counts)
+        height = np.abs(spectrum) if steady else spectrum.real
+        peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
+        # What a peak can lose by lying between two frequencies, and by rounding to the cells.
+        angle = math.tau / length
+        lost = masses @ np.arange(cells) ** 2 * angle**2 / 8 + (peaks * angle) ** 2 / 16
+        change = np.clip(height[peaks] + lost - masses.sum(), -1.0, 0.0)
+        self._periods, self._heights = _OVERSAMPLING * top / peaks, 1 + change
+        self._sizes = np.exp(total.log_pgf([change] * len(total.counts)))
+        self._amount, self._largest = amount, max(top, largest_atom)
+        # Periods too short to have been seen are taken to be like the last ones seen.
+        if atoms and (last := peaks >= length // 8).any():
+            self._periods = np.append(self._periods, 4 * top / cells)
+            self._heights = np.append(self._heights, self._heights[last].max())
+            self._sizes = np.append(self._sizes, self._sizes[last].max())
+
+    def hidden(self, step: float, x: Array) -> tuple[Array, Array]:
+        """How far the ripples that a lattice of this step misses can move a quantile, at these
+        amounts in order; and how far they can move a stop-loss, for each unit of density.
+        """
+        missed = (self._periods < 4 * step) & (self._sizes > _FAINT)
+        if not missed.any():
+            return np.zeros(x.shape), np.zeros(x.shape)
+        # Ripples fade as claims are added, so each amount takes those of a lower one.
+        amounts = np.linspace(x[0], self._amount, _PLACES)
+        fewest, periods = np.maximum(amounts / self._largest, 2.0)[:, None], self._periods[missed]
+        shifts = np.minimum(self._sizes[missed], self._heights[missed] ** fewest) * periods / 2
+        place = np.searchsorted(amounts, x, side="right") - 1
+        return shifts.max(axis=1)[place], (shifts * periods / 4).max(axis=1)[place]

@@ -1,0 +1,126 @@
+"""The years of two claims or more in which every claim is an atom. Their totals are atoms too."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from tailsum.distributions.count import Count
+from tailsum.engines.fft.lattices.claims import NEAR, Claims
+from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, several_claims
+from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.window import BEST_ACCURACY, Tilt, Window, choose_tilt
+from tailsum_backends import Array
+from tailsum_backends.primitives import sums_from
+
+_MOST_POINTS = 2**21
+
+
+@dataclasses.dataclass(frozen=True)
+class Steps:
+    """A step function, exact but for rounding. The first point is at or before the window."""
+
+    points: Array
+    _survival: Array
+    _stop_loss: Array
+    #: The error in the survival function, given amounts and the whole curve's height there.
+    noise: Callable[[Array, Array], Array]
+    #: How they were found: by listing up to so many claims of each part, or on this lattice.
+    limits: list[int] | None = None
+    lattice: tuple[Window, int, Tilt] | None = None
+
+    def _index(self, x: Array) -> Array:
+        return np.maximum(np.searchsorted(self.points, x * (1 + NEAR / 4), side="right") - 1, 0)
+
+    def survival(self, x: Array) -> Array:
+        return self._survival[self._index(x)]
+
+    def stop_loss(self, x: Array) -> Array:
+        index = self._index(x)
+        return self._stop_loss[index] - self._survival[index] * (x - self.points[index])
+
+
+def exact_steps(total: Total, window: Window, survival: float, unit: float) -> Steps | None:
+    """By FFT on multiples of `unit`, or by listing them all; None if both are too long."""
+    points = window.span / unit + 2 if unit else math.inf
+    rare = np.asarray(1e-15 * survival)
+    parts = [
+        (count._thinned(np.asarray(claims.positive)) if claims.positive < 1 else count, claims)
+        for count, claims in zip(total.counts, total.claims, strict=True)
+    ]
+    limits = [int(count._isf(rare)) if claims.atoms.size else 0 for count, claims in parts]
+    kinds = np.array([claims.atoms.size for claims in total.claims])
+    log_ways = -np.sum(np.log(kinds + limits + 1) + special.betaln(np.add(limits, 1), kinds + 1))
+    if log_ways < math.log(min(points + 2**12, _MOST_POINTS)):
+        return _listed(parts, limits)
+    if points <= _MOST_POINTS:
+        cells = max(2 ** math.ceil(math.log2(points)), 16 * BORDER)
+        return _on_lattice(total, window, survival, unit, cells)
+    return None
+
+
+def combinations(
+    count: Count, atoms: Array, chances: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """Every way to choose up to `most` atoms: how many, their total, and the log of its chance."""
+    backend, xp = count._backend, count._xp
+    numbers, totals, logs = np.zeros(1, np.intp), backend.zeros(1), backend.zeros(1)
+    log_factorials = special.gammaln(np.arange(most + 1) + 1)
+    for i in range(atoms.shape[0]):
+        choices = most + 1 - numbers
+        parent = np.repeat(np.arange(numbers.size), choices)
+        copies = np.arange(parent.size) - (np.cumsum(choices) - choices)[parent]
+        numbers, index, times = (
+            numbers[parent] + copies,
+            backend.asarray(parent, xp.int64),
+            backend.asarray(copies),
+        )
+        totals = backend.take(totals, index) + times * atoms[i]
+        logs = (
+            backend.take(logs, index)
+            + times * xp.log(chances[i])
+            - backend.asarray(log_factorials[copies])
+        )
+    counted = count._log_mass(backend.arange(0, most + 1)) + backend.asarray(log_factorials)
+    index = backend.asarray(numbers, xp.int64)
+    return index, totals, logs + backend.take(counted, index)
+
+
+def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
+    each = [
+        combinations(count, claims.atoms, claims.chances / claims.positive, most)
+        for (count, claims), most in zip(parts, limits, strict=True)
+    ]
+    numbers, totals, logs = (
+        functools.reduce(np.add.outer, column).ravel() for column in zip(*each, strict=True)
+    )
+    order = np.argsort(totals)
+    points, masses = totals[order], np.where(numbers > 1, np.exp(logs), 0)[order]
+    survival = sums_from(np, masses)[1:]
+    stop_loss = sums_from(np, survival[:-1] * np.diff(points))
+    rounding = 1e-15 * max(math.lgamma(max(limits) + 1), 10.0)
+    return Steps(points, survival, stop_loss, lambda _, height: rounding * np.abs(height), limits)
+
+
+def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:
+    first = math.floor(window.start / unit)
+    # The lattice may be longer than the window, but claims are still capped just past that.
+    cap = min(cap_in_cells(cells), math.ceil(17 / 16 * window.span / unit) + 2)
+    tails = [claims.atoms_on_lattice(unit, cap, aligned=True) for claims in total.claims]
+    tilt = choose_tilt(total, window, survival, BEST_ACCURACY)
+    if tilt.rate < 0:
+        window = Window(first * unit, cells * unit)
+    stretched = tilt._replace(rate=tilt.rate * cells * unit / window.span)
+    found = several_claims(total, tails, Window(first * unit, cells * unit), cells, stretched)
+    return Steps(
+        unit * np.arange(first, first + cells + BORDER),
+        found.survival[BORDER:],
+        found.stop_loss[BORDER:],
+        lambda x, height: tilt.error(found.noise, window.share(x), height),
+        lattice=(Window(first * unit, cells * unit), cells, stretched),
+    )

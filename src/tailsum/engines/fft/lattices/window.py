@@ -1,0 +1,198 @@
+"""Where to put a lattice, how far to pad it and how to tilt it, from Chernoff's bounds."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tailsum.core.levels import Level
+from tailsum.engines.fft.lattices.total import CUT_CHANCE, Total, log_slopes
+from tailsum_backends import Array
+
+#: Every lattice in a window has this many cells, times a power of two.
+FEWEST_CELLS = 512
+LARGEST_AMOUNT = 1e290
+BEST_ACCURACY = 1e-14
+
+_LOG_NEGLIGIBLE = math.log(1e-20)
+# A window's start is confirmed at other tilts than chose it, which can cost the bound this much.
+_LOG_SLACK = 5.0
+#: Under a damping of up to this much a span, what lies below a window still does not count.
+STEEPEST_DAMPING = 12.0
+_DAMPINGS = np.geomspace(STEEPEST_DAMPING, 1e7, 56)
+# A start below this share of the end saves too little to be worth having.
+_LEAST_START = 1 / 8
+_EDGES = np.concatenate([np.linspace(0, 1, 65), 2.0 ** (-np.arange(7, 97) / 2)])
+_WIDE_TILTS = np.geomspace(1e-3, 300, 48)
+_TILTS = np.geomspace(0.3, 300, 48)
+_MOST_PADDING = 16
+_ROUNDING = 2e-16
+# How much more noise is borne at the far end of a window, so that its tilt may serve more of it.
+_SPARE = 1e3
+# Nearer to −1, only rounding is left of a generating function.
+_LEAST_CHANGE = -1 + 1e-12
+# A tail that cannot be lifted is damped gently, and this share of it wraps around.
+_WRAPPED = 1e-10
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """The totals from `start` to `start + span`, of which there are next to none below.
+
+    A claim above `span` takes the total past the end, so claims can be capped there. Infinite
+    means then need nothing special. Make one with `window_to`, which sees that this holds.
+    """
+
+    start: float
+    span: float
+
+    @classmethod
+    def between(cls, start: float, end: float) -> Window:
+        step = (end - start) / (FEWEST_CELLS - 2)
+        return cls(math.floor(start / step) * step, FEWEST_CELLS * step)
+
+    def at(self, share: float) -> float:
+        return self.start + share * self.span
+
+    def share(self, x: Array) -> Array:
+        return (x - self.start) / self.span
+
+
+class Tilt(NamedTuple):
+    """An exponential tilt of `rate` over each span, in a transform `padding` spans long."""
+
+    rate: float
+    padding: int
+    #: The log of a bound on what a positive tilt wraps around, at the start, and its fall a span.
+    log_wrap: float = -math.inf
+    wrap_decay: float = 0.0
+
+    def error(self, noise: float, share: Array, survival: Array) -> Array:
+        """What rounding and wrapping add, this far along a window that starts with `noise`."""
+        if self.rate < 0:
+            wrapped = math.exp(self.rate * self.padding) * np.abs(survival)
+        else:
+            wrapped = np.exp(np.minimum(self.log_wrap - self.wrap_decay * share, 0.0))
+        return noise * np.exp(-self.rate * share) + wrapped
+
+
+class _Capped:
+    """The generating functions of claims that are capped at `cap`."""
+
+    def __init__(self, total: Total, cap: float) -> None:
+        self._total = total
+        # In units of the cap, so that no power of an amount overflows.
+        self._layers = []
+        for claims in total.claims:
+            edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
+            areas = np.maximum(claims.severity._layer_means(edges), 0.0) / cap
+            self._layers.append(((edges[1:] + edges[:-1]) / (2 * cap), np.diff(edges) / cap, areas))
+
+    def deviation(self) -> float:
+        variance = 0.0
+        for count, (middles, _, areas) in zip(self._total.counts, self._layers, strict=True):
+            mean, square = areas.sum(), 2 * areas @ middles
+            variance += count._cumulant(1) * abs(square - mean**2) + count._cumulant(2) * mean**2
+        return math.sqrt(variance)
+
+    def changes(self, tilts: Array) -> list[Array]:
+        """E[exp(tilt × X/cap)] − 1, for each part."""
+        found, column = [], tilts[:, None]
+        for middles, widths, areas in self._layers:
+            # Exact where the survival function is flat across a layer.
+            steep = np.maximum(np.abs(column) * widths, 1e-300)
+            heights = np.exp(column * middles + steep / 2) * -np.expm1(-steep) / steep
+            found.append(np.maximum(tilts * (heights @ areas), _LEAST_CHANGE))
+        return found
+
+    def log_upper_bound(self, tilts: Array) -> Array:
+        """log(E[exp(tilt × S/cap)] − 1), which is infinite past a pole of a count's."""
+        log_mgf = self._total.log_pgf(self.changes(tilts))
+        return np.where(log_mgf > 0, log_mgf + np.log(-np.expm1(-log_mgf)), math.inf)
+
+    def log_lower_bound(self, tilts: Array) -> Array:
+        """log E[exp(−tilt × S/cap)], which must also hold without a claim that is capped."""
+        total, changes = self._total, self.changes(-tilts)
+        bound = total.log_pgf(changes)
+        for count, log_slope in zip(total.counts, log_slopes(total.counts, changes), strict=True):
+            bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
+        # A generating function that underflows, or is NaN, gives only the bound that always holds.
+        return np.where(np.isfinite(bound), bound, 0.0)
+
+
+def window_to(total: Total, start: float, end: float) -> Window:
+    """A window up to `end`, from `start` or from as far below as its own length needs.
+
+    Capping claims at a short span moves years below the start, and damping lifts them from there
+    by exp(damping × distance/span), so a start that suits one length may not suit a shorter one.
+    """
+    span = (end - start) * (4 if total.wary else 1)
+    while end - span > _LEAST_START * end:
+        window = Window.between(end - span, end)
+        bound = _Capped(total, window.span).log_lower_bound(_DAMPINGS)
+        if np.min(bound + _DAMPINGS * (window.start / window.span)) < _LOG_NEGLIGIBLE + _LOG_SLACK:
+            return window
+        span *= 1.5
+    return Window.between(0.0, end)
+
+
+def first_window(total: Total, survival: float) -> Window:
+    """A window that holds the quantile with this survival probability."""
+    chance = np.asarray(min(survival / (2 * total.rate), total.pooled.positive / 2))
+    cap = float(total.pooled.severity._invert(Level(1 - chance, chance)))
+    if not cap < LARGEST_AMOUNT:
+        raise ValueError(
+            f"the quantile is near or above {LARGEST_AMOUNT:g}, too large to work with in float64; "
+            "ask for a lower level, or limit the claims"
+        )
+    cap = max(cap, 1 / LARGEST_AMOUNT)
+    capped = _Capped(total, cap)
+    tilts = _WIDE_TILTS / max(1.0, capped.deviation())
+    end = np.min(np.logaddexp(0, capped.log_upper_bound(tilts) - math.log(survival / 2)) / tilts)
+    if end == math.inf or any(count._heavy for count in total.counts):
+        # Chernoff's bound is poor for a long-tailed count, so take each at its largest instead.
+        rare, steep = np.asarray(survival / (4 * len(total.counts))), np.geomspace(1e-6, 300, 64)
+        parts = zip(total.counts, capped.changes(steep), strict=True)
+        bound = sum(count._isf(rare) * np.log1p(change) for count, change in parts)
+        end = min(end, np.min((bound - math.log(survival / 4)) / steep))
+    start = np.max((_LOG_NEGLIGIBLE - capped.log_lower_bound(tilts)) / tilts)
+    return window_to(total, cap * max(float(start), 0.0), 1.01 * cap * float(end))
+
+
+def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) -> Tilt:
+    """A tilt under which survival probabilities down to this one have this relative accuracy."""
+    # By how much the largest tilted value may exceed the one wanted.
+    headroom = min(max(accuracy / _ROUNDING, 1e3), 1e7)
+    if survival / total.positive > min(1e3 / headroom, 0.02):
+        padding = 2 if accuracy > 1e-10 else 4
+        return Tilt(math.log(accuracy) / padding, padding)
+    cap = 17 / 16
+    capped = _Capped(total, cap * window.span)
+    bound = capped.log_upper_bound(cap * _TILTS)
+    bound -= _TILTS * (window.start / window.span)
+    # The gentlest tilt that serves the top fifth of the window. Where the tail falls too steeply
+    # for any to do so, the gentlest that serves the amount at which it reaches this chance.
+    bound_share = min(np.min((bound - math.log(survival)) / _TILTS), 1.0)
+    best = 0
+    for share, room in ((0.8, headroom), (bound_share, _SPARE * headroom)):
+        excess = bound - share * _TILTS - math.log(survival)
+        best = max(best, int(np.argmax(excess <= max(math.log(room), excess.min() + 3))))
+    if any(total.cut_off):  # what a count leaves out must not be lifted above rounding
+        lifts = np.dot(total.cut_off, capped.changes(cap * _TILTS))
+        best = min(best, int(np.sum(lifts < math.log(_ROUNDING / CUT_CHANCE))) - 1)
+    allowed = math.log(accuracy * survival)
+    # A count's own long tail may allow only a gentler tilt than the best.
+    for i in range(best, -1, -1):
+        rate, steeper, above = _TILTS[i], _TILTS[i + 1 :], bound[i + 1 :]
+        # Neither what wraps onto the middle of the window, nor what lies past the padding, counts.
+        wrapped = np.min((above - steeper / 2 - allowed) / (steeper - rate), initial=math.inf)
+        needed = max(wrapped, np.min((above - allowed) / steeper, initial=math.inf) + 1 / 8, 2)
+        if needed <= 1.5 * _MOST_PADDING:
+            padding = min(2 ** math.ceil(math.log2(needed)), _MOST_PADDING)
+            log_wrap = above - (steeper - rate) * padding
+            least = int(np.argmin(log_wrap - steeper / 2))
+            return Tilt(float(rate), padding, float(log_wrap[least]), float(steeper[least]))
+    return Tilt(math.log(_WRAPPED) / 8, 8)

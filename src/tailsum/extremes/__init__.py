@@ -1,0 +1,1 @@
+"""Extreme value theory: the tail, from the largest claims alone."""

@@ -1,0 +1,234 @@
+"""Extreme values by likelihood: claims over a threshold."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tailsum.core.checks import FitWarning, brief, finite_number, open_level, warn
+from tailsum.core.values import Domain
+from tailsum.distributions.combinators.spliced import Spliced
+from tailsum.distributions.numerics.growth import grown
+from tailsum.distributions.severities.empirical import Empirical
+from tailsum.distributions.severities.generalized_pareto import GPD
+from tailsum.extremes.largest import Largest
+from tailsum.extremes.order_statistics import FEWEST_CHOSEN, best_k
+from tailsum.fitting.data.observations import Observations, as_amounts
+from tailsum.fitting.data.ties import Ties, censored_at_limit, say_censored, say_ties, unrounded
+from tailsum.fitting.result import Fit, Interval
+from tailsum.fitting.search import templates
+from tailsum.fitting.search.optimizer import search
+from tailsum.fitting.search.profile import profile_end
+from tailsum.fitting.severities import estimate
+from tailsum_backends import Array
+
+_FEWEST = 3
+# Each threshold takes a fit, of some hundredths of a second.
+_MOST_THRESHOLDS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TailFit(Fit):
+    """A GPD above `threshold`, which `tail_weight` of the claims exceed.
+
+    Its `distribution` is the observed claims up to the threshold, and the GPD beyond. Its
+    likelihood and `size` are those of the exceedances alone.
+    """
+
+    threshold: float = 0.0
+    tail_weight: float = 1.0
+
+    @property
+    def observed(self) -> Any:
+        return self.distribution
+
+    def quantile_interval(self, p: float, level: float = 0.95) -> Interval:
+        """A claim's quantile, with its profile interval. `tail_weight` is taken as known."""
+        rare = 1 - open_level("p", p)
+        if not rare < self.tail_weight:
+            raise ValueError(
+                f"p must be in the fitted tail, above {1 - self.tail_weight:.6g}, got {p}"
+            )
+        return self._level_interval(rare, level)
+
+    def _level_interval(self, rare: float, level: float) -> Interval:
+        seen, hazard = self._seen, np.asarray(math.log(self.tail_weight / rare))
+        assert seen is not None
+        cut = self.loglik - float(special.chdtri(1, 1 - open_level("level", level))) / 2
+
+        def loglik(amount: float, _: bool) -> float | None:
+            excess = amount - self.threshold
+
+            def cost(v: Array) -> float:
+                xi = np.expm1(v[0])
+                scale = excess / grown(np, xi, hazard)
+                law = templates.bound(GPD, xi=xi, scale=scale, threshold=self.threshold)
+                return -seen.loglik(law)
+
+            # Far out, the best xi is about the one that keeps the fitted scale.
+            far = np.log1p(excess / self.params["scale"]) / hazard
+            starts = [np.log1p([xi]) for xi in (max(self.params["xi"], -0.9), 0.1, far)]
+            point, settled = search(cost, starts)
+            return -cost(point) if settled else None
+
+        above = Domain("above the threshold", self.threshold, closed=False)
+        value = float(self._warned().distribution.isf(rare))
+        stderr = (value - self.threshold) / self.size**0.5  # only a first step
+        ends = (
+            profile_end("the quantile", loglik, cut, above, value, stderr, side) for side in (-1, 1)
+        )
+        return Interval(value, *ends)
+
+    def return_level(self, years: float, rate: float, level: float = 0.95) -> Interval:
+        """The claim that is exceeded once in `years` on average, at `rate` claims a year in all."""
+        claims = finite_number("years", years) * finite_number("rate", rate)
+        if not (rate > 0 and claims * self.tail_weight > 1):
+            raise ValueError(
+                f"years × rate must be above {1 / self.tail_weight:.6g} to reach the tail, got "
+                f"{claims:g}"
+            )
+        return self._level_interval(1 / claims, level)
+
+
+def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any = None) -> TailFit:
+    """Fit a GPD to the claims above `threshold`, and keep those below it as they are.
+
+    A heap at the largest amount is taken as censored by a policy limit, with a warning.
+    """
+    seen, limit = censored_at_limit(Observations.of(data, None, censored, weights))
+    say_censored(limit)
+    found = tail_of(seen, finite_number("threshold", threshold))
+    _say_ties(found, seen)
+    result: TailFit = found._warned()
+    return result
+
+
+def _say_ties(found: TailFit, seen: Observations) -> bool:
+    """Unrounded, some of the claims at the threshold itself would be above it."""
+    return say_ties(found, lambda: templates.exceedances(unrounded(seen), found.threshold))
+
+
+def tail_of(
+    seen: Observations, threshold: float, near: templates.Parameters | None = None
+) -> TailFit:
+    if threshold < 0:
+        raise ValueError(f"threshold must be zero or more, got {threshold:g}")
+    above = templates.exceedances(seen, threshold, _FEWEST if near is None else 1)
+    found = estimate(functools.partial(templates.of_family, GPD), above, "mle", near)
+    law, (x, chances) = found.distribution, seen.spread()
+    body = x <= threshold
+    weight = float(chances[~body].sum()) if body.any() else 1.0
+    if body.any():
+        law = Spliced(Empirical(x[body], chances[body]), law, threshold, weight)
+
+    def resampled(rng: np.random.Generator) -> Fit:
+        while not np.any((sample := seen.resampled(rng)).amounts[~sample.censored] > threshold):
+            pass
+        return tail_of(sample, threshold, found.params)
+
+    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
+    fields |= {"distribution": law, "_resampled": resampled, "name": f"GPD above {threshold:g}"}
+    fields["_origin"] = "tail", {"seen": seen, "threshold": threshold}
+    fields["params"] = {name: found.params[name] for name in ("xi", "scale")}
+    return TailFit(**fields, threshold=threshold, tail_weight=weight)
+
+
+class Sweep(NamedTuple):
+    """A GPD at each threshold. Standard errors are NaN where its fit is on the boundary."""
+
+    thresholds: Array
+    exceedances: Array
+    xi: Array
+    xi_stderr: Array
+    scale: Array
+    quantile: Array
+
+
+def threshold_sweep(
+    data: Any, thresholds: Any = None, *, p: float = 0.999, censored: Any = None
+) -> Sweep:
+    """Fit the tail at each threshold: by default 30, from the median to the 15th largest claim."""
+    seen, limit = censored_at_limit(Observations.of(data, None, censored))
+    say_censored(limit)
+    return _said(sweep_of(seen, thresholds, open_level("p", p)))
+
+
+def _said(sweep: Sweep) -> Sweep:
+    if (edge := sweep.thresholds[np.isnan(sweep.xi_stderr)]).size:
+        warn(
+            f"the fit is on its boundary at the thresholds {brief(edge.tolist())}, so the standard "
+            "errors there are NaN; trust only lower thresholds",
+            FitWarning,
+        )
+    return sweep
+
+
+def _usable(seen: Observations, thresholds: Array) -> Array:
+    """Those with enough different exact amounts above them."""
+    amounts = Ties.of(seen).amounts
+    if amounts.size <= _FEWEST or not (thresholds < amounts[-_FEWEST]).any():
+        raise ValueError(
+            f"the larger claims have too few different amounts for a tail: {Ties.of(seen).largest}"
+        )
+    return np.unique(thresholds[thresholds < amounts[-_FEWEST]])
+
+
+def sweep_of(seen: Observations, thresholds: Any, p: float) -> Sweep:
+    if thresholds is None:
+        exact = seen.amounts[~seen.censored & (seen.amounts > 0)]
+        size = as_amounts("data", exact, 2 * _FEWEST + 2).size
+        ranks = np.geomspace(size // 2, min(15, max(size // 4, _FEWEST)), 30).astype(int)
+        thresholds = _usable(seen, exact[-1 - ranks])
+    if (thresholds := as_amounts("thresholds", thresholds)).size > _MOST_THRESHOLDS:
+        raise ValueError(
+            f"thresholds must number {_MOST_THRESHOLDS:,} at most, got {thresholds.size:,}"
+        )
+    fits = [tail_of(seen, u) for u in thresholds.tolist()]
+    any(_say_ties(found, seen) for found in fits)  # one warning is enough
+    rows = [
+        (
+            f.threshold,
+            f.size,
+            f.params["xi"],
+            (f._stderr or {})["xi"],
+            f.params["scale"],
+            f.distribution.quantile(p),
+        )
+        for f in fits
+    ]
+    return Sweep(*np.array(rows).T)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Suggestion:
+    """A `threshold` to look at first, and the fits `around` it: half to twice its exceedances."""
+
+    threshold: float
+    p: float
+    around: Sweep
+
+    def __repr__(self) -> str:
+        sweep = self.around
+        return (
+            f"Suggested threshold: {self.threshold:.6g}. This is only a suggestion: from "
+            f"{sweep.thresholds[0]:.6g} to {sweep.thresholds[-1]:.6g}, xi moves between "
+            f"{sweep.xi.min():.2f} and {sweep.xi.max():.2f}, and a claim's {self.p} quantile "
+            f"between {sweep.quantile.min():.4g} and {sweep.quantile.max():.4g}."
+        )
+
+
+def suggest_threshold(data: Any, *, p: float = 0.999, censored: Any = None) -> Suggestion:
+    """The threshold that `choose_k` gives, with how far the fit moves around it."""
+    top, p = Largest.of(data, censored, 2 * FEWEST_CHOSEN), open_level("p", p)
+    seen, limit = censored_at_limit(Observations.of(data, None, censored))
+    say_censored(limit)
+    x, k = top.amounts, best_k(top)
+    events = np.geomspace(2 * top.events(k), top.events(k) / 2, 9).round()
+    ranks = np.array([top.least_k(count) for count in events])
+    around = _usable(seen, x[np.minimum(ranks, x.size - 1)])
+    return Suggestion(float(min(x[k], around[-1])), p, _said(sweep_of(seen, around, p)))

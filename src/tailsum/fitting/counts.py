@@ -1,0 +1,214 @@
+"""Fitting the number of claims, from yearly counts and volumes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tailsum.core.checks import (
+    FitWarning,
+    as_numbers,
+    brief,
+    move,
+    one_of,
+    require,
+    warn,
+    whole_number,
+)
+from tailsum.core.labels import by_label
+from tailsum.core.values import POSITIVE, PROPER_PROBABILITY
+from tailsum.distributions.count import Count
+from tailsum.distributions.counts.panjer_class import Binomial, NegativeBinomial, Poisson
+from tailsum.distributions.severities.light_tailed import Gamma
+from tailsum.fitting.data.dates import as_array, say_missing_years, years_of_dates
+from tailsum.fitting.data.observations import as_amounts, by_row
+from tailsum.fitting.result import Fit
+from tailsum.fitting.search.coordinates import standard_errors
+from tailsum.fitting.search.optimizer import polish, search
+from tailsum.fitting.search.templates import Parameters, bound
+from tailsum_backends import Array, host
+
+# The χ² law is not trusted where the statistic's true variance is this many times more or less.
+_CHI_SQUARED_SLACK = 1.5
+
+
+class Test(NamedTuple):
+    """A statistic, and the chance of one as large if the model is right."""
+
+    statistic: float
+    pvalue: float
+
+
+class Posterior(NamedTuple):
+    """What is believed about the claim rate for each unit of volume, and the weight of the data."""
+
+    rate: Gamma
+    credibility: float
+
+    def predictive(self, volume: float = 1.0) -> Count:
+        """The count in a year of this volume, with the rate's uncertainty in it."""
+        return NegativeBinomial(self.rate.mean(), self.rate.shape).scaled(volume)
+
+
+def yearly_counts(
+    dates: Any, *, first: int | None = None, last: int | None = None
+) -> tuple[Array, Array]:
+    """Every year from `first` to `last`, and how many of these dates or years fall in each.
+
+    By default the range is that of the dates, so give it if the first or last year had no claim.
+    """
+    given = as_array(dates)
+    years = as_amounts("dates", given if (dated := years_of_dates(given)) is None else dated)
+    require(
+        host,
+        (years % 1 == 0) & (years > 0) & (years < 1e4),
+        years,
+        "dates must be dates or whole years",
+    )
+    first = int(years.min()) if first is None else whole_number("first", first, 1, int(years.min()))
+    last = int(years.max()) if last is None else whole_number("last", last, int(years.max()), 9999)
+    return np.arange(first, last + 1), np.bincount(
+        (years - first).astype(int), minlength=last - first + 1
+    )
+
+
+def _checked(counts: Any, volumes: Any, least: int) -> tuple[Array, Array]:
+    counts, volumes = by_label(counts=counts, volumes=volumes)
+    n = as_amounts("counts", counts, least)
+    require(host, (n >= 0) & (n % 1 == 0), n, "counts must be whole numbers, zero or more")
+    v = by_row("volumes", 1 if volumes is None else volumes, n.size)
+    require(host, v > 0, v, "volumes must be positive")
+    say_missing_years("counts", counts, "give each a count of 0, as ts.yearly_counts does")
+    return n, v
+
+
+def fit_counts(
+    family: type[Count], counts: Any, volumes: Any = None, *, method: str = "mle"
+) -> Fit:
+    """Fit `Poisson`, `NegativeBinomial` or `Binomial` to yearly counts, by "mle" or "moments".
+
+    The distribution is for a volume of 1: use its `scaled(volume)` for next year's. A binomial's
+    volumes are its numbers of risks. Counts that vary less than a Poisson's give a negative
+    binomial on its boundary, which is the Poisson.
+    """
+    if family not in (Poisson, NegativeBinomial, Binomial):
+        raise TypeError(
+            f"family must be ts.Poisson, ts.NegativeBinomial or ts.Binomial, got {brief(family)}"
+        )
+    one_of("method", method, ("mle", "moments"))
+    n, v = _checked(counts, volumes, 2 if family is NegativeBinomial else 1)
+    if family is Binomial:
+        if volumes is None:
+            raise ValueError("a binomial needs volumes, the number of risks in each year")
+        require(
+            host, (v % 1 == 0) & (v >= n), v, "volumes must be whole, and no less than the counts"
+        )
+    result: Fit = fitted_counts(family, n, v, method)._warned()
+    return result
+
+
+def fitted_counts(family: type[Count], n: Array, v: Array, method: str) -> Fit:
+    rate = float(n.sum() / v.sum())
+    law: Count = Poisson(rate)
+    params, errors, domains = (
+        {"rate": rate},
+        {"rate": math.sqrt(rate / v.sum())},
+        {"rate": POSITIVE},
+    )
+    message = "" if rate else "there are no claims, so the rate is on the boundary at 0"
+    stderr: Parameters | None = errors
+    with np.errstate(all="ignore"):
+        if family is Binomial:
+            law, params, domains = Binomial(1, rate), {"p": rate}, {"p": PROPER_PROBABILITY}
+            stderr = {"p": math.sqrt(rate * (1 - rate) / v.sum())}
+            message = "p is on the boundary at 1" if rate == 1 else message
+        elif family is NegativeBinomial:
+            domains = {"rate": POSITIVE, "shape": POSITIVE}
+            params, stderr = _negative_binomial(n, v, rate, method)
+            if params["shape"] < math.inf:
+                law = NegativeBinomial(**params)
+                if stderr is not None and math.isnan(stderr["shape"]):
+                    means, shape = params["rate"] * v, params["shape"]
+                    stderr["rate"] = params["rate"] / np.sum(means / (1 + means / shape)) ** 0.5
+                    message = (
+                        "the counts hardly tell the shape, which is as good as on the boundary"
+                    )
+            else:
+                stderr = errors | {"shape": math.nan}
+                message = "the counts vary no more than a Poisson's: the shape is on the boundary"
+        yearly = law._bound()._scaled(v)
+        loglik = float(yearly._logpmf(n).sum())
+
+    def resampled(rng: np.random.Generator) -> Fit:
+        return fitted_counts(family, yearly._unbound().quantile(rng.random(n.size)), v, method)
+
+    return Fit(
+        family.__name__,
+        method,
+        law,
+        params,
+        loglik,
+        n.size,
+        True,
+        bool(message),
+        message,
+        domains,
+        stderr,
+        resampled,
+        _origin=("counts", {"family": family, "n": n, "v": v, "method": method}),
+    )
+
+
+def _negative_binomial(
+    n: Array, v: Array, rate: float, method: str
+) -> tuple[Parameters, Parameters | None]:
+    if method == "moments":
+        spare = v @ (n / v - rate) ** 2 / (n.size - 1) - rate
+        shape = (
+            rate**2 / spare * (v.sum() - v @ v / v.sum()) / (n.size - 1) if spare > 0 else math.inf
+        )
+        return {"rate": rate, "shape": float(shape)}, None
+    # The likelihood's slope in 1/shape, at the Poisson.
+    slope = np.sum((n - rate * v) ** 2 - n)
+    if slope <= 0:
+        return {"rate": rate, "shape": math.inf}, None
+
+    def cost(point: Array) -> float:
+        law = bound(NegativeBinomial, rate=np.exp(point[0]) * v, shape=np.exp(point[1]))
+        value = -float(law._logpmf(n).sum())
+        return value if math.isfinite(value) else math.inf
+
+    start = np.log([rate, rate**2 * (v @ v) / slope])
+    point, basis, _ = polish(cost, search(cost, [start])[0])
+    errors = standard_errors({"rate": POSITIVE, "shape": POSITIVE}, point, basis)
+    return dict(zip(errors, np.exp(point).tolist(), strict=True)), errors
+
+
+def dispersion_test(counts: Any, volumes: Any = None) -> Test:
+    """The χ² test, on one less degree of freedom than years, of Poisson against wider counts."""
+    n, v = _checked(counts, volumes, 2)
+    expected, size = v * n.sum() / v.sum(), n.size
+    # Haldane's exact variance of the statistic, given the total, over that of the χ² law.
+    spare = (np.sum(v.sum() / v) - size**2 - 2 * size + 2) / n.sum() if n.any() else math.inf
+    if not 1 / _CHI_SQUARED_SLACK < 1 + spare / (2 * (size - 1)) < _CHI_SQUARED_SLACK:
+        warn(
+            f"with only {expected.min():.2g} claims expected in some years, the dispersion test's "
+            "p-value cannot be trusted; pool those years",
+            FitWarning,
+        )
+    statistic = float(np.sum((n - expected) ** 2 / expected)) if n.any() else 0.0
+    return Test(statistic, float(special.chdtrc(n.size - 1, statistic)))
+
+
+def poisson_gamma_update(prior: Gamma, counts: Any, volumes: Any = None) -> Posterior:
+    """Update a gamma belief about the rate for each unit of volume, by Poisson counts."""
+    if not isinstance(prior, Gamma):
+        raise TypeError(f"prior must be a Gamma, got {brief(prior)}")
+    prior._require_single("poisson_gamma_update")
+    n, v = _checked(counts, volumes, 1)
+    shape, scale = (float(move(as_numbers("prior", x), host)) for x in (prior.shape, prior.scale))
+    volume = 1 / scale + v.sum()
+    return Posterior(Gamma(shape + n.sum(), 1 / volume), float(v.sum() / volume))

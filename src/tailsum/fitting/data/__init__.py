@@ -1,0 +1,1 @@
+"""Observed claims as they come: truncated, censored, tied, rounded and dated."""

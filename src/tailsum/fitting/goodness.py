@@ -1,0 +1,186 @@
+"""Tests of whether a severity could have given the claims."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tailsum.core.checks import FitWarning, brief, seed_or_fresh, warn, whole_number
+from tailsum.distributions.severity import Severity
+from tailsum.fitting.counts import Test
+from tailsum.fitting.data.observations import LEAST_LOG, Observations, at_log_sf, log_sf
+from tailsum.fitting.data.rounding import Rounding
+from tailsum.fitting.data.ties import Ties, remedy, say_heaps
+from tailsum.fitting.result import Fit, bootstrap
+from tailsum_backends import Array, host
+
+_MOST_CLAIMS = 10**7
+# So many samples show how large a tie the model and its rounding make.
+_TIE_SAMPLES = 15
+
+
+class Goodness(NamedTuple):
+    kolmogorov_smirnov: Test
+    anderson_darling: Test
+    cramer_von_mises: Test
+    chi_squared: Test
+    #: What replays the p-values.
+    seed: int
+
+
+def goodness_of_fit(
+    fit: Fit | Severity,
+    data: Any = None,
+    *,
+    truncation: Any = None,
+    censored: Any = None,
+    resamples: int = 199,
+    seed: int | None = None,
+) -> Goodness:
+    """Four statistics, with p-values from samples drawn from the model itself.
+
+    Given a `Fit`, each sample is fitted afresh, since estimated parameters flatter a model. Given
+    a severity and `data`, nothing was estimated and nothing is. Samples have the rows' own
+    truncation points, and are censored and rounded as the rows were. A rounded claim is then
+    put anywhere in its cell, as one on an atom is. Ties that rounding does not explain give a
+    warning. The least p-value is 1/(resamples + 1).
+    """
+    resamples, seed = whole_number("resamples", resamples, 1, 10**6), seed_or_fresh(seed)
+    law: Severity = fit.distribution if isinstance(fit, Fit) else Severity._adopt(fit)
+    if not isinstance(law, Severity):
+        raise TypeError(
+            f"fit must be a severity or its Fit, got {brief(fit)}; for counts, use dispersion_test"
+        )
+    if not isinstance(fit, Fit):
+        seen, refit = Observations.of(data, truncation, censored), None
+    elif data is None and truncation is None and censored is None and fit._seen is not None:
+        seen, refit = fit._seen, fit._refit
+    else:
+        raise ValueError(
+            "a Fit is tested on its own data; to test it on others, pass its .distribution"
+        )
+    law._require_single("goodness_of_fit")
+    law = law._on(host)
+    if np.any(seen.weights % 1) or seen.size > _MOST_CLAIMS:
+        raise ValueError(
+            f"p-values need weights that are whole numbers of claims, {_MOST_CLAIMS:,} at most"
+        )
+    each = seen.rows(np.repeat(np.arange(seen.amounts.size), seen.weights.astype(int)))
+    seen, rng = (
+        dataclasses.replace(each, weights=np.ones(each.amounts.size)),
+        np.random.default_rng(seed),
+    )
+    with np.errstate(all="ignore"):
+        seen = seen.with_zeros_recorded if law._pmf(np.zeros(1))[0] > 0 else seen
+        ties = _ties(law, seen)
+        # A tie of c claims adds up to c/2n to the widest gap, whose own spread is about 1/4√n.
+        excess = ties.counts.max(initial=0) - math.sqrt(seen.size) / 4
+        rounding = Rounding.of(law, seen, ties) if excess > 2 else None
+        most_tied: list[float] = []
+
+        def measured(law: Severity, sample: Observations) -> Array:
+            return statistics(law, rounding.undone(law, sample, rng) if rounding else sample, rng)
+
+        def draw() -> Array:
+            sample = _drawn(law, seen, rounding, rng)
+            if len(most_tied) < _TIE_SAMPLES:
+                most_tied.append(_ties(law, sample).counts.max(initial=1))
+            return measured(refit(sample, {}).distribution._on(host) if refit else law, sample)
+
+        found, others = measured(law, seen), np.array(bootstrap(draw, resamples))
+    if excess > 2 * np.median(most_tied):
+        warn(
+            f"{ties.largest}, which neither the model nor even rounding explains, so the tests "
+            f"may reject for the ties alone; {remedy(ties.largest)}",
+            FitWarning,
+        )
+    elif ties.limit:
+        say_heaps(ties)
+    pvalues = (np.sum(others >= found, axis=0) + 1) / (len(others) + 1)
+    tests = map(Test, found.tolist(), pvalues.tolist())
+    return Goodness(next(tests), next(tests), next(tests), next(tests), seed)
+
+
+def _ties(law: Severity, seen: Observations) -> Ties:
+    """Those that are not on the law's own atoms."""
+    ties = Ties.of(seen)
+    return ties.among(law._pmf(ties.amounts) == 0)
+
+
+def _drawn(
+    law: Severity, seen: Observations, rounding: Rounding | None, rng: np.random.Generator
+) -> Observations:
+    size = seen.amounts.size
+    start = rounding.starts(seen.truncation) if rounding else seen.truncation
+    x = at_log_sf(law, log_sf(law, start) + np.log1p(-rng.random(size)))
+    limits = np.where(seen.censored, seen.amounts, np.inf)
+    if seen.censored.any():
+        # An exact claim's limit is unknown but larger, so it is drawn from the limits' own law.
+        steps, sf = dataclasses.replace(seen, censored=~seen.censored).product_limit
+        here = np.append(1, sf)[np.searchsorted(steps, seen.amounts, side="right")]
+        drawn = np.append(steps, np.inf)[
+            np.searchsorted(-sf, -here * rng.random(size), side="right")
+        ]
+        limits = np.where(seen.censored, limits, drawn)
+    censored = x > limits
+    # A claim falls below its truncation point only by rounding, whether the recorder's or ours.
+    x = np.clip(rounding.applied(law, x) if rounding else x, seen.truncation, limits)
+    x = np.where(censored, limits, x)
+    return Observations(x, seen.truncation, censored, seen.weights).rows(np.lexsort((censored, x)))
+
+
+def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tuple[Array, Array]:
+    """−log(1 − u) and log u, for each claim's level u past its own truncation point."""
+    x, start = seen.amounts, seen.truncation
+    above, below, recorded = law._logsf(x), law._logcdf(x), log_sf(law, start)
+    mass, share = law._pmf(x), rng.random(x.size)
+    if mass.any():  # a claim on an atom is put anywhere in it, so that the levels are uniform
+        inside = mass > 0
+        above = np.where(inside, np.logaddexp(above, np.log(mass * share)), above)
+        below = np.where(inside, np.log(np.exp(below) - mass * share), below)
+    hazards = np.where(recorded > -np.inf, recorded - above, np.inf)
+    missed = law._anywhere(law._logcdf, start, -np.inf, 0.0)
+    from_below = below + np.log(-np.expm1(missed - below)) - recorded
+    logs = np.where(below < LEAST_LOG / 2, from_below, np.log(-np.expm1(-hazards)))
+    # A claim at the very start or end of the range would make Anderson and Darling's statistic
+    # infinite, though the law can give it. It is put half a claim's share inside.
+    first, last = ~(logs > -np.inf), hazards == np.inf
+    if first.any() or last.any():
+        possible = (law._logpdf(x) > -np.inf) | (mass > 0) | seen.censored
+        edge = 0.5 / max(seen.size, 1)
+        hazards, logs = np.where(first, 0.0, hazards), np.where(first, -np.inf, logs)
+        for which, u in ((first & possible, edge), (last & possible, 1 - edge)):
+            hazards, logs = (
+                np.where(which, -np.log1p(-u), hazards),
+                np.where(which, np.log(u), logs),
+            )
+    return hazards, logs
+
+
+def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> Array:
+    """The four statistics, against the product-limit estimate of the claims' levels."""
+    with np.errstate(all="ignore"):
+        hazards, logs = _levels(law._on(host), seen, rng)
+    n, order = seen.size, np.lexsort((seen.censored, logs, hazards))
+    weights, exact = seen.weights[order], ~seen.censored[order]
+    left = np.cumprod(1 - (weights / np.cumsum(weights[::-1])[::-1])[exact])
+    # The estimate steps at each exact claim, and reaches as far as the last claim of any kind.
+    ends = (np.inf, 0.0) if exact[-1] else (hazards[order[-1]], logs[order[-1]])
+    edges = np.concatenate([[0], hazards[order][exact], ends[:1]])
+    logs = np.append(logs[order][exact], ends[1])
+    u, steps = -np.expm1(-edges), 1 - np.append(1, left)
+    widest = max(np.abs(steps - u[:-1]).max(), np.abs(steps - u[1:]).max())
+    squares = np.sum((u[1:] - steps) ** 3 - (u[:-1] - steps) ** 3) / 3
+    weighted = np.inf  # if the law cannot give some claim
+    if np.isfinite(logs).all() and np.isfinite(hazards).all():
+        spans = np.diff(edges[:-1] if exact[-1] else edges)
+        rest = np.append(1, left)[: spans.size]
+        weighted = steps[1:] ** 2 @ np.diff(logs) + rest**2 @ spans - u[-1]
+    bins = max(2, min(math.ceil(2 * n**0.4), int(n // 5)))
+    cuts = np.linspace(0, u[-1] or 1.0, bins + 1)
+    reached = np.append(0, steps[np.searchsorted(u[1:-1], cuts[1:], side="right")])
+    pearson = np.sum((np.diff(reached) - np.diff(cuts)) ** 2 / np.diff(cuts))
+    return np.array([widest, n * weighted, n * squares, n * pearson])

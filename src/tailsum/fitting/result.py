@@ -1,0 +1,232 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from tailsum.core.checks import FitWarning, one_of, open_level, warn
+from tailsum.core.values import POSITIVE, Domain
+from tailsum.distributions.combinators.truncated import Truncated
+from tailsum.fitting.data.observations import Observations
+from tailsum.fitting.search.coordinates import Located, from_line, slope, to_line
+from tailsum.fitting.search.profile import Profile, profile_end
+from tailsum.fitting.search.templates import LARGEST, Parameters
+from tailsum_backends import host
+
+_RESAMPLES = 200
+# A bootstrap may lose this share of its samples before its tails are in doubt.
+_MOST_LOST = 0.005
+# A search that ends this near to the edge of the range it may use was perhaps stopped by it.
+_EXTREME = LARGEST * 1e-10
+Drawn = TypeVar("Drawn")
+
+
+class Interval(NamedTuple):
+    """An estimate, and the ends of its confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted distribution.
+
+    Attributes
+    ----------
+    distribution
+        The law of all claims, before any truncation. `observed` is that of the recorded ones.
+    params, stderr
+        By name. A fixed parameter has an error of 0; a fit on a boundary has NaN.
+    loglik, aic, bic, size
+        At these parameters, whatever the method. `size` is the sum of the weights.
+    converged, boundary, message
+        Whether the search settled, whether that was at an edge of the parameters, and in words.
+    """
+
+    name: str
+    method: str
+    distribution: Any
+    params: Parameters
+    loglik: float
+    size: float
+    converged: bool
+    boundary: bool
+    message: str
+    #: The estimated parameters; and their standard errors, or None if those need a bootstrap.
+    _estimated: dict[str, Domain]
+    _stderr: Parameters | None
+    #: The same fit to a bootstrap sample.
+    _resampled: Callable[[np.random.Generator], Fit]
+    _seen: Observations | None = None
+    #: The same fit to other observations, with more parameters held fixed. It may also be given a
+    #: start, or be told to search afresh.
+    _refit: Callable[..., Fit] | None = None
+    #: What was fitted ("severity", "tail" or "counts") and with which arguments, for a saved fit.
+    _origin: tuple[str, dict[str, Any]] | None = None
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._estimated) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.size) * len(self._estimated) - 2 * self.loglik
+
+    @property
+    def observed(self) -> Any:
+        """`distribution`, given that a claim is above the truncation point."""
+        if self._seen is None or self._seen.truncation.max() == -math.inf:
+            return self.distribution
+        if self._seen.truncation.max() > self._seen.floor:
+            raise ValueError(
+                "the rows have different truncation points, so the recorded claims have no one "
+                "law; use .distribution with a count of all claims"
+            )
+        if self.distribution.quantile(0) >= self._seen.floor:
+            return self.distribution
+        return Truncated(self.distribution, lower=self._seen.floor)
+
+    @functools.cached_property
+    def stderr(self) -> Parameters:
+        """From the observed information for a likelihood; otherwise from 200 bootstrap samples."""
+        errors = self._warned()._stderr
+        if errors is None:
+            rng = np.random.default_rng(0)
+            fits = bootstrap(lambda: self._resampled(rng).params, _RESAMPLES)
+            errors = {name: _deviation([fit[name] for fit in fits]) for name in self._estimated}
+        return {name: errors.get(name, 0.0) for name in self.params}
+
+    def interval(self, name: str, level: float = 0.95) -> Interval:
+        """A normal interval on a scale, such as the log, that keeps it within the domain.
+
+        With no standard error, as on a boundary, it is the whole domain, with a warning.
+        """
+        domain = self._estimated[one_of("parameter", name, self._estimated)]
+        value, stderr, level = self.params[name], self.stderr[name], open_level("level", level)
+        if not 0 < stderr < math.inf:
+            hint = "; try profile_interval" if self._refit and self.method == "mle" else ""
+            warn(
+                f"{self.name}: {name} has no standard error, so its interval is all of its "
+                f"domain{hint}",
+                FitWarning,
+            )
+            return Interval(value, domain.low, domain.high)
+        if side := _open_side(domain, value):
+            # The gap between the extreme claim and the true end is exponential.
+            reach = -math.log1p(-level) * stderr
+            positive = side < 0 and domain.low == 0
+            end = value * math.exp(-reach / value) if positive else value + side * reach
+            return Interval(value, *sorted([value, end]))
+        reach = float(special.ndtri((1 + level) / 2)) * stderr
+        if domain.low < 0:
+            return Interval(value, value - reach, value + reach)
+        v, reach = to_line(domain, value), reach / slope(domain, value)
+        with np.errstate(over="ignore"):  # an end past the largest number is infinite
+            return Interval(value, *(float(from_line(domain, v + r)) for r in (-reach, reach)))
+
+    def profile_interval(self, name: str, level: float = 0.95) -> Interval:
+        """The values that a likelihood ratio test does not reject. Better for few claims.
+
+        On a side where the likelihood never falls far enough, the end is that of the domain.
+        """
+        domain = self._estimated[one_of("parameter", name, self._estimated)]
+        if self._refit is None or self._seen is None or self.method != "mle":
+            raise ValueError(
+                "a profile interval needs a severity that was fitted by 'mle'; use interval"
+            )
+        value, stderr, level = self.params[name], self.stderr[name], open_level("level", level)
+        only = _open_side(domain, value)
+        # At the extreme claim, the likelihood ratio has two degrees of freedom, and not one.
+        cut = self.loglik - float(special.chdtri(2 if only else 1, 1 - level)) / 2
+        if only < 0 and domain.low == 0:
+            domain = POSITIVE
+        elif only or domain.low == -math.inf:
+            domain = Located(center=value, unit=stderr if stderr > 0 else abs(value) or 1.0)
+        low, high = (
+            value
+            if side == -only
+            else profile_end(name, self._profile(name), cut, domain, value, stderr, side)
+            for side in (-1, 1)
+        )
+        return Interval(value, low, high)
+
+    def _profile(self, name: str) -> Profile:
+        """Each fit along the profile starts from the last one on the way out to it."""
+        refit, seen, center = self._refit, self._seen, self.params[name]
+        assert refit is not None
+        assert seen is not None
+        path: dict[float, Parameters | None] = {0.0: None}
+
+        def loglik(value: float, afresh: bool) -> float | None:
+            away = abs(value - center)
+            start = path[max(at for at in path if at <= away)]
+            try:
+                found = refit(seen, {name: value}, start, afresh)
+            except ValueError:
+                return None
+            law = found.distribution._on(host)
+            if found.loglik == -math.inf:
+                low, high = law._support()
+                return -math.inf if low > seen.amounts[0] or high < seen.amounts[-1] else None
+            sizes = [found.params[key] for key, at in found._estimated.items() if at.low == 0]
+            stopped = seen.strains(law) or not all(1 / _EXTREME < x < _EXTREME for x in sizes)
+            if not found.converged or stopped:
+                return None
+            for beyond in [at for at in path if at > away and afresh]:
+                del path[beyond]
+            path[away] = found.params
+            return found.loglik
+
+        return loglik
+
+    def _warned(self) -> Any:
+        """Give the message once: when the fit is made, or for one of many when it is first used."""
+        if self.message and "_said" not in self.__dict__:
+            self.__dict__["_said"] = True
+            warn(f"{self.name}: {self.message}", FitWarning)
+        return self
+
+    def __repr__(self) -> str:
+        errors = self._stderr or {}
+        shown = ", ".join(
+            f"{name}={value:.6g}"
+            + (f" (s.e. {errors[name]:.2g})" if errors.get(name, 0) > 0 else "")
+            for name, value in self.params.items()
+        )
+        note = f"; {self.message}" if self.message else ""
+        return f"<{self.name} by {self.method}: {shown}; loglik {self.loglik:.3f}{note}>"
+
+
+def _deviation(values: list[float]) -> float:
+    """Infinite if some are, as a negative binomial's shape is where a sample looks Poisson."""
+    return math.inf if math.inf in values else float(np.std(values, ddof=1))
+
+
+def _open_side(domain: Domain, value: float) -> int:
+    """For an estimate that is the smallest or largest claim, the side where the truth is; or 0."""
+    return (value == domain.low) - (value == domain.high) if domain.closed else 0
+
+
+def bootstrap(draw: Callable[[], Drawn], resamples: int) -> list[Drawn]:
+    """The results from so many samples, less those that cannot be fitted, which are named."""
+    found, reason = [], ""
+    for _ in range(resamples):
+        try:
+            found.append(draw())
+        except ValueError as refusal:
+            reason = str(refusal)
+    lost = f"{resamples - len(found)} of {resamples} bootstrap samples could not be fitted"
+    if len(found) < resamples / 2:
+        raise ValueError(f"{lost}; use more claims or fewer parameters. The last: {reason}")
+    if len(found) < (1 - _MOST_LOST) * resamples:
+        warn(f"{lost}, so the result looks surer than it is. The last: {reason}", FitWarning)
+    return found

@@ -1,0 +1,63 @@
+"""How far a severity is from the claims, in its moments or in its distribution function."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tailsum.core.cumulants import to_moments
+from tailsum.distributions.combinators.truncated import Truncated
+from tailsum.distributions.severity import Severity
+from tailsum.fitting.data.observations import Observations, log_sf
+from tailsum.fitting.search import templates
+
+
+def _recorded(law: Severity, seen: Observations) -> Severity:
+    if seen.floor == -math.inf:
+        return law
+    given: Severity = templates.bound(Truncated, severity=law, lower=seen.floor, upper=None)
+    return given
+
+
+def moment_gap(seen: Observations, count: int) -> Callable[[Severity], float]:
+    """If the largest claim is censored, the moments are those of claims limited to it."""
+    x, chances = seen.spread()
+    mean = chances @ x
+    unit = math.sqrt(chances @ (x - mean) ** 2) or abs(mean)
+    orders, top = range(1, count + 1), np.asarray(x[-1])
+    wanted = np.array([chances @ ((x - mean) / unit) ** k for k in orders])
+
+    def gap(law: Severity) -> float:
+        if seen.floor == -math.inf and not seen.censored[-1]:
+            # Cumulants keep the digits that a narrow law's raw moments lose.
+            scaled = [(law._cumulant(k) - mean * (k == 1)) / unit**k for k in orders]
+            about = to_moments(scaled)
+        else:
+            law = _recorded(law, seen)
+            if seen.censored[-1]:
+                raw = [law._moment_below(k, top) + top**k * law._sf(top) for k in orders]
+            else:
+                raw = [law._raw_moment(k) for k in orders]
+            about = [
+                sum(math.comb(k, j) * m * (-mean) ** (k - j) for j, m in enumerate([1, *raw[:k]]))
+                / unit**k
+                for k in orders
+            ]
+        return float(np.sum((np.arcsinh(about) - np.arcsinh(wanted)) ** 2))
+
+    return gap
+
+
+def distance_from(seen: Observations) -> Callable[[Severity], float]:
+    """Cramér and von Mises's statistic, less a constant, from the product-limit estimate."""
+    x, after = seen.product_limit
+    before = np.append(1, after[:-1])
+
+    def distance(law: Severity) -> float:
+        sf = np.exp(law._logsf(x) - log_sf(law, np.asarray(seen.floor)))
+        sf[0] += law._pmf(x[:1])[0] / 2  # an atom at zero is met at its middle
+        return float(seen.size * (before - after) @ (sf - (before + after) / 2) ** 2)
+
+    return distance

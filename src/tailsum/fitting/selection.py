@@ -1,0 +1,177 @@
+"""From many fits to one model, and from its parameters' uncertainty to its quantile's."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tailsum.core.checks import (
+    FitWarning,
+    brief,
+    one_of,
+    open_level,
+    seed_or_fresh,
+    warn,
+    whole_number,
+)
+from tailsum.core.text import aligned
+from tailsum.distributions.count import Count
+from tailsum.distributions.severities.gaussian import InverseGaussian
+from tailsum.distributions.severities.generalized_pareto import GPD, Exponential, Lomax, Pareto
+from tailsum.distributions.severities.light_tailed import Gamma, Lognormal, Weibull
+from tailsum.distributions.severities.power_tailed import (
+    Burr,
+    Frechet,
+    InverseGamma,
+    LogGamma,
+    LogLogistic,
+)
+from tailsum.distributions.severity import Severity
+from tailsum.engines.measures import quantile
+from tailsum.fitting.data.observations import Observations
+from tailsum.fitting.data.ties import Tie, remedy, say_ties
+from tailsum.fitting.goodness import statistics
+from tailsum.fitting.result import Fit, Interval, bootstrap
+from tailsum.fitting.severities import fit_observed
+from tailsum.models.compound import Compound
+
+FAMILIES = (
+    Lognormal,
+    Gamma,
+    Weibull,
+    Exponential,
+    InverseGaussian,
+    Pareto,
+    Lomax,
+    GPD,
+    Burr,
+    LogLogistic,
+    LogGamma,
+    InverseGamma,
+    Frechet,
+)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Ranking:
+    """`fits` in order, best first, and why each of the `skipped` families could not be fitted.
+
+    Printed, it is a table. `statistics` has each fit's Kolmogorov-Smirnov, Anderson-Darling and
+    Cramér-von Mises statistics.
+    """
+
+    fits: list[Fit]
+    skipped: dict[str, str]
+    statistics: list[tuple[float, ...]]
+
+    @property
+    def best(self) -> Fit:
+        """The first fit that converged inside its parameters' range."""
+        return next((fit for fit in self.fits if not fit.message), self.fits[0])
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self.fits)
+
+    def __getitem__(self, index: int) -> Fit:
+        return self.fits[index]
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def __repr__(self) -> str:
+        rows = [["family", "loglik", "AIC", "BIC", "KS", "AD", "parameters"]]
+        for fit, (ks, ad, _) in zip(self.fits, self.statistics, strict=True):
+            figures = [f"{x:.1f}" for x in (fit.loglik, fit.aic, fit.bic)]
+            shown = ", ".join(f"{name}={value:.5g}" for name, value in fit.params.items())
+            flag = " (boundary)" if fit.boundary else " (not converged)" if fit.message else ""
+            rows.append([fit.name, *figures, f"{ks:.3f}", f"{ad:.1f}", shown + flag])
+        notes = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
+        return "\n".join(aligned(rows, right=range(1, 6)) + notes)
+
+
+def rank_fits(
+    data: Any,
+    truncation: Any = None,
+    censored: Any = None,
+    *,
+    weights: Any = None,
+    families: Sequence[type[Severity] | list[type[Severity]]] = FAMILIES,
+    by: str = "aic",
+) -> Ranking:
+    """Fit each family by maximum likelihood, and rank them by "aic" or "bic".
+
+    Heaps, zeros and coarse rounding give a warning, and so does a best fit on a boundary.
+    """
+    one_of("by", by, ("aic", "bic"))
+    seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
+    for family in dict.fromkeys(tuple(f) if isinstance(f, list) else f for f in families):
+        try:
+            fits.append(fit_observed(seen, family))
+        except ValueError as refusal:
+            parts = family if isinstance(family, tuple) else (family,)
+            skipped[" + ".join(part.__name__ for part in parts)] = str(refusal)
+    if not fits:
+        raise ValueError(
+            f"no family could be fitted: {next(iter(skipped.values()), 'none was given')}"
+        )
+    fits.sort(key=lambda fit: round(getattr(fit, by), 6))
+    rng = np.random.default_rng(0)
+    ranking = Ranking(
+        fits, skipped, [tuple(statistics(f.distribution, seen, rng)[:3].tolist()) for f in fits]
+    )
+    zeros = Tie(0.0, float(seen.weights[seen.amounts == 0].sum()))
+    if not say_ties(ranking.best._warned()) and zeros.claims and skipped:
+        warn(
+            f"the data has claims of zero ({zeros.claims:g}), which most families cannot give; "
+            f"{remedy(zeros)}",
+            FitWarning,
+        )
+    return ranking
+
+
+def fitted_model(counts: Fit, severity: Fit, *, volume: float = 1.0) -> Compound:
+    """The yearly total of the claims that were recorded.
+
+    The counts are of those claims, so a truncated fit gives its `observed` law, not that of all.
+    """
+    for name, fit, kind in (("counts", counts, Count), ("severity", severity, Severity)):
+        if not isinstance(fit, Fit) or not isinstance(fit.distribution, kind):
+            raise TypeError(
+                f"{name} must be the Fit of a {kind.__name__.lower()}, got {brief(fit)}"
+            )
+    return _compound(counts._warned(), severity._warned(), volume)
+
+
+def _compound(counts: Fit, severity: Fit, volume: float) -> Compound:
+    return Compound(counts.distribution.scaled(volume), severity.observed)
+
+
+def bootstrap_quantile(
+    counts: Fit,
+    severity: Fit,
+    p: float,
+    *,
+    volume: float = 1.0,
+    level: float = 0.95,
+    resamples: int = 200,
+    seed: int | None = None,
+) -> Interval:
+    """The year's quantile, with a percentile interval from the uncertainty of both fits.
+
+    Claims are resampled, and counts drawn from their fit. Each quantile is within 1e-3.
+    """
+    p, miss = open_level("p", p), (1 - open_level("level", level)) / 2
+    resamples = whole_number("resamples", resamples, math.ceil(1 / miss) - 1, 10**6)
+    value = float(quantile(fitted_model(counts, severity, volume=volume), p))
+    rng = np.random.default_rng(seed_or_fresh(seed))
+
+    def draw() -> float:
+        model = _compound(counts._resampled(rng), severity._resampled(rng), volume)
+        return float(quantile(model, p, rtol=1e-3))
+
+    found = bootstrap(draw, resamples)
+    return Interval(value, *np.quantile(found, [miss, 1 - miss], method="weibull").tolist())

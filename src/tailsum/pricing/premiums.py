@@ -1,0 +1,171 @@
+"""Wang's premium principle: the integral of a distorted survival function."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
+from tailsum.core.levels import Level
+from tailsum.distributions.count import Count
+from tailsum.distributions.severities.empirical import Fixed
+from tailsum.distributions.severity import Severity
+from tailsum.engines import areas
+from tailsum.engines.fft.integrals import Integrals
+from tailsum.engines.fft.sides import total_of
+from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate_side
+from tailsum.engines.unseen import unseen_premium
+from tailsum.models.compound import Compound, Model
+from tailsum.models.contracts import Terms
+from tailsum.models.ramps import Ramp
+from tailsum.models.reinsured import Side
+from tailsum.pricing.distortions import Distortion, as_distortion
+from tailsum.results.estimate import Estimate
+from tailsum.results.grid import Grid
+from tailsum.results.years import Years, error_of_mean
+from tailsum_backends import Array, host
+
+# Normal scores at which a severity's tail is cut into panels, as far as float64 has chances.
+_SCORES = np.arange(-64, 290) / 8
+# What the special functions behind the closed forms are tested to.
+_FORMULA_ERROR = 1e-10
+_FEWEST_YEARS = 250
+#: Gives a risk's premium under a distortion, and its error.
+Pricer = Callable[[Distortion], tuple[float, float]]
+
+
+def distortion_premium(
+    risk: Any, distortion: Distortion | Callable[[Array], Array], *, rtol: float | None = None
+) -> Estimate:
+    """The integral of g(P(X > x)) from 0 to infinity, or `inf` if it diverges.
+
+    `risk` is a severity (a `Layer` too), a count, a model, a side of a `Reinsured`, a grid (which
+    stands for its model) or simulated years. A premium that misses `rtol`, which is 1e-6 by
+    default, comes with an `AccuracyWarning`; a simulated one, only if `rtol` was given.
+    """
+    allowed, g = tolerance(rtol), as_distortion(distortion)
+    with np.errstate(all="ignore"):
+        premium, method = _pricer(risk, allowed)
+        value, error = map(np.float64, premium(g))
+        if not error <= allowed * value and (method != "simulation" or rtol or error == math.inf):
+            warn_accuracy(f"rtol={allowed:g} was not met: the premium is {value:.6g} ± {error:.2g}")
+    return Estimate(value, error, method, host.name)
+
+
+def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Distortion:
+    """The member of a family from `ts.distortions` that gives this price for the risk."""
+    from scipy.optimize import brentq
+
+    usable = (
+        isinstance(family, type) and issubclass(family, Distortion) and dataclasses.fields(family)
+    )
+    if not usable:
+        raise TypeError(
+            f"family must be a class of ts.distortions that has a parameter, got {brief(family)}"
+        )
+    (field,), price = dataclasses.fields(family), finite_number("price", price)
+    domain, make = field.metadata["domain"], family
+    shares = np.append(0 if domain.closed else 1e-9, 2.0 ** np.arange(-6, 40))
+    trials = domain.low + (
+        shares
+        if domain.high == math.inf
+        else domain.high * np.append(shares[:-1] / (1 + shares[:-1]), 1)
+    )
+    with np.errstate(all="ignore"):
+        premium, method = _pricer(risk, 1e-6)
+
+        def excess(value: float) -> float:
+            return min(premium(make(**{field.name: value}))[0], 2 * abs(price) + 1) - price
+
+        if (least := excess(trials[0])) >= -1e-9 * price:
+            if least > 1e-9 * price:
+                mean = premium(make(**{field.name: trials[0]}))[0]
+                raise ValueError(f"price must be at least the mean, {mean:g}, got {price:g}")
+            return make(**{field.name: trials[0]})
+        for low, high in itertools.pairwise(trials):
+            if excess(high) >= 0:
+                found = make(**{field.name: brentq(excess, low, high, xtol=1e-14)})
+                if method != "simulation" and not (error := premium(found)[1]) <= 1e-6 * price:
+                    warn_accuracy(f"{found!r} gives this price only to within {error:.2g}")
+                return found
+        raise ValueError(
+            f"price must be below {excess(trials[-1]) + price:g}, the most that {family.__name__} "
+            f"gives, got {price:g}"
+        )
+
+
+def _pricer(risk: Any, rtol: float) -> tuple[Pricer, str]:
+    ramp, risk = Ramp(), Severity._adopt(risk.model if isinstance(risk, Grid) else risk)
+    if isinstance(risk, Count):
+        risk = Compound(risk, Fixed(1))
+    if isinstance(risk, Side):
+        check_model(risk.book.gross, "distortion_premium")
+        form = Terms.of(risk.book.contract._on(host)).form(risk.which)
+        if form is None:
+            risk = simulate_side(risk, DEFAULT_YEARS)
+        else:
+            risk, ramp = total_of(on_host(risk.book.gross, "distortion_premium"), form), form.year
+    if isinstance(risk, Years):
+        return _of_sample(risk), "simulation"
+    if isinstance(risk, Model):
+        check_model(risk, "distortion_premium")
+        integrals = Integrals(on_host(risk, "distortion_premium"), rtol)
+        return lambda g: integrals.of(_integrand(ramp, g)), "fft"
+    if isinstance(risk, Severity):
+        risk._require_single("distortion_premium")
+        return _of_severity(risk._on(host)), "exact"
+    raise TypeError(f"risk must be a distribution, a model or a side of one, got {brief(risk)}")
+
+
+def _integrand(ramp: Ramp, g: Distortion) -> areas.Integrand:
+    return areas.Integrand(ramp, g._distort, g._power, g._corners)
+
+
+def _of_severity(law: Severity) -> Pricer:
+    law._require_not_negative("distortion_premium")
+    marks = law._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
+    marks = np.concatenate([[0.0], marks, law._atoms()[0]])
+    edges = np.minimum(marks[marks >= 0], max(marks[marks < areas.FARTHEST].max(), 0))
+    index, share = float(law._decay().index), max(_FORMULA_ERROR, law._precision)
+
+    def premium(g: Distortion) -> tuple[float, float]:
+        integrand = _integrand(Ramp(), g)
+        if integrand.diverges(index):
+            return math.inf, 0.0
+        value, error = areas.to_infinity(integrand, law._sf, edges, index)
+        return value, error + share * value
+
+    return premium
+
+
+def _of_sample(years: Years) -> Pricer:
+    values = move(years.values, host)
+    if (size := values.size) < _FEWEST_YEARS or values.min() < 0:
+        raise ValueError(
+            f"distortion_premium needs {_FEWEST_YEARS} years or more, none of them negative"
+        )
+    plain, ordered = years._on(host), np.sort(values)
+    rate, law = plain.model._pooled()
+    unit = float(ordered[-1] - ordered[0]) or 1.0
+
+    def premium(g: Distortion) -> tuple[float, float]:
+        if _integrand(Ramp(), g).diverges(float(law._decay().index) if rate else 0.0):
+            return math.inf, 0.0
+        weights = -np.diff(g._distort(np.linspace(1, 0, size + 1)))
+        # The premium varies as the mean of each year's influence: its steps above the least year,
+        # each times the distortion's slope there.
+        influence = np.cumsum(np.diff(ordered, prepend=ordered[0]) / unit * weights * size)
+        influence -= influence.mean()
+        spread = error_of_mean(np.array([np.mean(influence**k) for k in (1, 2, 3)]), size)
+        # Years larger than any yet seen are not in the sample, so they are in its error.
+        beyond = unseen_premium(plain, g._distort, g._power)
+        return float(ordered @ weights), float(unit * spread + beyond)
+
+    return premium

@@ -1,0 +1,110 @@
+"""Break the engines on purpose: a result that fails its check is redone or refused."""
+
+import importlib
+
+import numpy as np
+import pytest
+
+import tailsum as ts
+from helpers import close
+from tailsum.distortions import Net
+from tailsum.engines.fft import amounts, automatic, search
+from tailsum.engines.fft.lattices import curve, window
+from tailsum.engines.fft.lattices.claims import Claims
+
+
+def large():
+    """Made afresh, since a portfolio's tables are kept with its lines."""
+    return ts.Compound(ts.Poisson(3900), ts.Lognormal(12, 0.4))
+
+
+MEAN = 3900 * np.exp(12.08)
+ROUTES = {
+    "grid": lambda: ts.fft(large()).quantile(0.9),
+    "search": lambda: ts.quantile(large(), 0.9).value,
+    "premium": lambda: ts.distortion_premium(large(), Net()).value,
+    "price": lambda: ts.price(large(), ts.StopLoss(None, 6.2e8)).expected_loss,
+    "line": lambda: ts.simulate(ts.Portfolio({"a": large()}), 10**5, seed=1).mean(),
+}
+
+
+def replace_windows(monkeypatch, make):
+    for module in (window, search, automatic, amounts):
+        monkeypatch.setattr(module, "window_to", make)
+
+
+def late_window(total, start, end):
+    """It starts in the middle of the years, and not below them."""
+    return window.Window.between(min(MEAN, end - 5e6), end)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_broken_window_is_refused(route, monkeypatch):
+    replace_windows(monkeypatch, late_window)
+    with pytest.raises(ValueError, match="failed a check"):
+        ROUTES[route]()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_window_that_broke_once_is_redone(route, monkeypatch):
+    sound, attempts, unbroken = window.window_to, set(), ROUTES[route]()
+
+    def flaky(total, start, end):
+        attempts.add(total.wary)
+        return (
+            sound(total, min(start, 5.7e8), end) if total.wary else late_window(total, start, end)
+        )
+
+    replace_windows(monkeypatch, flaky)
+    close(ROUTES[route](), unbroken, 2e-5 if route == "line" else 2e-6)
+    assert attempts == {False, True}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda s: 0.99 * s,
+        lambda s: np.pad(s, ((s.size - 8) // 16, 0), "edge")[: s.size],
+        lambda s: s * np.nan,
+    ],
+    ids=["lost mass", "shifted", "not a number"],
+)
+def test_a_broken_transform_is_refused(route, damage, monkeypatch):
+    sound = curve.several_claims
+
+    def broken(*arguments):
+        found = sound(*arguments)
+        return found._replace(survival=damage(found.survival))
+
+    monkeypatch.setattr(curve, "several_claims", broken)
+    with pytest.raises(ValueError, match="failed a check"):
+        ROUTES[route]()
+
+
+def test_claims_that_drift_from_their_limited_mean_widen_the_error(monkeypatch):
+    truth, sound = ts.quantile(large(), 0.995).value, Claims.on_lattice
+
+    def drifting(*arguments):
+        tails = sound(*arguments)
+        return tails._replace(values=tails.values * (1 + 1e-5))
+
+    monkeypatch.setattr(Claims, "on_lattice", drifting)
+    monkeypatch.setattr(curve, "_LONGEST_TRANSFORM", 2**15)
+    with pytest.warns(ts.AccuracyWarning, match="was not met"):
+        found = ts.quantile(large(), 0.995)
+    assert 1e-6 * truth < abs(found.value - truth) <= found.error
+
+
+@pytest.mark.parametrize("engine", ["fft", "panjer"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda s: 0.999 * s, lambda s: s - 0.01 * (np.arange(s.size) == 300)],
+    ids=["lost mass", "a dip"],
+)
+def test_a_broken_lattice_of_ones_own_is_refused(engine, damage, monkeypatch):
+    module = importlib.import_module(f"tailsum.engines.{engine}")
+    sound = module._solve
+    monkeypatch.setattr(module, "_solve", lambda *given: (damage(sound(*given)[0]), None))
+    with pytest.raises(ValueError, match="failed a check"):
+        getattr(ts, engine)(ts.Compound(ts.Poisson(10), ts.Gamma(2, 1)), step=0.1, size=1024)
