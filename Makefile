@@ -24,6 +24,7 @@ lint: .venv/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+	$(BIN)/python tests/lint_names.py
 
 docs: .venv/test
 	$(BIN)/sphinx-build -q -W docs docs/_build

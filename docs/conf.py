@@ -1,5 +1,7 @@
 """How Sphinx builds the manual."""
 
+import sys
+
 from tailsum import __version__
 
 project = "tailsum"
@@ -15,3 +17,15 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True}
 napoleon_use_ivar = True
+
+
+def _skip_unmarked(app, what, name, member, skip, options):
+    """Plain names that are not marked `@public` are the library's own; see core/public.py."""
+    function = getattr(member, "fget", None) or getattr(member, "func", member)
+    owner = getattr(function, "__qualname__", "").rpartition(".")[0]
+    kind = vars(sys.modules.get(getattr(function, "__module__", ""), sys)).get(owner)
+    return True if isinstance(kind, type) and name not in dir(kind) else None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", _skip_unmarked)

@@ -1,6 +1,7 @@
 """Arrays and devices for tailsum. Nothing here knows about insurance, and none of it is public."""
 
-from tailsum_backends.base import Array, Backend, BackendError
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array, BackendError
 from tailsum_backends.selection import backend_of, get_backend, host, is_traced, survey
 
 __all__ = [

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from tailsum_backends.base import Array, Backend, BackendError
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array, BackendError
 from tailsum_backends.selection import get_backend
 
 

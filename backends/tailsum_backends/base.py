@@ -1,168 +1,21 @@
-"""The Backend interface: all that differs between array libraries."""
+"""The Backend interface: an array library with its special functions and kernels."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
-
-from tailsum_backends import primitives
-
-if TYPE_CHECKING:
-    from tailsum_backends.sampler import Job, Sampler
-    from tailsum_backends.special import Special
-    from tailsum_backends.variates import Variates
-
-# The Array API has no static type that NumPy, CuPy and JAX all satisfy.
-Array: TypeAlias = Any
-State = TypeVar("State")
+from tailsum_backends.library import BackendError, Library
+from tailsum_backends.sampler import Job, Sampler
+from tailsum_backends.special import Special
+from tailsum_backends.variates import Variates
 
 
-class BackendError(ValueError, RuntimeError):
-    """A backend is unknown, or cannot run here."""
-
-
-class Backend(ABC):
+class Backend(Library):
     """An array library and one of its devices, from `get_backend`.
 
     Users may rely on `name`, `device_name`, `asarray`, `to_numpy` and `wait`. The rest is for
-    engines, and its defaults use the Array API alone.
+    engines.
     """
 
-    name: str
-    xp: Any
-    device: Any
     special: Special
-    #: Whether host threads can share its work.
-    threaded: bool = False
-
-    @property
-    def device_name(self) -> str:
-        return str(self.device)
-
-    def __repr__(self) -> str:
-        return f"{self.name} on {self.device_name}"
-
-    def asarray(self, values: Any, dtype: Any = None) -> Array:
-        """Host data or this library's array, on the device, as float64 unless told."""
-        return self.xp.asarray(values, dtype=dtype or self.xp.float64, device=self.device)
-
-    def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
-        return self.xp.arange(start, stop, dtype=dtype or self.xp.float64, device=self.device)
-
-    def zeros(self, size: int, dtype: Any = None) -> Array:
-        return self.xp.zeros(size, dtype=dtype or self.xp.float64, device=self.device)
-
-    @abstractmethod
-    def to_numpy(self, array: Array) -> Array:
-        """The array on the host."""
-
-    def deliver(self, array: Array) -> Array:
-        """The array as this library's users expect a result."""
-        return array
-
-    def is_traced(self, array: Array) -> bool:
-        """Whether the array stands for values that are not known yet."""
-        return False
-
-    def certainly(self, condition: Array) -> bool:
-        """Whether the condition is known to hold everywhere."""
-        return not self.is_traced(condition) and bool(self.xp.all(condition))
-
-    def select(self, condition: Array, yes: Callable[[], Array], no: Callable[[], Array]) -> Array:
-        """`where`, skipping a branch that is known to be unused. All three share one shape."""
-        if self.certainly(condition):
-            return yes()
-        if self.certainly(~condition):
-            return no()
-        return self.xp.where(condition, yes(), no())
-
-    def take(self, table: Array, index: Array) -> Array:
-        """`table[index]` for a vector and indices of any shape, all within range."""
-        xp = self.xp
-        return xp.reshape(xp.take(table, xp.reshape(index, (-1,))), index.shape)
-
-    def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
-        """Totals of `values` by their sorted `segments`, which lie in range(size)."""
-        return primitives.segment_sum(self, values, segments, size)
-
-    def running_min(self, values: Array) -> Array:
-        return primitives.running_min(self.xp, values)
-
-    def lookup(self, keys: Array, values: Array, at: Array, shift: float = 0.0) -> Array:
-        """Linear interpolation at `at + shift`; of equal keys, the first counts."""
-        return primitives.lookup(self, keys, values, at + shift)
-
-    def while_loop(
-        self, proceed: Callable[[State], Array], step: Callable[[State], State], state: State
-    ) -> State:
-        while bool(proceed(state)):
-            state = step(state)
-        return state
-
-    def fold(
-        self, step: Callable[[Array, Array], Array], state: Array, count: Array, most: int
-    ) -> Array:
-        """`step(state, i)` for each i below `count`, with derivatives.
-
-        A traced count above `most` gives NaN.
-        """
-        for i in range(int(float(count))):
-            state = step(state, float(i))
-        return state
-
-    def in_pieces(self, function: Callable[[Array], Array], x: Array, most: int) -> Array:
-        """An elementwise function of vectors, on `most` elements at a time, to bound its memory."""
-        flat = self.xp.reshape(x, (-1,))
-        size = flat.shape[0]
-        pieces = [function(flat[i : min(i + most, size)]) for i in range(0, size or 1, most)]
-        return self.xp.reshape(self.xp.concat(pieces), x.shape)
-
-    def implicit(
-        self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
-    ) -> Array:
-        """`solve()`, differentiated as the elementwise root of `residual`, not step by step."""
-        return solve()
-
-    def run(
-        self,
-        function: Callable[..., State],
-        fixed: tuple[Any, ...],
-        *arrays: Any,
-        frugal: bool = False,
-    ) -> State:
-        """`function(self, *fixed, *arrays)`, as one program where the library compiles them.
-
-        If `frugal`, a gradient computes it again and does not hold its intermediate arrays.
-        """
-        return function(self, *fixed, *arrays)
-
-    def trace(self) -> object:
-        """Something that stays equal for as long as traced arrays stay valid."""
-        return None
-
-    def constant(self, arrays: State) -> State:
-        """The arrays, with no derivative."""
-        return arrays
-
-    def refuse_derivative(self, value: Array, order: int, reason: str) -> Array:
-        """`value`, whose first or second derivative raises an error."""
-        return value
-
-    def spoil_derivative(self, value: Array, where: Array) -> Array:
-        """`value`, whose derivative is NaN at these elements."""
-        return value
-
-    def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
-        """An elementwise function that only NumPy has."""
-        return self.asarray(function(self.to_numpy(array)))
-
-    def solve_lower(self, matrix: Array, vector: Array) -> Array:
-        """Forward substitution, which unlike pivoting keeps each element's digits."""
-        import scipy.linalg
-
-        matrix, vector = self.to_numpy(matrix), self.to_numpy(vector)
-        return self.asarray(scipy.linalg.blas.dtrsv(matrix.T, vector, trans=1))
 
     def why_not_fused(self) -> str | None:
         """Why there is no fused kernel here, or None if there is one."""
@@ -174,21 +27,5 @@ class Backend(ABC):
     def fused_variates(self) -> Variates:
         raise BackendError(self.why_not_fused())
 
-    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
-        """Join chunks along their last axis as they arrive, without holding them all twice."""
-        whole, start = None, 0
-        for chunk in chunks:
-            if whole is None:
-                whole = self.xp.empty((*chunk.shape[:-1], size), dtype=dtype, device=self.device)
-            whole[..., start : start + chunk.shape[-1]] = chunk
-            start += chunk.shape[-1]
-        return whole
-
-    def free_bytes(self) -> int:
-        import psutil
-
-        return int(psutil.virtual_memory().available)
-
-    def wait(self, array: Array) -> Array:
-        """The array, once the device has computed it."""
-        return array
+    def best_variates(self) -> Variates:
+        return Variates(self) if self.why_not_fused() else self.fused_variates()

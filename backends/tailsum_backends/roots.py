@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from tailsum_backends.base import Array, Backend
+from tailsum_backends.library import Array, Library
 
 TINY, HUGE = 1e-305, 1e305
 _WIDTH = 1e-15
@@ -14,7 +12,7 @@ _MOST_STEPS = 200
 
 
 def positive_root(
-    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array, noise: float = 0.0
+    backend: Library, rising: Callable[[Array], Array], low: Array, high: Array, noise: float = 0.0
 ) -> Array:
     """Where `rising` crosses zero between `low` and `high`; the nearer end if it does not.
 
@@ -26,7 +24,7 @@ def positive_root(
 
 
 def _chandrupatla(
-    backend: Backend, rising: Callable[[Array], Array], low: Array, high: Array, noise: float
+    backend: Library, rising: Callable[[Array], Array], low: Array, high: Array, noise: float
 ) -> Array:
     # Chandrupatla's method on log x. The root lies between a, the newest point, and b.
     xp = backend.xp

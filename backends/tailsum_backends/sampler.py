@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tailsum_backends import stream
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.library import Array, Library
 from tailsum_backends.tables import CountTable, Inverse, QuantileTable
 
 Item = TypeVar("Item")
@@ -27,6 +27,7 @@ _TILE_BLOCKS = 2**15
 class Job:
     """What to draw. Counts always come from host arithmetic, so that no backend can differ."""
 
+    host: Library
     seed: int
     stream: int
     mean_count: float
@@ -49,7 +50,7 @@ class Sampler(ABC):
     #: The work in a chunk, in terms: enough to hide overheads, and brief enough to interrupt.
     chunk_terms = 2**22
 
-    def __init__(self, backend: Backend, job: Job) -> None:
+    def __init__(self, backend: Library, job: Job) -> None:
         self.backend, self.job = backend, job
 
     @property
@@ -59,15 +60,15 @@ class Sampler(ABC):
     def counts(self, first: int, size: int) -> Array:
         """The int64 counts of `size` rows."""
         if self.job.count_table is not None:
-            return self._listed_counts(first, size)
-        from tailsum_backends.selection import host
-
-        levels = stream.row_levels(host, self.job.seed, self.job.stream, stream.COUNT, first, size)
+            return self.listed_counts(first, size)
+        levels = stream.row_levels(
+            self.job.host, self.job.seed, self.job.stream, stream.COUNT, first, size
+        )
         counts = self.job.count_inverse(*levels).astype(np.int64)
         return self.backend.asarray(counts, self.backend.xp.int64)
 
     @abstractmethod
-    def _listed_counts(self, first: int, size: int) -> Array: ...
+    def listed_counts(self, first: int, size: int) -> Array: ...
 
     @abstractmethod
     def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
@@ -81,13 +82,13 @@ class Sampler(ABC):
 class PortableSampler(Sampler):
     """The definition: exact quantiles, in the Array API alone."""
 
-    def __init__(self, backend: Backend, job: Job) -> None:
+    def __init__(self, backend: Library, job: Job) -> None:
         super().__init__(backend, job)
         if job.count_table is not None:
             self._thresholds = backend.asarray(job.count_table.thresholds)
             self._values = backend.asarray(job.count_table.values, backend.xp.int64)
 
-    def _listed_counts(self, first: int, size: int) -> Array:
+    def listed_counts(self, first: int, size: int) -> Array:
         job = self.job
         levels = stream.row_levels(self.backend, job.seed, job.stream, stream.COUNT, first, size)
         return look_up_counts(self.backend, self._thresholds, self._values, *levels)
@@ -151,7 +152,7 @@ def merged(xp: Any, first: Array, second: Array) -> Array:
 
 
 def look_up_counts(
-    backend: Backend, thresholds: Array, values: Array, below: Array, above: Array
+    backend: Library, thresholds: Array, values: Array, below: Array, above: Array
 ) -> Array:
     xp = backend.xp
     return backend.take(values, xp.searchsorted(thresholds, xp.where(above < below, -above, below)))

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_cupy_array, is_jax_array
 
-from tailsum_backends.base import Backend, BackendError
+from tailsum_backends.base import Backend
+from tailsum_backends.library import BackendError
 from tailsum_backends.numpy_backend import NumpyBackend
 
 host: Backend = NumpyBackend()

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from tailsum_backends.library import Array, Library
 from tailsum_backends.roots import HUGE, TINY, positive_root
-
-if TYPE_CHECKING:
-    from tailsum_backends.base import Array, Backend
 
 # Past this shape, library series for the incomplete gamma function stop before they converge.
 _LARGE_SHAPE = 1e5
@@ -25,7 +23,7 @@ _FAR_SCORE, _MILLS_TERMS = 20.0, 11
 class Special:
     """Wraps a module like `scipy.special`."""
 
-    def __init__(self, backend: Backend, module: Any) -> None:
+    def __init__(self, backend: Library, module: Any) -> None:
         self._backend, self._module = backend, module
 
     def ndtr(self, x: Array) -> Array:

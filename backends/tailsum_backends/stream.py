@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.library import Array, Library
 
 WORD = 0xFFFFFFFF
 MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
@@ -60,7 +60,7 @@ def term_levels(xp: Any, word: Array, second: Array) -> tuple[Array, Array]:
 
 
 def row_levels(
-    backend: Backend, seed: Any, stream: Any, purpose: int, first: Any, size: int
+    backend: Library, seed: Any, stream: Any, purpose: int, first: Any, size: int
 ) -> tuple[Array, Array]:
     """One 64-bit uniform for each of `size` rows."""
     xp = backend.xp

@@ -10,7 +10,8 @@ import array_api_strict
 import numpy as np
 import scipy.special
 
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array
 from tailsum_backends.special import Special
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 from tailsum_backends.stream import REFINE_FROM
 
 #: Maps levels u and 1 − u to quantiles.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailsum_backends import stream
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.library import Array, Library
 from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, QuantileTable
 
 #: A table reads any level as lying within these, the first two from 0 and from 1.
@@ -20,7 +20,7 @@ TAG = 4 * stream.LAST_STREAM + stream.SAMPLE
 
 
 class Variates:
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Library) -> None:
         self.backend = backend
         self._placed: dict[int, tuple[object, Any]] = {}
 
@@ -35,7 +35,7 @@ class Variates:
         return self.backend.run(_keys, (size, pairs), address)
 
     def evaluate(self, table: QuantileTable, keys: Array) -> Array:
-        return self.backend.run(_evaluate, (), keys, *self._once(table, self._place))
+        return self.backend.run(_evaluate, (), keys, *self.once(table, self._place))
 
     def mirrored(self, table: QuantileTable, lines: Array, scales: Array = None) -> Array:
         """An odd function, for a symmetric law: the table at the key −|x|, with the sign of −x.
@@ -48,7 +48,7 @@ class Variates:
 
     def mix(self, lower: Array, lines: Array) -> Array:
         """A lower triangular matrix on the host, times the lines."""
-        return self._once(lower, self.backend.asarray) @ lines
+        return self.once(lower, self.backend.asarray) @ lines
 
     def _place(self, table: QuantileTable) -> tuple[Any, ...]:
         # Lengths are powers of two, so that a library that compiles needs few programs.
@@ -56,14 +56,10 @@ class Variates:
         size = 2 ** table.starts.size.bit_length()
         return tuple(self.backend.asarray(np.pad(c, (0, size - c.size), "edge")) for c in columns)
 
-    def _once(self, thing: Any, place: Any) -> Any:
+    def once(self, thing: Any, place: Any) -> Any:
         if id(thing) not in self._placed:
             self._placed[id(thing)] = thing, place(thing)
         return self._placed[id(thing)][1]
-
-
-def best_variates(backend: Backend) -> Variates:
-    return Variates(backend) if backend.why_not_fused() else backend.fused_variates()
 
 
 def as_keys(xp: Any, below: Array, above: Array) -> Array:
@@ -75,7 +71,7 @@ def as_levels(xp: Any, keys: Array) -> tuple[Array, Array]:
     return xp.where(keys < 0, 1 + keys, keys), xp.where(keys < 0, -keys, 1 - keys)
 
 
-def _keys(backend: Backend, size: int, pairs: int, address: Array) -> Array:
+def _keys(backend: Library, size: int, pairs: int, address: Array) -> Array:
     xp = backend.xp
     rows, blocks = backend.arange(0, size, xp.uint64), backend.arange(0, pairs, xp.uint64)
     where = address[0], stream.LAST_STREAM, stream.SAMPLE
@@ -84,7 +80,7 @@ def _keys(backend: Backend, size: int, pairs: int, address: Array) -> Array:
     return xp.reshape(xp.stack(both, axis=1), (2 * pairs, size))
 
 
-def _evaluate(backend: Backend, keys: Array, starts: Array, *coefficients: Array) -> Array:
+def _evaluate(backend: Library, keys: Array, starts: Array, *coefficients: Array) -> Array:
     xp, upper = backend.xp, keys < 0
     tail = xp.where(
         upper, xp.clip(-keys, LEAST_ABOVE, MOST_TAIL), xp.clip(keys, LEAST_BELOW, MOST_TAIL)

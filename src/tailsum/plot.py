@@ -173,12 +173,12 @@ def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: A
 
 
 def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Array, float]:
-    if not isinstance(fit, Fit) or fit._seen is None:
+    if not isinstance(fit, Fit) or fit.seen is None:
         raise TypeError(f"fit must be the Fit of a severity, got {brief(fit)}")
     ax = _axes(ax, f"{title}: {fit.name}", f"fitted {what}", f"observed {what}")
     with np.errstate(all="ignore"):
-        recorded = log_sf(fit.distribution._on(host), np.asarray(fit._seen.floor))
-    return ax, *_positions(fit._seen), float(recorded)
+        recorded = log_sf(fit.distribution.on(host), np.asarray(fit.seen.floor))
+    return ax, *_positions(fit.seen), float(recorded)
 
 
 def qq(fit: Fit, *, ax: Any = None) -> Any:
@@ -186,7 +186,7 @@ def qq(fit: Fit, *, ax: Any = None) -> Any:
     ax, x, sf, recorded = _against(fit, ax, "QQ", "quantile")
     ax.plot(x[[0, -1]], x[[0, -1]], **_GUIDE)
     with np.errstate(all="ignore"):
-        fitted = at_log_sf(fit.distribution._on(host), np.log(sf) + recorded)
+        fitted = at_log_sf(fit.distribution.on(host), np.log(sf) + recorded)
     ax.plot(fitted, x, **_DOTS)
     _spanning(ax, np.append(x, fitted), "x", "y")
     return ax
@@ -196,9 +196,9 @@ def pp(fit: Fit, *, ax: Any = None) -> Any:
     """A fit's probabilities against those of its own claims."""
     ax, x, sf, recorded = _against(fit, ax, "PP", "probability")
     ax.plot([0, 1], [0, 1], **_GUIDE)
-    law = fit.distribution._on(host)
+    law = fit.distribution.on(host)
     with np.errstate(all="ignore"):  # an atom is met at its middle, as the claims' steps are
-        above = np.logaddexp(log_sf(law, x), law._logpmf(x) - math.log(2))
+        above = np.logaddexp(log_sf(law, x), law.logpmf_at(x) - math.log(2))
     ax.plot(-np.expm1(above - recorded), 1 - sf, **_DOTS)
     return ax
 
@@ -226,7 +226,7 @@ def _mark(ax: Any, p: float, quantile: float, tvar: float) -> None:
 def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
     """The amounts to show, down to the survival probability `rare` if the law reaches it."""
     if isinstance(law, Grid):
-        rare = max(rare, 1.01 * float(law._bound()._reach()))
+        rare = max(rare, 1.01 * float(law.bound().quadrature_reach()))
     elif isinstance(law, Years):
         rare = max(rare, 1 / len(law))
     rare, positive = min(rare, 1 - p), float(law.sf(0))

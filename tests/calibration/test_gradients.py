@@ -46,7 +46,7 @@ def test_gradients_match_central_differences(name):
             h = 2e-4 * (abs(value) or 1)
             ahead, behind = (
                 measure(
-                    replaced(model, {parameter: value + side * h})._unbound(), p, rtol=1e-7
+                    replaced(model, {parameter: value + side * h}).unbound(), p, rtol=1e-7
                 ).value
                 for side in (1, -1)
             )

@@ -31,7 +31,7 @@ FAMILIES = sorted(
 def test_agrees_with_scipy(name):
     ours, theirs, _ = CASES[name]
     x = theirs.ppf(LEVELS)
-    rtol = max(1e-10, ours._precision)
+    rtol = max(1e-10, ours.precision)
     close(ours.quantile(LEVELS), x, rtol)
     close(ours.cdf(x), theirs.cdf(x), rtol)
     for method in ("pmf", "logpmf") if name in COUNTS else ("pdf", "logpdf"):
@@ -49,8 +49,8 @@ def test_far_tail_keeps_its_digits(name):
     tails = TAILS[:1] if name == "uniform" else TAILS  # its far tail is within rounding of its end
     x = ours.isf(tails)
     exact = [float(sf(mp.mpf(amount))) for amount in x]
-    close(tails, exact, max(1e-11, ours._precision))
-    close(ours.sf(x), exact, max(1e-11, ours._precision))
+    close(tails, exact, max(1e-11, ours.precision))
+    close(ours.sf(x), exact, max(1e-11, ours.precision))
 
 
 @pytest.mark.parametrize("name", COUNTS)
@@ -75,7 +75,7 @@ def test_partial_means_are_integrals_of_sf(name):
         assert ours.stop_loss(1) == ours.tvar(0.5) == math.inf
         return
     beyond = np.cumsum(parts[::-1])[::-1] + ours.stop_loss(edges[-1])
-    close(ours.stop_loss(edges[:12]), beyond[:12], max(1e-9, ours._precision), 1e-15)
+    close(ours.stop_loss(edges[:12]), beyond[:12], max(1e-9, ours.precision), 1e-15)
     close(ours.tvar(0.99), edges[7] + beyond[7] / 0.01, 1e-9)
 
 

@@ -105,7 +105,7 @@ def test_an_overflow_does_not_pass_for_an_infinite_moment(ask):
 
 
 def test_a_fault_larger_than_rounding_is_not_repaired(monkeypatch):
-    monkeypatch.setattr(ts.Gamma, "_finite_moment", lambda self, order: 0.5 * self.scale)
+    monkeypatch.setattr(ts.Gamma, "finite_moment", lambda self, order: 0.5 * self.scale)
     with pytest.warns(ts.AccuracyWarning, match="the result is NaN"):
         assert np.isnan(ts.Gamma(2, 1).stop_loss(3))
 

@@ -153,4 +153,4 @@ def test_integrals_that_do_not_settle_are_reported():
 
     with pytest.warns(ts.AccuracyWarning, match="good only to about"):
         law = ts.from_scipy(Inconsistent(a=0)())
-    close(law.mean(), 450 + 210 / 1.1, law._precision)
+    close(law.mean(), 450 + 210 / 1.1, law.precision)

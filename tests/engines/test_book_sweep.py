@@ -1,6 +1,6 @@
 """Random books through every route to a figure, against oracles and against each other.
 
-`pytest tests/engines/test_book_sweep.py -m slow -s` prints the figures that docs/measurements.md reports.
+`pytest tests/engines/test_book_sweep.py -m slow -s` prints the figures in the manual.
 """
 
 import os
@@ -62,7 +62,9 @@ def own_lattice(rng):
     book, p = Book(rng), levels(rng)[:3]
     truth, size = [book.oracle.quantile(level) for level in p], 2 ** rng.integers(12, 17)
     engine, step = ts.panjer if size == 2**12 else ts.fft, 4 * book.mean / size
-    grid = engine(book.model, step=step, size=size)
+    with warnings.catch_warnings():  # a step that is too coarse must still get an honest error
+        warnings.filterwarnings("ignore", "step=.* is too coarse")
+        grid = engine(book.model, step=step, size=size)
     yield from stated("own lattice", ts.quantile(grid, p), truth, rtol=None)
     yield from promised(
         "mean", grid.limited_mean(x := grid.points[-1]) + grid.stop_loss(x), book.mean
@@ -190,7 +192,7 @@ def reinstated_layer(rng):
 def tabulated_line(rng):
     book, p = Book(rng), levels(rng)
     truth = np.array([book.oracle.quantile(level) for level in p])
-    table = lookup_for("line", book.model._on(host))
+    table = lookup_for("line", book.model.on(host))
     yield from promised("line", upper_quantiles(table, 1 - p[1:]), truth[1:], 1e-5)
     short = ts.quantile_table(book.model)
     yield from promised("table", short.quantile(p), truth, 1e-3)

@@ -276,3 +276,39 @@ def test_levels_are_matched_to_a_batch_by_label():
 def test_an_implied_distortion_that_is_unsure_says_so():
     with pytest.warns(ts.AccuracyWarning, match="gives this price only to within"):
         ts.implied_distortion(C(ts.Geometric(4), ts.Exponential(2)), ProportionalHazard, 1000)
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(0.005, 0.005), (0.00499, 0.00501), (0.1, 0.2), (0.5, 0.5)]
+)
+def test_a_distortion_of_ones_own_may_have_steps_and_kinks(low, high):
+    def g(s):
+        return np.clip((s - low) / (high - low), 0, 1) if high > low else 1.0 * (s > low)
+
+    # The premium is the mean of the quantiles over that range of chances.
+    log = oracles.integral(np.log, low, high) / (high - low) if high > low else math.log(low)
+    total = C(ts.Geometric(1000), ts.Exponential(1))
+    covers(ts.distortion_premium(total, g), 1001 * (math.log(1000 / 1001) - log))
+    covers(ts.distortion_premium(ts.Exponential(1), g), -log)
+
+
+@pytest.mark.parametrize("reinstatements", [3, 5])
+def test_rare_claims_that_each_use_up_a_limit(reinstatements):
+    model, n = C(ts.Poisson(1), ts.Empirical([1e4, 5e6], [0.99, 0.01])), np.arange(20)
+    truth = 1e6 * stats.poisson.pmf(n, 0.01) @ np.minimum(n, reinstatements + 1)
+    close(ts.price(model, ts.XL(1e6, 1e6, [1] * reinstatements)).expected_loss, truth, 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 0.7, 1e9 / 3])
+def test_amounts_above_an_attachment_keep_their_common_unit(unit):
+    def median(unit):
+        model = C(ts.Poisson(40), ts.Empirical(unit * np.array([10, 50, 53, 58, 64, 66, 67, 91])))
+        return ts.quantile(ts.Reinsured(model, ts.XL(20 * unit, 51 * unit)).ceded, 0.5)
+
+    covers(median(unit), unit * median(1).value, 1e-9)
+
+
+@pytest.mark.parametrize("offset", [100, pytest.param(400, marks=pytest.mark.slow)])
+def test_a_scipy_law_whose_own_tail_fails_near_zero(offset):
+    found = ts.quantile(C(ts.FixedCount(50), stats.ncx2(2, offset)), 0.99)
+    covers(found, stats.ncx2(100, 50 * offset).ppf(0.99))

@@ -52,14 +52,14 @@ def test_threads_and_chunks_change_nothing():
 )
 def test_a_line_is_accurate_from_the_body_to_the_far_tail(line):
     keys = np.array([1e-3, 0.3, -0.3, -0.1, -1e-3, -1e-6, -1e-9, -1e-10])
-    table = lookup_for("line", line._on(numpy_backend))
+    table = lookup_for("line", line.on(numpy_backend))
     truth = ts.quantile(line, keys % 1)
     found = Variates(numpy_backend).evaluate(table, keys)
     assert np.all(np.abs(found - truth.value) <= truth.error + 1e-5 * truth.value)
 
 
 def test_past_every_grid_a_heavy_line_follows_its_largest_claim():
-    table = lookup_for("line", ts.Compound(ts.Poisson(10), ts.Lomax(0.7, 1))._on(numpy_backend))
+    table = lookup_for("line", ts.Compound(ts.Poisson(10), ts.Lomax(0.7, 1)).on(numpy_backend))
     rare = np.array([1e-13, 1e-18])
     close(Variates(numpy_backend).evaluate(table, -rare), (10 / rare) ** (1 / 0.7), 1e-4)
 

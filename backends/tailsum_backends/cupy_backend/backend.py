@@ -11,8 +11,9 @@ import array_api_compat.cupy
 import cupy
 import cupyx.scipy.special
 
-from tailsum_backends.base import Array, Backend, BackendError
+from tailsum_backends.base import Backend
 from tailsum_backends.cupy_backend import sampler
+from tailsum_backends.library import Array, BackendError
 from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.special import Special
 from tailsum_backends.variates import Variates

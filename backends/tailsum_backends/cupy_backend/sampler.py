@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from tailsum_backends import stream, tables, variates
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array, Library
 from tailsum_backends.sampler import Job, Sampler
 
 _BLOCK_THREADS = 256
@@ -53,7 +54,7 @@ def _launch(
     return result
 
 
-def _placed(backend: Backend, table: tables.QuantileTable) -> tuple[Any, ...]:
+def _placed(backend: Library, table: tables.QuantileTable) -> tuple[Any, ...]:
     put = backend.asarray
     guide = put(table.guide, backend.xp.int32)
     return np.int32(table.bits), guide, put(table.starts), put(table.coefficients)
@@ -72,7 +73,7 @@ class CudaVariates(variates.Variates):
 
     def evaluate(self, table: tables.QuantileTable, keys: Array) -> Array:
         flat = keys.ravel()
-        arguments = np.int64(flat.size), flat, *self._once(table, self._place)
+        arguments = np.int64(flat.size), flat, *self.once(table, self._place)
         return self._launch("read_keys", flat.size, np.float64, *arguments).reshape(keys.shape)
 
     def _place(self, table: tables.QuantileTable) -> tuple[Any, ...]:
@@ -102,7 +103,7 @@ class CudaSampler(Sampler):
         job = self.job
         return np.uint64(job.seed), np.uint32(4 * job.stream), np.uint64(first), np.int64(size)
 
-    def _listed_counts(self, first: int, size: int) -> Array:
+    def listed_counts(self, first: int, size: int) -> Array:
         return self._launch(
             "draw_counts", size, np.int64, *self._address(first, size), *self._counts
         )

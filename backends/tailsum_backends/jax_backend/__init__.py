@@ -13,10 +13,11 @@ import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
 
-from tailsum_backends.base import Array, Backend, BackendError, State
+from tailsum_backends.base import Backend
 from tailsum_backends.jax_backend import derivatives
 from tailsum_backends.jax_backend.sampler import XlaSampler
 from tailsum_backends.jax_backend.special import JaxSpecial
+from tailsum_backends.library import Array, BackendError, State
 from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.variates import Variates
 

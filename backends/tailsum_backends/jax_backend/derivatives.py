@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 
 
 def refuse(value: Array, order: int, reason: str) -> Array:

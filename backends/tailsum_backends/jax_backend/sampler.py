@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tailsum_backends import stream
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array
 from tailsum_backends.sampler import Job, Sampler, look_up_counts, merged, summary
 from tailsum_backends.tables import LOWER_OCTAVES
 
@@ -62,7 +63,7 @@ class XlaSampler(Sampler):
     def _address(self, first: int) -> Array:
         return np.array([self.job.seed, self.job.stream, first], np.uint64)
 
-    def _listed_counts(self, first: int, size: int) -> Array:
+    def listed_counts(self, first: int, size: int) -> Array:
         rows = self.chunk_rows
         pieces = [
             _draw_counts(self.backend, rows, self._address(first + start), *self._counts)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 from tailsum_backends.special import Special
 
 # The trapezoid rule in t, where u = exp(t − exp(−t)): even on a log scale, and fast towards zero.

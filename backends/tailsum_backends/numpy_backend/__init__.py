@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array
 from tailsum_backends.special import Special
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailsum_backends import stream
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.vector import (
     FEWEST_WORDS,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend.jit import kernel
 from tailsum_backends.sampler import in_order, usable_cores
 

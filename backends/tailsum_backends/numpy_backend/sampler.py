@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tailsum_backends.base import Array, Backend
+from tailsum_backends.base import Backend
+from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend import kernels
 from tailsum_backends.numpy_backend.vector import FEWEST_WORDS
 from tailsum_backends.sampler import Job, Sampler
@@ -31,7 +32,7 @@ class NumbaSampler(Sampler):
     def _address(self, first: int) -> tuple[Any, Any, int]:
         return np.uint64(self.job.seed), 4 * self.job.stream, first
 
-    def _listed_counts(self, first: int, size: int) -> Array:
+    def listed_counts(self, first: int, size: int) -> Array:
         table, counts = self.job.count_table, np.empty(size, np.int64)
         assert table is not None
         kernels.draw_counts(

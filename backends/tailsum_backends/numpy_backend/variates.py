@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum_backends.base import Array
+from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.kernels import key_of, philox, read_table, u64
 from tailsum_backends.tables import LOWER_OCTAVES, QuantileTable
@@ -35,7 +35,7 @@ class NumbaVariates(Variates):
     def mix(self, lower: Array, lines: Array) -> Array:
         # Not BLAS, whose own threads would fight ours.
         mixed = np.empty(lines.shape)
-        _mix(self._once(lower, lambda _: np.pad(lower, (0, -len(lower) % 4))), lines, mixed)
+        _mix(self.once(lower, lambda _: np.pad(lower, (0, -len(lower) % 4))), lines, mixed)
         return mixed
 
 

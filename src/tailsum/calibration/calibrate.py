@@ -79,12 +79,12 @@ def calibrate(
         raise TypeError(
             f"targets must be a list of one or more of ts.targets, got {brief(targets)}"
         )
-    problem = _Problem(on_host(model, "calibrate")._unbound(), parameters)
+    problem = _Problem(on_host(model, "calibrate").unbound(), parameters)
     figures = [target for target in targets if isinstance(target, Figure)]
     data = [target for target in targets if isinstance(target, Data)]
     point, rough = (
         problem.start,
-        [*figures, *(figure for source in data for figure in source._rough())],
+        [*figures, *(figure for source in data for figure in source.rough_figures())],
     )
     evaluate = functools.partial(problem.evaluate, figures, data)
     evaluate(point, strict=True)
@@ -158,7 +158,7 @@ class _Problem:
     def at(self, point: Array) -> Model:
         return replaced(
             self._model, dict(zip(self.domains, self._values(point).tolist(), strict=True))
-        )._unbound()
+        ).unbound()
 
     def evaluate(
         self, figures: list[Figure], data: list[Data], point: Array, strict: bool = False
@@ -169,12 +169,13 @@ class _Problem:
             xp = backend.xp
             model = replaced(
                 self._model, dict(zip(self.domains, xp.unstack(values), strict=True))
-            )._on(backend)
+            ).on(backend)
             residuals = [
-                xp.log(figure._of(model) / figure._wanted) / figure.error for figure in figures
+                xp.log(figure.figure_of(model) / figure.wanted_value) / figure.error
+                for figure in figures
             ]
             return xp.stack(
-                [*residuals, sum((source._loglik(model) for source in data), 0 * values[0])]
+                [*residuals, sum((source.log_likelihood(model) for source in data), 0 * values[0])]
             )
 
         key = len(figures), len(data), point.tobytes()

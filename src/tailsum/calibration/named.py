@@ -49,7 +49,7 @@ def _is_weights(value: Value, field: dataclasses.Field[Any]) -> bool:
 def continuous_parameters(value: Value, prefix: str = "") -> dict[str, tuple[float, Domain]]:
     """Each with its domain. Observed claims and tables of masses are data, and are left out."""
     found: dict[str, tuple[float, Domain]] = {}
-    for field, item in value._items():
+    for field, item in value.field_values():
         name, domain = prefix + field.name, field.metadata.get("domain")
         if field.metadata.get("many"):
             for i, inner in enumerate(item):
@@ -70,7 +70,7 @@ def replaced(value: Kind, changes: Mapping[str, Array], prefix: str = "") -> Kin
     if not any(name.startswith(prefix) for name in changes):
         return value
     fields = {}
-    for field, item in value._items():
+    for field, item in value.field_values():
         name = prefix + field.name
         if field.metadata.get("many"):
             item = tuple(replaced(inner, changes, f"{name}[{i}].") for i, inner in enumerate(item))

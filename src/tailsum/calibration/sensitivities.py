@@ -54,7 +54,7 @@ def sensitivities(model: Model, p: Any) -> Sensitivities:
     with a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
     """
     check_model(model, "sensitivities")
-    levels, plain = as_levels(host, "p", p), on_host(model, "sensitivities")._unbound()
+    levels, plain = as_levels(host, "p", p), on_host(model, "sensitivities").unbound()
     require(host, (levels > 0) & (levels < 1), levels, "p must be above 0 and below 1")
     values = {name: value for name, (value, _) in continuous_parameters(plain).items()}
     measures = (quantile, tvar) if plain.mean() < math.inf else (quantile,)

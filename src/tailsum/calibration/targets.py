@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
 from tailsum.core.checks import finite_number, open_level, require
+from tailsum.core.public import Facade
 from tailsum.engines.fft.derivatives import on_curve
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
@@ -22,7 +23,7 @@ from tailsum_backends import Array, host
 
 
 @dataclasses.dataclass(frozen=True)
-class Figure(ABC):
+class Figure(Facade):
     error: float = dataclasses.field(default=0.01, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -37,11 +38,11 @@ class Figure(ABC):
             vars(self)[name] = finite_number(name, value)
 
     @property
-    def _wanted(self) -> float:
+    def wanted_value(self) -> float:
         return float(vars(self)["value"])
 
     @abstractmethod
-    def _of(self, model: Model) -> Array:
+    def figure_of(self, model: Model) -> Array:
         """The model's own figure. The model is bound."""
 
 
@@ -52,8 +53,8 @@ class Quantile(Figure):
     p: float
     value: float
 
-    def _of(self, model: Model) -> Array:
-        return quantile(model, self.p, backend=model._backend).value
+    def figure_of(self, model: Model) -> Array:
+        return quantile(model, self.p, backend=model.bound_to).value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +64,9 @@ class TVaR(Figure):
     p: float
     value: float
 
-    def _of(self, model: Model) -> Array:
-        finite = model._cumulant(1) < math.inf
-        return tvar(model, self.p, backend=model._backend).value if finite else model._cumulant(1)
+    def figure_of(self, model: Model) -> Array:
+        finite = model.cumulant(1) < math.inf
+        return tvar(model, self.p, backend=model.bound_to).value if finite else model.cumulant(1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +75,8 @@ class Mean(Figure):
 
     value: float
 
-    def _of(self, model: Model) -> Array:
-        return model._cumulant(1)
+    def figure_of(self, model: Model) -> Array:
+        return model.cumulant(1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +87,11 @@ class LayerLoss(Figure):
     attachment: float
     value: float
 
-    def _of(self, model: Model) -> Array:
-        (rate, severity), put = model._pooled(), model._backend.asarray
+    def figure_of(self, model: Model) -> Array:
+        (rate, severity), put = model.pooled(), model.bound_to.asarray
         if self.limit is None:
-            return rate * severity._stop_loss(put(self.attachment))
-        return rate * severity._layer_means(put([self.attachment, self.attachment + self.limit]))[0]
+            return rate * severity.stop_loss_at(put(self.attachment))
+        return rate * severity.layer_means(put([self.attachment, self.attachment + self.limit]))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,19 +103,19 @@ class Scenario(Figure):
     error: float = dataclasses.field(default=0.25, kw_only=True, repr=False)
 
     @property
-    def _wanted(self) -> float:
+    def wanted_value(self) -> float:
         return 1 / self.years
 
-    def _of(self, model: Model) -> Array:
-        rate, severity = model._pooled()
-        return rate * severity._sf(model._backend.asarray(self.amount))
+    def figure_of(self, model: Model) -> Array:
+        rate, severity = model.pooled()
+        return rate * severity.sf_at(model.bound_to.asarray(self.amount))
 
 
-class Data(ABC):
+class Data(Facade):
     @abstractmethod
-    def _loglik(self, model: Model) -> Array: ...
+    def log_likelihood(self, model: Model) -> Array: ...
 
-    def _rough(self) -> list[Figure]:
+    def rough_figures(self) -> list[Figure]:
         """Figures that lead from a poor start to where the likelihood can be trusted."""
         return []
 
@@ -145,17 +146,17 @@ class Claims(Data):
     def __repr__(self) -> str:
         return f"Claims(<{self._seen.size:g} claims>)"
 
-    def _loglik(self, model: Model) -> Array:
-        rate, severity = model._pooled()
+    def log_likelihood(self, model: Model) -> Array:
+        rate, severity = model.pooled()
         total = self._seen.traced_loglik(severity)
         if self._years is None:
             return total
         expected = (
-            self._years * rate * severity._sf_anywhere(model._backend.asarray(self._seen.floor))
+            self._years * rate * severity.sf_anywhere(model.bound_to.asarray(self._seen.floor))
         )
         return (
             total
-            + self._seen.size * model._xp.log(expected)
+            + self._seen.size * model.xp.log(expected)
             - expected
             - math.lgamma(self._seen.size + 1)
         )
@@ -171,18 +172,18 @@ class YearlyTotals(Data):
     def __repr__(self) -> str:
         return f"YearlyTotals(<{self._totals.size} years>)"
 
-    def _rough(self) -> list[Figure]:
+    def rough_figures(self) -> list[Figure]:
         middle = np.mean(self._totals == 0) / 2 + 0.5
         amount = np.quantile(self._totals, middle)
         return [Quantile(middle, amount, error=0.1)] if amount > 0 else []
 
-    def _loglik(self, model: Model) -> Array:
-        backend, xp, x = model._backend, model._xp, np.sort(self._totals[self._totals > 0])
+    def log_likelihood(self, model: Model) -> Array:
+        backend, xp, x = model.bound_to, model.xp, np.sort(self._totals[self._totals > 0])
         zeros, total = (
             self._totals.size - x.size,
             Total(on_host(model, "YearlyTotals", derivatives=True), host),
         )
-        loglik = zeros * xp.log(model._zero_and_positive()[0]) if zeros else 0.0
+        loglik = zeros * xp.log(model.zero_and_positive()[0]) if zeros else 0.0
         while x.size:
             # One window cannot resolve totals of very different sizes.
             x, group = np.split(x, [np.searchsorted(x, x[-1] / 16)])

@@ -86,7 +86,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     if options.family:
         if (name := families[options.family]) in ranking.skipped:
             raise ValueError(f"--family: {ranking.skipped[name]}")
-        chosen = next(fit for fit in ranking if fit.name == name)._warned()
+        chosen = next(fit for fit in ranking if fit.name == name).warned()
     suggestion, notes = None, []
     if np.unique(x).size >= _FEWEST_FOR_SUGGESTION and tail is None:
         try:

@@ -41,7 +41,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"{options.model} has no [reinsurance] table to price; add one")
     found = price(book.gross, book.contract, rtol=rtol, years=years, seed=seed, backend=backend)
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=backend))
-    terms, sides = Terms.of(book.contract._on(host)), {}
+    terms, sides = Terms.of(book.contract.on(host)), {}
     rows = [
         [
             "",

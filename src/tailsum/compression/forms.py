@@ -81,9 +81,9 @@ def as_distribution(source: Any, purpose: str, rtol: float) -> Grid | Years:
     law = fft(source, rtol=rtol, backend=host) if isinstance(source, Model) else source
     if not isinstance(law, (Grid, Years)):
         raise TypeError(f"{purpose} takes simulated years, a grid or a model, got {brief(source)}")
-    law = law._on(host)
-    if law._support()[0] < 0:
-        raise ValueError(f"{purpose} needs amounts of zero or more, got {law._support()[0]:g}")
+    law = law.on(host)
+    if law.support()[0] < 0:
+        raise ValueError(f"{purpose} needs amounts of zero or more, got {law.support()[0]:g}")
     return law
 
 
@@ -117,7 +117,7 @@ def compress(
                 )
                 tried = [(*_nearest(template, seen), template) for template in made]
                 distance, values, template = min(tried, key=lambda found: found[0])
-                form = template.make(template.fixed | values)._unbound()
+                form = template.make(template.fixed | values).unbound()
                 own = form.quantile(far)
                 misses = np.where(own == truth, 0.0, own / truth - 1)  # both may be zero
                 worst = float(misses[np.argmax(np.abs(misses))])
@@ -171,7 +171,7 @@ def _nearest(template: Template, seen: Observations, steps: int = 60) -> tuple[f
 
     def gaps(point: Array) -> Array:
         law = template.at(point)
-        cdf = math.nan if law is None else law._cdf(x)
+        cdf = math.nan if law is None else law.cdf_at(x)
         # Parameters that give no law get the widest gap there is, so they are never the nearest.
         return np.sqrt(shares) * np.nan_to_num(cdf - wanted, nan=1.0, posinf=1.0)
 

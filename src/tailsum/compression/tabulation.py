@@ -27,10 +27,10 @@ def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
     law = as_distribution(source, "quantile_table", allowed / 10)
     zero, sample = float(law.sf(0)), isinstance(law, Years)
     if isinstance(law, Grid):
-        end = float(law.points[law.survival >= law._floor][-1])
+        end = float(law.points[law.survival >= law.noise_floor][-1])
         start = float(law.isf(max(zero * (1 - 1e-4), float(law.sf(end)))))
     else:
-        end, start = float(law._support()[1]), float(law.isf(max(zero - 1 / len(law), 0)))
+        end, start = float(law.support()[1]), float(law.isf(max(zero - 1 / len(law), 0)))
     # A few more points keep the lowest years from being spread all the way down to zero.
     lowest = (
         np.unique(law.isf(zero * (1 - np.geomspace(1e-8, 1e-4, 9)))) if not sample else np.zeros(0)
@@ -50,14 +50,14 @@ def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
     if isinstance(law, Years):
         with np.errstate(all="ignore"):
             own = (
-                law._quantile_error(levels) / law._quantile(levels),
-                tvar_error(law, levels) / law._tvar(levels),
+                law.quantile_error(levels) / law.quantile_at(levels),
+                tvar_error(law, levels) / law.tvar_at(levels),
             )
         doubts = np.where(np.isnan(own), 0.0, own)  # a figure of 0 ± 0, or an infinite TVaR
         # Too few years lie beyond these levels to bound anything.
         levels, doubts = np.append(levels, 1), np.append(doubts, [[math.inf]] * 2, axis=1)
     with np.errstate(all="ignore"):
-        cumulants = np.array([move(law._cumulant(order), host) for order in (1, 2, 3, 4)])
+        cumulants = np.array([move(law.cumulant(order), host) for order in (1, 2, 3, 4)])
     arrays = x[kept], survival[kept], cumulants[0], law.stop_loss(end), 0.0
     points, survival, mean, beyond, floor = map(np.asarray, arrays)
     model, origin = getattr(source, "model", source), (None, None, host.name, host.device_name)

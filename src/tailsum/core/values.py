@@ -12,10 +12,12 @@ import numpy as np
 
 from tailsum.core import batch_labels
 from tailsum.core.checks import as_numbers, brief, move, require
+from tailsum.core.public import Facade
 from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytrees
 
 Kept = TypeVar("Kept")
 Kind = TypeVar("Kind", bound="Value")
+_ADAPTERS: list[tuple[type, Callable[[Any], Any]]] = []
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +70,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(parameter, part, static, table))
-class _Fields:
+class _Fields(Facade):
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)
         pytrees.register(cls)
@@ -77,18 +79,18 @@ class _Fields:
 class Value(_Fields):
     """Subclasses are frozen dataclasses and JAX pytrees that compare by value.
 
-    Private methods do the arithmetic. They run on a *bound* copy, from `_on`, in which every
-    parameter is a float64 array of `_backend`.
+    Private methods do the arithmetic. They run on a *bound* copy, from `on`, in which every
+    parameter is a float64 array of `bound_to`.
     """
 
     def __post_init__(self) -> None:
-        for field, value in self._items():
+        for field, value in self.field_values():
             if "kind" in field.metadata:
                 self.__dict__[field.name] = _checked_part(field, value)
         # A batch's labels run through all the parts. Those of a vector concern this value alone.
-        batch = batch_labels.shared(inner._batch_labels for inner in self._parts())
+        batch = batch_labels.shared(inner._batch_labels for inner in self.inner_values())
         vector: batch_labels.Labels = {}
-        for field, value in self._items():
+        for field, value in self.field_values():
             if "domain" in field.metadata and not (value is None and field.default is None):
                 value = batch_labels.aligned(
                     field.name, value, vector if field.metadata["vector"] else batch
@@ -96,51 +98,51 @@ class Value(_Fields):
                 self.__dict__[field.name] = _checked_parameter(field, value)
         if batch:
             self.__dict__["_kept_labels"] = batch
-        if type(self)._validate is not Value._validate:
+        if type(self).validate is not Value.validate:
             with np.errstate(all="ignore"):
-                self._bound()._validate()
+                self.bound().validate()
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         """Check what the domains cannot: how parameters fit together."""
 
-    def _items(self) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
+    def field_values(self) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
         return ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
 
-    def _parts(self) -> Iterator[Value]:
-        for field, value in self._items():
+    def inner_values(self) -> Iterator[Value]:
+        for field, value in self.field_values():
             if "kind" in field.metadata:
                 yield from value if field.metadata["many"] else [value]
 
     @functools.cached_property
-    def _depth(self) -> int:
-        return max((1 + inner._depth for inner in self._parts()), default=0)
+    def nesting_depth(self) -> int:
+        return max((1 + inner.nesting_depth for inner in self.inner_values()), default=0)
 
     @property
     def _batch_labels(self) -> batch_labels.Labels:
         return dict(self.__dict__.get("_kept_labels", {}))
 
-    def _in_batch_order(self, name: str, value: Any) -> Array:
+    def in_batch_order(self, name: str, value: Any) -> Array:
         """A method's argument as numbers, matched by label with a batch of parameters."""
         return as_numbers(name, batch_labels.aligned(name, value, self._batch_labels))
 
     def _parameters(self) -> Iterator[tuple[dataclasses.Field[Any], Array]]:
         """Every numeric field, those of parts included."""
-        for field, value in self._items():
+        for field, value in self.field_values():
             if "kind" in field.metadata:
                 for inner in value if field.metadata["many"] else [value]:
                     yield from inner._parameters()
             elif value is not None and "static" not in field.metadata:
                 yield field, value
 
-    def _scalars(self) -> list[tuple[str, Array]]:
+    def scalars(self) -> list[tuple[str, Array]]:
         """The parameters that are one number for one model, and an array for a batch of them."""
         return [(f.name, v) for f, v in self._parameters() if f.metadata.get("vector") is False]
 
-    def _arrays(self) -> list[Array]:
+    def arrays(self) -> list[Array]:
         return [value for _, value in self._parameters()]
 
-    def _require_single(self, purpose: str) -> None:
-        for name, value in self._scalars():
+    def require_single(self, purpose: str) -> None:
+        for name, value in self.scalars():
             if getattr(value, "shape", ()) != ():
                 raise ValueError(
                     f"{purpose} takes one model at a time, but {name} has shape "
@@ -148,102 +150,118 @@ class Value(_Fields):
                 )
 
     @property
-    def _batched(self) -> bool:
-        return any(getattr(value, "shape", ()) != () for _, value in self._scalars())
+    def batched(self) -> bool:
+        return any(getattr(value, "shape", ()) != () for _, value in self.scalars())
 
     @property
-    def _precision(self) -> float:
+    def precision(self) -> float:
         """The relative error that quadrature inside this value, or inside its parts, may add."""
-        return max((inner._precision for inner in self._parts()), default=0.0)
+        return max((inner.precision for inner in self.inner_values()), default=0.0)
 
     @classmethod
-    def _adopt(cls, value: Any) -> Any:
-        """Another library's value as one of this kind, if it can be; else the value as it is."""
+    def adopt(cls, value: Any) -> Any:
+        """The value as one of this kind, if an adapter can make it so; else the value as it is."""
+        for kind, adapt in _ADAPTERS:
+            if issubclass(cls, kind) and not isinstance(value, cls):
+                value = adapt(value)
         return value
 
-    def _as(self, family: type[Kind], **fields: Any) -> Kind:
+    def make_bound(self, family: type[Kind], **fields: Any) -> Kind:
         """A bound value of any family, unchecked, from arrays and bound parts."""
-        put = self._backend.asarray
+        put = self.bound_to.asarray
         fields = {name: put(v) if type(v) is float else v for name, v in fields.items()}
-        made: Kind = pytrees.rebuild(family, {**fields, "_bound_to": self._backend})
+        made: Kind = pytrees.rebuild(family, {**fields, "_bound_to": self.bound_to})
         return made
 
-    def _with(self, **changes: Any) -> Self:
-        return self._as(
-            type(self), **{field.name: value for field, value in self._items()} | changes
+    def with_fields(self, **changes: Any) -> Self:
+        return self.make_bound(
+            type(self), **{field.name: value for field, value in self.field_values()} | changes
         )
 
-    def _unbound(self) -> Self:
+    def unbound(self) -> Self:
         """A bound value as a user would have made it, checks and all."""
         fields = {}
-        for field, value in self._items():
+        for field, value in self.field_values():
             if field.metadata.get("many"):
-                value = [inner._unbound() for inner in value]
-            fields[field.name] = value._unbound() if isinstance(value, Value) else value
+                value = [inner.unbound() for inner in value]
+            fields[field.name] = value.unbound() if isinstance(value, Value) else value
         return type(self)(**fields)
 
     @property
-    def _backend(self) -> Backend:
+    def bound_to(self) -> Backend:
         backend: Backend = self.__dict__["_bound_to"]
         return backend
 
     @property
-    def _xp(self) -> Any:
-        return self._backend.xp
+    def xp(self) -> Any:
+        return self.bound_to.xp
 
-    def _bound(self, *arrays: Any) -> Self:
+    def bound(self, *arrays: Any) -> Self:
         """Bound to the backend that holds the parameters and these arrays."""
         if "_bound_to" in self.__dict__ and not arrays:
             return self
-        return self._on(backend_of([*self._arrays(), *arrays]))
+        return self.on(backend_of([*self.arrays(), *arrays]))
 
-    def _on(self, backend: Backend) -> Self:
+    def on(self, backend: Backend) -> Self:
         if self.__dict__.get("_bound_to") is backend:
             return self
         copies: dict[Backend, Self] = self.__dict__.setdefault("_copies", {})
         if backend in copies:
             return copies[backend]
         fields: dict[str, Any] = {"_bound_to": backend}
-        for field, value in self._items():
+        for field, value in self.field_values():
             if field.metadata.get("many"):
-                value = tuple(inner._on(backend) for inner in value)
+                value = tuple(inner.on(backend) for inner in value)
             elif "kind" in field.metadata:
-                value = value._on(backend)
+                value = value.on(backend)
             elif value is not None and "static" not in field.metadata:
                 value = move(value, backend)
             fields[field.name] = value
         copy: Self = pytrees.rebuild(type(self), fields)
-        if not any(map(backend.is_traced, copy._arrays())):
+        if not any(map(backend.is_traced, copy.arrays())):
             copies[backend] = copy
         return copy
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: value for field, value in self._items()}
+        return {field.name: value for field, value in self.field_values()}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Value) or type(other) is not type(self):
             return NotImplemented
-        return self._identity() == other._identity()
+        return self.comparable() == other.comparable()
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return hash(self.comparable())
 
-    def _identity(self) -> tuple[Any, ...]:
+    def comparable(self) -> tuple[Any, ...]:
         def comparable(field: dataclasses.Field[Any], value: Any) -> Any:
             if value is None or "kind" in field.metadata or "static" in field.metadata:
                 return value
             array = move(value, host) + 0.0  # turns −0 into 0
             return array.shape, array.tobytes()
 
-        return type(self), *(comparable(field, value) for field, value in self._items())
+        return type(self), *(comparable(field, value) for field, value in self.field_values())
 
     def __repr__(self) -> str:
         shown = (
             f"{f.name}={_shown(value)}"
-            for f, value in self._items()
+            for f, value in self.field_values()
             if value is not None and f.name[0] != "_"
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def adapter(kind: type[Value]) -> Callable[[Callable[[Any], Any]], Callable[[Any], Any]]:
+    """Register a function that turns other things into this kind, and returns the rest as they are.
+
+    That is how a field for a severity takes SciPy's laws, which the rooms here know nothing of.
+    """
+
+    def register(adapt: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        _ADAPTERS.append((kind, adapt))
+        return adapt
+
+    return register
 
 
 def remembered(compute: Callable[[Any], Kept]) -> Callable[[Any], Kept]:
@@ -253,9 +271,9 @@ def remembered(compute: Callable[[Any], Kept]) -> Callable[[Any], Kept]:
     def method(self: Any) -> Kept:
         key = f"{compute.__name__}_kept"
         trace, kept = self.__dict__.get(key, (None, None))
-        if kept is None or (trace is not None and trace != self._backend.trace()):
+        if kept is None or (trace is not None and trace != self.bound_to.trace()):
             kept = cast(Any, compute(self))
-            self.__dict__[key] = self._backend.trace() if any(map(is_traced, kept)) else None, kept
+            self.__dict__[key] = self.bound_to.trace() if any(map(is_traced, kept)) else None, kept
         result: Kept = kept
         return result
 
@@ -291,7 +309,7 @@ def _checked_part(field: dataclasses.Field[Any], value: Any) -> Any:
     kind, many = field.metadata["kind"], field.metadata["many"]
     parts = value if many else [value]
     if isinstance(parts, (list, tuple)):
-        parts = [item if isinstance(item, Value) else kind._adopt(item) for item in parts]
+        parts = [kind.adopt(item) for item in parts]
     if not isinstance(parts, list) or not all(isinstance(item, kind) for item in parts):
         wanted = f"{'a list, each ' if many else ''}a {kind.__name__.lower()}"
         raise TypeError(f"{field.name} must be {wanted}, got {brief(value)}")

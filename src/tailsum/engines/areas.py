@@ -95,12 +95,15 @@ def integrate(
     """
     x, more = np.unique(edges), integrand.breaks()
     found = [x, more[(more > x[0]) & (more < x[-1])]]
+    heights = band(x)[0] if integrand.corners else x
     for chance in integrand.corners:
-        near = x
+        near, seen = x, heights
         for _ in range(5):  # each round narrows the corner's place 63 times
-            if not (after := int(np.argmax(band(near)[0] <= chance))):
+            # From the top, since the start of a lifted window is noise.
+            if not (above := np.flatnonzero(seen > chance)).size or above[-1] == near.size - 1:
                 break
-            found.append(near := np.linspace(near[after - 1], near[after], 64))
+            found.append(near := np.linspace(near[above[-1]], near[above[-1] + 1], 64))
+            seen = band(near)[0]
     x = np.unique(np.concatenate(found))
     rules = _SHORT_RULES if slip or x.size > _MANY_PANELS else _LONG_RULES
     (rough_at, rough_weights), (at, weights) = (_nodes(x, *rule, not slip) for rule in rules)

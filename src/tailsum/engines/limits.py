@@ -17,11 +17,11 @@ def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
     """With `negative`, the engine takes claims below zero."""
     if not isinstance(model, Model):
         raise TypeError(f"{engine} needs a Compound as its model, got {brief(model)}")
-    model._require_single(engine)
+    model.require_single(engine)
     if not negative:
         with np.errstate(all="ignore"):
-            for compound in model._compounds():
-                compound.severity._bound()._require_not_negative(engine)
+            for compound in model.compounds():
+                compound.severity.bound().require_not_negative(engine)
 
 
 def on_host(model: Model, engine: str, *arguments: Any, derivatives: bool = False) -> Model:
@@ -29,18 +29,18 @@ def on_host(model: Model, engine: str, *arguments: Any, derivatives: bool = Fals
 
     With `derivatives`, the numbers are taken from under `jax.grad` or `jacfwd`, which know them.
     """
-    backend = backend_of([*model._arrays(), *arguments])
-    if derivatives and any(map(is_traced, [*model._arrays(), *arguments])):
+    backend = backend_of([*model.arrays(), *arguments])
+    if derivatives and any(map(is_traced, [*model.arrays(), *arguments])):
         model, arguments = backend.constant((model, arguments))
-    if any(map(is_traced, [*model._arrays(), *arguments])):
+    if any(map(is_traced, [*model.arrays(), *arguments])):
         raise TypeError(
             f"{engine} plans its work from the parameters' values, so it cannot run under jax.jit "
             f"or vmap{'' if derivatives else ' or grad'}; use ts.fft(model, step=..., size=...) "
             "there, on a grid from ts.choose_grid"
         )
-    plain = model._on(host)
+    plain = model.on(host)
     with np.errstate(all="ignore"):
-        rates = sum(c.frequency._unmodified()[1]._cumulant(1) for c in plain._compounds())
+        rates = sum(c.frequency.unmodified()[1].cumulant(1) for c in plain.compounds())
     if (rate := np.max(rates, initial=0.0)) > MOST_CLAIMS:
         raise ValueError(
             f"the rate must be at most {MOST_CLAIMS:g} claims a year, got {rate:g}; "

@@ -86,19 +86,19 @@ def _measure(
             f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
             "for an array of amounts, use ts.Empirical(amounts)"
         )
-    levels, allowed = source._in_batch_order("p", p), tolerance(rtol)
+    levels, allowed = source.in_batch_order("p", p), tolerance(rtol)
     with np.errstate(all="ignore"):
         if isinstance(source, Side):
             check_model(source.book.gross, "reinsurance")
             chosen = choose_backend(backend, source)
-            form = Terms.of(source.book.contract._on(chosen)).form(source.which)
+            form = Terms.of(source.book.contract.on(chosen)).form(source.which)
             if form is None:
                 value, error, method = _read(
-                    simulate_side(source, DEFAULT_YEARS, backend=chosen)._on(chosen), levels, name
+                    simulate_side(source, DEFAULT_YEARS, backend=chosen).on(chosen), levels, name
                 )
             else:
                 value, error = of_form(
-                    source.book.gross._on(chosen), form, levels, allowed, name, _solve
+                    source.book.gross.on(chosen), form, levels, allowed, name, _solve
                 )
                 method = "fft"
         elif isinstance(source, Model):
@@ -108,13 +108,13 @@ def _measure(
             value, error = _solve(source, levels, allowed, chosen, name)
             method = "fft"
         else:
-            chosen = backend_of([*source._arrays(), levels])
+            chosen = backend_of([*source.arrays(), levels])
             if backend is not None and get_backend(backend) is not chosen:
                 raise ValueError(
                     f"backend={backend!r} cannot apply, as this source lives on {chosen}; "
                     "leave it out"
                 )
-            value, error, method = _read(source._on(chosen), levels, name)
+            value, error, method = _read(source.on(chosen), levels, name)
         if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
             _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
     return Estimate(chosen.deliver(value), chosen.deliver(error), method, chosen.name)
@@ -123,35 +123,35 @@ def _measure(
 def _solve(
     model: Model, levels: Array, rtol: float, backend: Backend, name: str
 ) -> tuple[Array, Array]:
-    traced = any(map(is_traced, [*model._arrays(), levels]))
-    if traced or not model._batched:
+    traced = any(map(is_traced, [*model.arrays(), levels]))
+    if traced or not model.batched:
         check_model(model, "the FFT")
     plain = on_host(model, name, levels, derivatives=True)
     p, tvar = as_levels(host, "p", backend_of([levels]).constant(levels)), name == "tvar"
-    if plain._batched:
+    if plain.batched:
         value, error = solve_sets(plain, backend, p, rtol, tvar)
         return backend.asarray(value), backend.asarray(error)
-    if traced and backend is not backend_of([*model._arrays(), levels]):
+    if traced and backend is not backend_of([*model.arrays(), levels]):
         raise ValueError(f"derivatives need the backend 'jax', got {backend.name!r}; leave it out")
     # Under a derivative the search is only planning, which is quicker on the host.
     value, error = to_tolerance(plain, host if traced else backend, p.ravel(), rtol, tvar)
     if traced:
         flat = backend.xp.reshape(move(levels, backend), (-1,))
-        value = with_derivatives(model._on(backend), plain, flat, value, rtol, tvar)
+        value = with_derivatives(model.on(backend), plain, flat, value, rtol, tvar)
     return backend.xp.reshape(backend.asarray(value), p.shape), backend.asarray(
         error.reshape(p.shape)
     )
 
 
 def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array, str]:
-    backend, xp = source._backend, source._xp
+    backend, xp = source.bound_to, source.xp
     p = as_levels(backend, "p", levels)
-    value = backend.asarray(source._tvar(p) if name == "tvar" else source._quantile(p))
+    value = backend.asarray(source.tvar_at(p) if name == "tvar" else source.quantile_at(p))
     if not isinstance(source, (Years, Grid)):
         return (
             value,
             xp.where(
-                xp.isfinite(value), max(_FORMULA_ERROR, source._precision) * xp.abs(value), 0.0
+                xp.isfinite(value), max(_FORMULA_ERROR, source.precision) * xp.abs(value), 0.0
             ),
             "exact",
         )
@@ -160,15 +160,15 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         if is_traced(backend.constant(value)):  # under jit, no error can be worked out
             return value, backend.asarray(np.full(value.shape, math.nan)), method
         plain, levels = backend.constant((source, p))
-        return value, _read(plain._on(backend), levels, name)[1], method
+        return value, _read(plain.on(backend), levels, name)[1], method
     if isinstance(source, Years):
-        error = tvar_error(source, p) if name == "tvar" else source._quantile_error(p)
+        error = tvar_error(source, p) if name == "tvar" else source.quantile_error(p)
         if isinstance(source.model, Portfolio):
             error = error + backend.asarray(_error_of_lines(source.model, move(p, host), name))
             error = error + tabulation_error(source.model) * xp.abs(value)
         return value, xp.where(xp.isfinite(value), error, 0.0), method
     if isinstance(source, QuantileTable) and source.seed is not None:
-        return value, source._error(p, value, name == "tvar"), method
+        return value, source.error_at(p, value, name == "tvar"), method
     truth, error = _solve(source.model, levels, 1e-7, backend, name)
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
 
@@ -182,7 +182,11 @@ def _error_of_lines(portfolio: Portfolio, p: Array, name: str) -> Array:
 
 def tabulation_error(portfolio: Portfolio) -> float:
     """The relative error of the tables that its lines are drawn from."""
-    return lines.RTOL if any(isinstance(x, (Model, Side, Grid)) for x in portfolio._lines) else 0.0
+    return (
+        lines.RTOL
+        if any(isinstance(x, (Model, Side, Grid)) for x in portfolio.lines.values())
+        else 0.0
+    )
 
 
 def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:

@@ -85,11 +85,11 @@ class Lattice(NamedTuple):
 def grid_on(lattice: Lattice, model: Model, solve: Solver) -> Grid:
     step, size, discretization, _, backend = lattice
     with np.errstate(all="ignore"):
-        bound = model._on(backend)
+        bound = model.on(backend)
         # The transform's exponent grows with the number of claims, and its rounding with it.
-        rate = sum(compound.frequency._cumulant(1) for compound in bound._compounds())
+        rate = sum(compound.frequency.cumulant(1) for compound in bound.compounds())
         noise = _NOISE + _NOISE_A_CLAIM * backend.xp.where(rate < size, rate, float(size))
-        floor = noise * bound._zero_and_positive()[1]
+        floor = noise * bound.zero_and_positive()[1]
         points, survival, mean, beyond, masses = _distribution(lattice, bound, solve, floor)
     if backend.certainly(survival[-1] > 0.5):
         warn_accuracy(
@@ -107,7 +107,7 @@ def _check(backend: Backend, parts: Sequence[Part], survival: Array, noise: Arra
     step, allowed = -math.expm1(-_DAMPING / size), _SLACK * noise
     weights = step * xp.exp(-_DAMPING / size * backend.arange(0, size))
     # A claim past the lattice's end counts as at its end, which changes nothing before that.
-    exact = -xp.expm1(sum(n._log_pgf(-xp.sum(weights * tails)) for n, tails, _ in parts))
+    exact = -xp.expm1(sum(n.log_pgf(-xp.sum(weights * tails)) for n, tails, _ in parts))
     left = exact - xp.sum(weights * survival)
     faults = {
         "its probabilities are out of order, or outside 0 to 1": (
@@ -127,13 +127,13 @@ def _warn_if_coarse(lattice: Lattice, model: Model, parts: Sequence[Part]) -> No
     """Compare the mean and deviation with the model's, for claims capped at the lattice's end."""
     step, size, _, _, backend = lattice
     xp, end, found = backend.xp, step * size, 0.0
-    for compound, (count, tails, _) in zip(model._compounds(), parts, strict=True):
+    for compound, (count, tails, _) in zip(model.compounds(), parts, strict=True):
         law, odd = compound.severity, 2 * backend.arange(0, size) + 1
-        firsts = xp.stack([law._limited_mean(end) / step, xp.sum(tails)])
-        square = law._moment_below(2, end) / step**2 + size**2 * law._sf(end)
+        firsts = xp.stack([law.limited_mean_at(end) / step, xp.sum(tails)])
+        square = law.moment_below(2, end) / step**2 + size**2 * law.sf_at(end)
         spreads = xp.stack([square, xp.sum(odd * tails)]) - firsts**2
-        rate = count._cumulant(1)
-        found = found + xp.stack([rate * firsts, rate * spreads + count._cumulant(2) * firsts**2])
+        rate = count.cumulant(1)
+        found = found + xp.stack([rate * firsts, rate * spreads + count.cumulant(2) * firsts**2])
     means, variances = backend.to_numpy(found)
     deviations = np.sqrt(np.abs(variances))
     # In steps, how far a year moves that is about 1 in 200.
@@ -155,7 +155,7 @@ def _require(backend: Backend, sound: Array, fault: str) -> None:
 def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -> tuple[Array, ...]:
     """Points, the survival at each, the mean, the stop-loss at the end, and any exact masses."""
     step, size, discretization, interpolate, backend = lattice
-    xp, compounds = backend.xp, model._compounds()
+    xp, compounds = backend.xp, model.compounds()
     parts = [(c.frequency, _discretize(c.severity, lattice), 0.0) for c in compounds]
     survival, masses = solve(parts)
     if not backend.is_traced(survival):
@@ -163,22 +163,22 @@ def _distribution(lattice: Lattice, model: Model, solve: Solver, noise: Array) -
         if discretization in ("mean-preserving", "rounding"):  # the others are meant as bounds
             _warn_if_coarse(lattice, model, parts)
     if discretization == "mean-preserving":
-        mean = model._cumulant(1)
+        mean = model.cumulant(1)
     else:
         mean = 0.0
         for compound, (count, tails, _) in zip(compounds, parts, strict=True):
-            per_claim = step * xp.sum(tails) + compound.severity._stop_loss(step * size)
-            mean = mean + xp.where(count._cumulant(1) > 0, count._cumulant(1) * per_claim, 0.0)
+            per_claim = step * xp.sum(tails) + compound.severity.stop_loss_at(step * size)
+            mean = mean + xp.where(count.cumulant(1) > 0, count.cumulant(1) * per_claim, 0.0)
     points, one = step * backend.arange(0, size), backend.asarray([1.0])
     beyond = mean - step * xp.sum(survival[:-1])
-    room = _SLACK * noise * step * size + max(_MEAN_ERROR, model._precision) * mean
+    room = _SLACK * noise * step * size + max(_MEAN_ERROR, model.precision) * mean
     _require(backend, beyond >= -room, "it holds more than the model's exact mean")
     if not interpolate:
         columns = [points, points], [xp.concat([one, survival[:-1]]), survival]
     else:
         beyond = beyond - step / 2 * survival[-1]
-        positive, masses = model._zero_and_positive()[1][None], None
-        if any(c.severity._atoms()[0].shape[0] for c in compounds):
+        positive, masses = model.zero_and_positive()[1][None], None
+        if any(c.severity.atoms()[0].shape[0] for c in compounds):
             steps, masses = solve([(c.frequency, *_atoms(c.severity, lattice)) for c in compounds])
             rest = survival - steps
             between = xp.concat([positive - steps[:1], (rest[1:] + rest[:-1]) / 2])
@@ -198,18 +198,18 @@ def _discretize(severity: Severity, lattice: Lattice) -> Array:
     step, size, discretization, _, backend = lattice
     edges = step * backend.arange(0, size + 1)
     if discretization == "mean-preserving":
-        return severity._layer_means(edges) / step
+        return severity.layer_means(edges) / step
     # An atom within rounding error of a point is on that point.
     if discretization == "lower":
-        return severity._sf(edges[1:] * (1 - _NEAR))
-    return severity._sf(
+        return severity.sf_at(edges[1:] * (1 - _NEAR))
+    return severity.sf_at(
         (edges[:-1] + (step / 2 if discretization == "rounding" else 0)) * (1 + _NEAR)
     )
 
 
 def _atoms(severity: Severity, lattice: Lattice) -> tuple[Array, Array]:
     """The tails of the atoms that lie on lattice points, and the chance of any other claim."""
-    backend, xp, (values, chances) = severity._backend, severity._xp, severity._atoms()
+    backend, xp, (values, chances) = severity.bound_to, severity.xp, severity.atoms()
     multiples = xp.round(values / lattice.step)
     chances = xp.where(xp.abs(values / lattice.step - multiples) <= _NEAR * multiples, chances, 0.0)
     order = xp.argsort(multiples)

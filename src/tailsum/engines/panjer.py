@@ -44,7 +44,7 @@ def panjer(
     lattice = Lattice.checked(
         model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
     )
-    counts = [compound.frequency for compound in plain._compounds()]
+    counts = [compound.frequency for compound in plain.compounds()]
     return grid_on(lattice, model, functools.partial(_solve, lattice.backend, counts))
 
 
@@ -55,8 +55,8 @@ def _solve(backend: Backend, counts: list[Count], parts: Sequence[Part]) -> tupl
         positive = min(float(missing + tails[0]), 1.0)
         own = _masses(backend, count, claims, positive)
         masses = own if masses is None else _convolve(backend, masses, own)
-        log_mass += float(count._log_pgf(np.asarray(-float(missing))))
-        log_zero += float(count._log_pgf(np.asarray(-positive)))
+        log_mass += float(count.log_pgf(np.asarray(-float(missing))))
+        log_zero += float(count.log_pgf(np.asarray(-positive)))
     assert masses is not None
     above_zero = -math.exp(log_mass) * math.expm1(log_zero - log_mass) if log_mass > -700 else 0.0
     return above_zero - xp.cumulative_sum(masses[1:], include_initial=True), masses
@@ -65,21 +65,24 @@ def _solve(backend: Backend, counts: list[Count], parts: Sequence[Part]) -> tupl
 def _masses(backend: Backend, count: Count, claims: Array, positive: float) -> Array:
     """The total's masses. `claims` has none at zero, where the chance is 1 − `positive`."""
     xp, change = backend.xp, np.asarray(-positive)
-    zero = backend.asarray([math.exp(count._log_pgf(change))])
-    factor, plain = count._unmodified()
-    ratios = plain._ratios()
-    if backend.certainly(claims == 0) or not plain._cumulant(1) > 0:
+    zero = backend.asarray([math.exp(count.log_pgf(change))])
+    factor, plain = count.unmodified()
+    ratios = plain.ratios()
+    if backend.certainly(claims == 0) or not plain.cumulant(1) > 0:
         masses = claims * 0
     elif isinstance(plain, CountMixture):
-        each = zip(plain._weights(), plain.components, strict=True)
+        each = zip(plain.shares(), plain.components, strict=True)
         masses = sum(float(w) * _masses(backend, inner, claims, positive) for w, inner in each)
-    elif isinstance(plain, BinomialFamily) and (p := float(plain._standard()[1])) * positive > 0.25:
+    elif (
+        isinstance(plain, BinomialFamily)
+        and (p := float(plain.standard_form()[1])) * positive > 0.25
+    ):
         # Here the recursion's negative terms would make rounding errors grow.
         one = xp.concat([backend.asarray([1 - p * positive]), p * claims[1:]])
-        masses = _power(backend, one, int(plain._standard()[0]))
+        masses = _power(backend, one, int(plain.standard_form()[0]))
     elif ratios is not None and np.isfinite(ratios).all():
         a, b = (float(ratio / (1 - ratios[0] * (1 - positive))) for ratio in ratios)
-        masses = _recursion(backend, claims, a, b, float(plain._log_slope(change)))
+        masses = _recursion(backend, claims, a, b, float(plain.log_slope(change)))
     else:
         masses = _polynomial(backend, plain, claims, positive)
     return xp.concat([zero, float(factor) * masses[1:]])
@@ -197,10 +200,12 @@ def _power(backend: Backend, masses: Array, exponent: int) -> Array:
 def _polynomial(backend: Backend, count: Count, claims: Array, positive: float) -> Array:
     """Σ P(n positive claims) × their n-fold convolution, in 2√n convolutions."""
     xp, size = backend.xp, claims.shape[0]
-    count = count._thinned(np.asarray(positive)) if positive < 1 else count
-    most = min(int(count._isf(np.asarray(1e-20))), size - 1)
+    count = count.with_share_kept(np.asarray(positive)) if positive < 1 else count
+    most = min(int(count.isf_at(np.asarray(1e-20))), size - 1)
     block = math.isqrt(most) + 1
-    chances = count._pmf(np.arange(block * -(-(most + 1) // block), dtype=float)).reshape(-1, block)
+    chances = count.pmf_at(np.arange(block * -(-(most + 1) // block), dtype=float)).reshape(
+        -1, block
+    )
     powers = [xp.concat([backend.asarray([1.0]), backend.zeros(size - 1)]), claims / positive]
     while len(powers) <= block:
         powers.append(_convolve(backend, powers[-1], powers[1]))

@@ -73,17 +73,17 @@ def _model_tail(model: Model, size: int) -> _Tail:
 def _driver(risk: Model | Side) -> tuple[Model, Ramp | None]:
     """A total, and the function of it that the risk is. With None, the risk rises no faster."""
     if isinstance(risk, Model):
-        if not any(c.severity._negative_chance() > 0 for c in risk._compounds()):
+        if not any(c.severity.negative_chance() > 0 for c in risk.compounds()):
             return risk, Ramp()
-        parts = (type(c)(c.frequency, Layer(c.severity)) for c in risk._unbound()._compounds())
-        return sum(parts)._on(host), None  # type: ignore[union-attr]
+        parts = (type(c)(c.frequency, Layer(c.severity)) for c in risk.unbound().compounds())
+        return sum(parts).on(host), None  # type: ignore[union-attr]
     terms = Terms.of(risk.book.contract)
     if (form := terms.form(risk.which)) is not None:
         return total_of(risk.book.gross, form), form.year
     # Past every cover's last edge, the side takes a fixed share of any more of a claim.
     ramps = [ramp for cover in terms.covers for ramp in cover[1:] if ramp and ramp.bands]
     edge = sum(max(x for x in ramp.plain()[-1][:2] if x < math.inf) for ramp in ramps)
-    far = Ramp().layer(edge, math.inf).times(1 - risk._far_slope())
+    far = Ramp().layer(edge, math.inf).times(1 - risk.far_slope())
     return with_claims(risk.book.gross, Ramp().less(far)), None
 
 
@@ -109,8 +109,8 @@ def _line_tails(portfolio: Portfolio, size: int) -> list[tuple[float, _Tail]]:
 
 def _beyond(years: Years, x: Array, distort: Any, power: float) -> Array:
     """The premium of the excess over x, in the years that are worse than any in the sample."""
-    risk, size = years.model._on(host), len(years)
-    largest = float(move(years._support()[1], host))
+    risk, size = years.model.on(host), len(years)
+    largest = float(move(years.support()[1], host))
     if isinstance(risk, Portfolio):
         # One line must make such a year, while the others are no worse than in a year at x.
         return sum(
@@ -129,7 +129,7 @@ def _beyond(years: Years, x: Array, distort: Any, power: float) -> Array:
             tail.amounts > largest * (1 + 1e-12)
         ]
         return tail.above(largest, distort, power) + (largest - x) * distort(passes.max(initial=0))
-    start, room = tail.at(_SURELY / size), max(float(risk._support()[1]) - largest, 0.0)
+    start, room = tail.at(_SURELY / size), max(float(risk.support()[1]) - largest, 0.0)
     tail = tail._replace(amounts=np.minimum(tail.amounts, start + room))
     return tail.above(start + 0 * x, distort, power)
 
@@ -141,20 +141,20 @@ def unseen_excess(years: Years, x: Array) -> Array:
 
 def unseen_premium(years: Years, distort: Callable[[Array], Array], power: float) -> float:
     """What they could add to a premium, under a distortion that is like this power near zero."""
-    return float(_beyond(years, move(years._support()[1], host), distort, power))
+    return float(_beyond(years, move(years.support()[1], host), distort, power))
 
 
 def unseen_by_line(years: Years) -> Array:
     """What they could add to each line's mean, over the years of a portfolio's tail."""
-    portfolio, size = years.model._on(host), len(years)
+    portfolio, size = years.model.on(host), len(years)
     assert isinstance(portfolio, Portfolio)
     return np.array([t.above(t.at(_SURELY / size)) for _, t in _line_tails(portfolio, size)])
 
 
 def tvar_error(years: Years, p: Array) -> Array:
     """For bound years, at levels on their backend."""
-    backend = years._backend
-    if not backend.certainly(years.model._has_moment(1)):
+    backend = years.bound_to
+    if not backend.certainly(years.model.has_moment(1)):
         return backend.xp.zeros_like(p)
-    unseen = unseen_excess(years, move(years._quantile(p), host))
-    return years._tvar_error(p, backend.asarray(unseen))
+    unseen = unseen_excess(years, move(years.quantile_at(p), host))
+    return years.tvar_error(p, backend.asarray(unseen))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import FitWarning, brief, finite_number, open_level, warn
+from tailsum.core.public import public
 from tailsum.core.values import Domain
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.numerics.growth import grown
@@ -19,8 +20,8 @@ from tailsum.distributions.severities.generalized_pareto import GPD
 from tailsum.extremes.largest import Largest
 from tailsum.extremes.order_statistics import FEWEST_CHOSEN, best_k
 from tailsum.fitting.data.observations import Observations, as_amounts
-from tailsum.fitting.data.ties import Ties, censored_at_limit, say_censored, say_ties, unrounded
-from tailsum.fitting.result import Fit, Interval
+from tailsum.fitting.data.ties import Ties, censored_at_limit, say_censored, unrounded
+from tailsum.fitting.result import Fit, Interval, say_ties
 from tailsum.fitting.search import templates
 from tailsum.fitting.search.optimizer import search
 from tailsum.fitting.search.profile import profile_end
@@ -44,9 +45,11 @@ class TailFit(Fit):
     tail_weight: float = 1.0
 
     @property
+    @public
     def observed(self) -> Any:
         return self.distribution
 
+    @public
     def quantile_interval(self, p: float, level: float = 0.95) -> Interval:
         """A claim's quantile, with its profile interval. `tail_weight` is taken as known."""
         rare = 1 - open_level("p", p)
@@ -57,7 +60,7 @@ class TailFit(Fit):
         return self._level_interval(rare, level)
 
     def _level_interval(self, rare: float, level: float) -> Interval:
-        seen, hazard = self._seen, np.asarray(math.log(self.tail_weight / rare))
+        seen, hazard = self.seen, np.asarray(math.log(self.tail_weight / rare))
         assert seen is not None
         cut = self.loglik - float(special.chdtri(1, 1 - open_level("level", level))) / 2
 
@@ -77,13 +80,14 @@ class TailFit(Fit):
             return -cost(point) if settled else None
 
         above = Domain("above the threshold", self.threshold, closed=False)
-        value = float(self._warned().distribution.isf(rare))
+        value = float(self.warned().distribution.isf(rare))
         stderr = (value - self.threshold) / self.size**0.5  # only a first step
         ends = (
             profile_end("the quantile", loglik, cut, above, value, stderr, side) for side in (-1, 1)
         )
         return Interval(value, *ends)
 
+    @public
     def return_level(self, years: float, rate: float, level: float = 0.95) -> Interval:
         """The claim that is exceeded once in `years` on average, at `rate` claims a year in all."""
         claims = finite_number("years", years) * finite_number("rate", rate)
@@ -104,7 +108,7 @@ def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any 
     say_censored(limit)
     found = tail_of(seen, finite_number("threshold", threshold))
     _say_ties(found, seen)
-    result: TailFit = found._warned()
+    result: TailFit = found.warned()
     return result
 
 
@@ -195,7 +199,7 @@ def sweep_of(seen: Observations, thresholds: Any, p: float) -> Sweep:
             f.threshold,
             f.size,
             f.params["xi"],
-            (f._stderr or {})["xi"],
+            (f.known_errors or {})["xi"],
             f.params["scale"],
             f.distribution.quantile(p),
         )

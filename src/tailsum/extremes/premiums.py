@@ -51,11 +51,11 @@ def premium(data: Any, retention: float, k: Any = None, *, distortion: Any = Non
         raise ValueError(f"retention must be positive, got {retention:g}")
     ks = top.checked_k(_best_k(top, retention, g) if k is None else k)
     gamma = top.hill(ks)
-    if np.any(bad := gamma >= g._power):
+    if np.any(bad := gamma >= g.power_at_zero):
         raise ValueError(
             f"at k={ks[bad].flat[0]}, Hill's gamma is {gamma[bad].flat[0]:.4g}, and it must be "
-            f"above 0 and below -beta = {g._power:.4g} for the premium to be finite; limit the "
-            "layer, or use another k"
+            f"above 0 and below -beta = {g.power_at_zero:.4g} for the premium to be finite; "
+            "limit the layer, or use another k"
         )
     say_censored(top.limit)
     top.say_ties(ks)
@@ -68,17 +68,17 @@ def premiums_at(top: Largest, retention: float, k: Array, g: Distortion) -> tupl
     x, gamma = top.amounts, top.hill(k)
     start = np.maximum(x[k], retention)
     with np.errstate(all="ignore"):
-        gamma = np.where(gamma < g._power, gamma, np.nan)
+        gamma = np.where(gamma < g.power_at_zero, gamma, np.nan)
         log_ratio = np.log(start / x[k]) / gamma
-        tail = start * g._distort(top.chance(k) * np.exp(-log_ratio)) / (g._power / gamma - 1)
-        strips = -np.diff(np.maximum(np.append(x, 0), retention)) * g._distort(
+        tail = start * g.distort(top.chance(k) * np.exp(-log_ratio)) / (g.power_at_zero / gamma - 1)
+        strips = -np.diff(np.maximum(np.append(x, 0), retention)) * g.distort(
             np.arange(1, x.size + 1) / top.size
         )
         body = np.cumsum(strips[::-1])[::-1][k]
         variance = 1 / k + _leverage(gamma, log_ratio, g) ** 2 / top.events(k)
-        spread = np.expm1(SCORE * g._power * np.sqrt(variance))
+        spread = np.expm1(SCORE * g.power_at_zero * np.sqrt(variance))
         # The body is at least as sure as the count of claims in the tail.
-        return tail + body, tail * spread + body * SCORE * g._power / np.sqrt(k)
+        return tail + body, tail * spread + body * SCORE * g.power_at_zero / np.sqrt(k)
 
 
 def _leverage(gamma: Array, log_ratio: Array, g: Distortion) -> Array:
@@ -86,14 +86,14 @@ def _leverage(gamma: Array, log_ratio: Array, g: Distortion) -> Array:
 
     The paper keeps only the first term, which dominates as the retention grows.
     """
-    return log_ratio + 1 / (g._power - gamma)
+    return log_ratio + 1 / (g.power_at_zero - gamma)
 
 
 def _best_k(top: Largest, retention: float, g: Distortion) -> int:
     x, ks, choices = top.amounts, choices_of_k(top), []
     for size, fit in regressions(top):
         gamma, b, rho = fit
-        if gamma >= g._power:
+        if gamma >= g.power_at_zero:
             continue
         growth = np.asarray(math.log(max(retention / x[size], 1)))
         log_ratio = float(log_ratio_at(fit, growth))
@@ -103,18 +103,18 @@ def _best_k(top: Largest, retention: float, g: Distortion) -> int:
         leverage = _leverage(gamma, beyond, g)
         # How far g is from a pure power there, which for these distortions dies away as s does.
         bend = (
-            g._power - math.log(g(rare) / g(rare / 1.01)) / math.log(1.01)
+            g.power_at_zero - math.log(g(rare) / g(rare / 1.01)) / math.log(1.01)
             if g(rare / 1.01)
             else 0.0
         )
-        bias = g._power * leverage / gamma * b * (ks / size) ** -rho / (1 - rho) + bend / (
-            gamma - g._power - 1
+        bias = g.power_at_zero * leverage / gamma * b * (ks / size) ** -rho / (1 - rho) + bend / (
+            gamma - g.power_at_zero - 1
         )
         variance = 1 / ks + leverage**2 / top.events(ks)
-        choices.append(ks[np.argmin(g._power**2 * variance + bias**2)])
+        choices.append(ks[np.argmin(g.power_at_zero**2 * variance + bias**2)])
     if not choices:
         raise ValueError(
             "k cannot be chosen: no bias-corrected estimate of gamma is below -beta = "
-            f"{g._power:.4g}, so the premium looks infinite; limit the layer, or give k"
+            f"{g.power_at_zero:.4g}, so the premium looks infinite; limit the layer, or give k"
         )
     return int(np.median(choices))

@@ -106,7 +106,7 @@ def fit_counts(
         require(
             host, (v % 1 == 0) & (v >= n), v, "volumes must be whole, and no less than the counts"
         )
-    result: Fit = fitted_counts(family, n, v, method)._warned()
+    result: Fit = fitted_counts(family, n, v, method).warned()
     return result
 
 
@@ -139,11 +139,11 @@ def fitted_counts(family: type[Count], n: Array, v: Array, method: str) -> Fit:
             else:
                 stderr = errors | {"shape": math.nan}
                 message = "the counts vary no more than a Poisson's: the shape is on the boundary"
-        yearly = law._bound()._scaled(v)
-        loglik = float(yearly._logpmf(n).sum())
+        yearly = law.bound().with_volume(v)
+        loglik = float(yearly.logpmf_at(n).sum())
 
     def resampled(rng: np.random.Generator) -> Fit:
-        return fitted_counts(family, yearly._unbound().quantile(rng.random(n.size)), v, method)
+        return fitted_counts(family, yearly.unbound().quantile(rng.random(n.size)), v, method)
 
     return Fit(
         family.__name__,
@@ -178,7 +178,7 @@ def _negative_binomial(
 
     def cost(point: Array) -> float:
         law = bound(NegativeBinomial, rate=np.exp(point[0]) * v, shape=np.exp(point[1]))
-        value = -float(law._logpmf(n).sum())
+        value = -float(law.logpmf_at(n).sum())
         return value if math.isfinite(value) else math.inf
 
     start = np.log([rate, rate**2 * (v @ v) / slope])
@@ -207,7 +207,7 @@ def poisson_gamma_update(prior: Gamma, counts: Any, volumes: Any = None) -> Post
     """Update a gamma belief about the rate for each unit of volume, by Poisson counts."""
     if not isinstance(prior, Gamma):
         raise TypeError(f"prior must be a Gamma, got {brief(prior)}")
-    prior._require_single("poisson_gamma_update")
+    prior.require_single("poisson_gamma_update")
     n, v = _checked(counts, volumes, 1)
     shape, scale = (float(move(as_numbers("prior", x), host)) for x in (prior.shape, prior.scale))
     volume = 1 / scale + v.sum()

@@ -49,21 +49,21 @@ def goodness_of_fit(
     warning. The least p-value is 1/(resamples + 1).
     """
     resamples, seed = whole_number("resamples", resamples, 1, 10**6), seed_or_fresh(seed)
-    law: Severity = fit.distribution if isinstance(fit, Fit) else Severity._adopt(fit)
+    law: Severity = fit.distribution if isinstance(fit, Fit) else Severity.adopt(fit)
     if not isinstance(law, Severity):
         raise TypeError(
             f"fit must be a severity or its Fit, got {brief(fit)}; for counts, use dispersion_test"
         )
     if not isinstance(fit, Fit):
         seen, refit = Observations.of(data, truncation, censored), None
-    elif data is None and truncation is None and censored is None and fit._seen is not None:
-        seen, refit = fit._seen, fit._refit
+    elif data is None and truncation is None and censored is None and fit.seen is not None:
+        seen, refit = fit.seen, fit.refit
     else:
         raise ValueError(
             "a Fit is tested on its own data; to test it on others, pass its .distribution"
         )
-    law._require_single("goodness_of_fit")
-    law = law._on(host)
+    law.require_single("goodness_of_fit")
+    law = law.on(host)
     if np.any(seen.weights % 1) or seen.size > _MOST_CLAIMS:
         raise ValueError(
             f"p-values need weights that are whole numbers of claims, {_MOST_CLAIMS:,} at most"
@@ -74,7 +74,7 @@ def goodness_of_fit(
         np.random.default_rng(seed),
     )
     with np.errstate(all="ignore"):
-        seen = seen.with_zeros_recorded if law._pmf(np.zeros(1))[0] > 0 else seen
+        seen = seen.with_zeros_recorded if law.pmf_at(np.zeros(1))[0] > 0 else seen
         ties = _ties(law, seen)
         # A tie of c claims adds up to c/2n to the widest gap, whose own spread is about 1/4√n.
         excess = ties.counts.max(initial=0) - math.sqrt(seen.size) / 4
@@ -88,7 +88,7 @@ def goodness_of_fit(
             sample = _drawn(law, seen, rounding, rng)
             if len(most_tied) < _TIE_SAMPLES:
                 most_tied.append(_ties(law, sample).counts.max(initial=1))
-            return measured(refit(sample, {}).distribution._on(host) if refit else law, sample)
+            return measured(refit(sample, {}).distribution.on(host) if refit else law, sample)
 
         found, others = measured(law, seen), np.array(bootstrap(draw, resamples))
     if excess > 2 * np.median(most_tied):
@@ -107,7 +107,7 @@ def goodness_of_fit(
 def _ties(law: Severity, seen: Observations) -> Ties:
     """Those that are not on the law's own atoms."""
     ties = Ties.of(seen)
-    return ties.among(law._pmf(ties.amounts) == 0)
+    return ties.among(law.pmf_at(ties.amounts) == 0)
 
 
 def _drawn(
@@ -135,21 +135,21 @@ def _drawn(
 def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tuple[Array, Array]:
     """−log(1 − u) and log u, for each claim's level u past its own truncation point."""
     x, start = seen.amounts, seen.truncation
-    above, below, recorded = law._logsf(x), law._logcdf(x), log_sf(law, start)
-    mass, share = law._pmf(x), rng.random(x.size)
+    above, below, recorded = law.logsf_at(x), law.logcdf_at(x), log_sf(law, start)
+    mass, share = law.pmf_at(x), rng.random(x.size)
     if mass.any():  # a claim on an atom is put anywhere in it, so that the levels are uniform
         inside = mass > 0
         above = np.where(inside, np.logaddexp(above, np.log(mass * share)), above)
         below = np.where(inside, np.log(np.exp(below) - mass * share), below)
     hazards = np.where(recorded > -np.inf, recorded - above, np.inf)
-    missed = law._anywhere(law._logcdf, start, -np.inf, 0.0)
+    missed = law.anywhere(law.logcdf_at, start, -np.inf, 0.0)
     from_below = below + np.log(-np.expm1(missed - below)) - recorded
     logs = np.where(below < LEAST_LOG / 2, from_below, np.log(-np.expm1(-hazards)))
     # A claim at the very start or end of the range would make Anderson and Darling's statistic
     # infinite, though the law can give it. It is put half a claim's share inside.
     first, last = ~(logs > -np.inf), hazards == np.inf
     if first.any() or last.any():
-        possible = (law._logpdf(x) > -np.inf) | (mass > 0) | seen.censored
+        possible = (law.logpdf_at(x) > -np.inf) | (mass > 0) | seen.censored
         edge = 0.5 / max(seen.size, 1)
         hazards, logs = np.where(first, 0.0, hazards), np.where(first, -np.inf, logs)
         for which, u in ((first & possible, edge), (last & possible, 1 - edge)):
@@ -163,7 +163,7 @@ def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tupl
 def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> Array:
     """The four statistics, against the product-limit estimate of the claims' levels."""
     with np.errstate(all="ignore"):
-        hazards, logs = _levels(law._on(host), seen, rng)
+        hazards, logs = _levels(law.on(host), seen, rng)
     n, order = seen.size, np.lexsort((seen.censored, logs, hazards))
     weights, exact = seen.weights[order], ~seen.censored[order]
     left = np.cumprod(1 - (weights / np.cumsum(weights[::-1])[::-1])[exact])

@@ -12,9 +12,11 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import FitWarning, one_of, open_level, warn
+from tailsum.core.public import Facade, public
 from tailsum.core.values import POSITIVE, Domain
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.fitting.data.observations import Observations
+from tailsum.fitting.data.ties import Ties, say_heaps, say_rounding, unrounded
 from tailsum.fitting.search.coordinates import Located, from_line, slope, to_line
 from tailsum.fitting.search.profile import Profile, profile_end
 from tailsum.fitting.search.templates import LARGEST, Parameters
@@ -37,7 +39,7 @@ class Interval(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Facade):
     """A fitted distribution.
 
     Attributes
@@ -74,14 +76,33 @@ class Fit:
     _origin: tuple[str, dict[str, Any]] | None = None
 
     @property
+    def seen(self) -> Observations | None:
+        return self._seen
+
+    @property
+    def refit(self) -> Callable[..., Fit] | None:
+        return self._refit
+
+    @property
+    def resampled(self) -> Callable[[np.random.Generator], Fit]:
+        return self._resampled
+
+    @property
+    def known_errors(self) -> Parameters | None:
+        return self._stderr
+
+    @property
+    @public
     def aic(self) -> float:
         return 2 * len(self._estimated) - 2 * self.loglik
 
     @property
+    @public
     def bic(self) -> float:
         return math.log(self.size) * len(self._estimated) - 2 * self.loglik
 
     @property
+    @public
     def observed(self) -> Any:
         """`distribution`, given that a claim is above the truncation point."""
         if self._seen is None or self._seen.truncation.max() == -math.inf:
@@ -96,15 +117,17 @@ class Fit:
         return Truncated(self.distribution, lower=self._seen.floor)
 
     @functools.cached_property
+    @public
     def stderr(self) -> Parameters:
         """From the observed information for a likelihood; otherwise from 200 bootstrap samples."""
-        errors = self._warned()._stderr
+        errors = self.warned()._stderr
         if errors is None:
             rng = np.random.default_rng(0)
             fits = bootstrap(lambda: self._resampled(rng).params, _RESAMPLES)
             errors = {name: _deviation([fit[name] for fit in fits]) for name in self._estimated}
         return {name: errors.get(name, 0.0) for name in self.params}
 
+    @public
     def interval(self, name: str, level: float = 0.95) -> Interval:
         """A normal interval on a scale, such as the log, that keeps it within the domain.
 
@@ -133,6 +156,7 @@ class Fit:
         with np.errstate(over="ignore"):  # an end past the largest number is infinite
             return Interval(value, *(float(from_line(domain, v + r)) for r in (-reach, reach)))
 
+    @public
     def profile_interval(self, name: str, level: float = 0.95) -> Interval:
         """The values that a likelihood ratio test does not reject. Better for few claims.
 
@@ -173,9 +197,9 @@ class Fit:
                 found = refit(seen, {name: value}, start, afresh)
             except ValueError:
                 return None
-            law = found.distribution._on(host)
+            law = found.distribution.on(host)
             if found.loglik == -math.inf:
-                low, high = law._support()
+                low, high = law.support()
                 return -math.inf if low > seen.amounts[0] or high < seen.amounts[-1] else None
             sizes = [found.params[key] for key, at in found._estimated.items() if at.low == 0]
             stopped = seen.strains(law) or not all(1 / _EXTREME < x < _EXTREME for x in sizes)
@@ -188,7 +212,7 @@ class Fit:
 
         return loglik
 
-    def _warned(self) -> Any:
+    def warned(self) -> Any:
         """Give the message once: when the fit is made, or for one of many when it is first used."""
         if self.message and "_said" not in self.__dict__:
             self.__dict__["_said"] = True
@@ -230,3 +254,24 @@ def bootstrap(draw: Callable[[], Drawn], resamples: int) -> list[Drawn]:
     if len(found) < (1 - _MOST_LOST) * resamples:
         warn(f"{lost}, so the result looks surer than it is. The last: {reason}", FitWarning)
     return found
+
+
+def say_ties(found: Fit, unround: Callable[[], Observations] | None = None) -> bool:
+    """Warn of heaps that the law has no atom for, or of rounding that moves it; tell if so."""
+    seen, refit, law = found._seen, found._refit, found.distribution.on(host)
+    assert seen is not None
+    assert refit is not None
+    with np.errstate(all="ignore"):
+        ties = Ties.of(seen)
+        ties = ties.among((ties.amounts != 0) | (law.pmf_at(np.zeros(1)) == 0))
+        if (said := say_heaps(ties)) or not ties.matter:
+            return said
+        spread = unrounded(seen) if unround is None else unround()
+        try:
+            gain = refit(spread, {}).loglik - spread.loglik(law)
+        except ValueError:
+            gain = math.inf
+    # A move of one standard error changes the log-likelihood by a half.
+    if moved := not abs(gain) < 0.5:
+        say_rounding(ties)
+    return moved

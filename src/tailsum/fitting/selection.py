@@ -33,9 +33,9 @@ from tailsum.distributions.severities.power_tailed import (
 from tailsum.distributions.severity import Severity
 from tailsum.engines.measures import quantile
 from tailsum.fitting.data.observations import Observations
-from tailsum.fitting.data.ties import Tie, remedy, say_ties
+from tailsum.fitting.data.ties import Tie, remedy
 from tailsum.fitting.goodness import statistics
-from tailsum.fitting.result import Fit, Interval, bootstrap
+from tailsum.fitting.result import Fit, Interval, bootstrap, say_ties
 from tailsum.fitting.severities import fit_observed
 from tailsum.models.compound import Compound
 
@@ -124,7 +124,7 @@ def rank_fits(
         fits, skipped, [tuple(statistics(f.distribution, seen, rng)[:3].tolist()) for f in fits]
     )
     zeros = Tie(0.0, float(seen.weights[seen.amounts == 0].sum()))
-    if not say_ties(ranking.best._warned()) and zeros.claims and skipped:
+    if not say_ties(ranking.best.warned()) and zeros.claims and skipped:
         warn(
             f"the data has claims of zero ({zeros.claims:g}), which most families cannot give; "
             f"{remedy(zeros)}",
@@ -143,7 +143,7 @@ def fitted_model(counts: Fit, severity: Fit, *, volume: float = 1.0) -> Compound
             raise TypeError(
                 f"{name} must be the Fit of a {kind.__name__.lower()}, got {brief(fit)}"
             )
-    return _compound(counts._warned(), severity._warned(), volume)
+    return _compound(counts.warned(), severity.warned(), volume)
 
 
 def _compound(counts: Fit, severity: Fit, volume: float) -> Compound:
@@ -170,7 +170,7 @@ def bootstrap_quantile(
     rng = np.random.default_rng(seed_or_fresh(seed))
 
     def draw() -> float:
-        model = _compound(counts._resampled(rng), severity._resampled(rng), volume)
+        model = _compound(counts.resampled(rng), severity.resampled(rng), volume)
         return float(quantile(model, p, rtol=1e-3))
 
     found = bootstrap(draw, resamples)

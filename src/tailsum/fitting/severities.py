@@ -17,8 +17,8 @@ from tailsum.distributions.severities.generalized_pareto import Pareto
 from tailsum.distributions.severities.tweedie import Tweedie
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
-from tailsum.fitting.data.ties import Ties, say_ties
-from tailsum.fitting.result import Fit
+from tailsum.fitting.data.ties import Ties
+from tailsum.fitting.result import Fit, say_ties
 from tailsum.fitting.search import collapse, templates
 from tailsum.fitting.search.coordinates import Located, standard_errors
 from tailsum.fitting.search.matching import distance_from, moment_gap
@@ -86,7 +86,7 @@ def fit(
         raise ValueError("truncated data says nothing of claims of zero; leave out zero_inflated")
     found = fit_observed(seen, family, method, dict(fixed or {}), zero_inflated, tail, threshold)
     say_ties(found)
-    result: Fit = found._warned()
+    result: Fit = found.warned()
     return result
 
 
@@ -182,7 +182,7 @@ def estimate(
     return Fit(
         template.name,
         method,
-        law._unbound(),
+        law.unbound(),
         values,
         loglik,
         seen.size,
@@ -302,7 +302,7 @@ def _edge_errors(template: Template, seen: Observations, values: Parameters) -> 
     """The smallest or largest claim is about one spacing from the true end."""
     law, edges = template.make(values), template.edges
     return {
-        name: float(np.exp(-law._logpdf(np.asarray(edge))) / seen.size)
+        name: float(np.exp(-law.logpdf_at(np.asarray(edge))) / seen.size)
         for name, edge in edges.items()
     }
 
@@ -331,4 +331,4 @@ def log_likelihood(
     """What `fit` maximizes. The severity's parameters may be arrays, or traced by JAX."""
     if not isinstance(severity, Severity):
         raise TypeError(f"severity must be a severity, got {brief(severity)}")
-    return severity._answer(Observations.of(data, truncation, censored, weights).traced_loglik)
+    return severity.answer(Observations.of(data, truncation, censored, weights).traced_loglik)

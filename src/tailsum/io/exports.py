@@ -62,15 +62,15 @@ def _years(sample: Years | ReinsuredYears) -> Table:
         premiums = [f"{layer}_reinstatement_premium" for layer in layers]
         names = ["gross", "ceded", "net", *layers, *premiums, "largest"]
         if isinstance(sample.gross, KeptYears):
-            return names, _slices(list(map(sample._row, range(len(names)))))
-        return names, sample.gross._run.map(_rows, range(len(names)))
+            return names, _slices(list(map(sample.row, range(len(names)))))
+        return names, sample.gross.run.map(_rows, range(len(names)))
     if isinstance(sample.model, Portfolio):
         lines = list(sample.model.lines)
-        groups = sample._run.map(on_host, "lines")
+        groups = sample.run.map(on_host, "lines")
         return [_unused("total", lines), *lines], ([sum(rows), *rows] for rows in groups)
     if isinstance(sample, KeptYears):
         return ["total"], _slices([sample.values])
-    return ["total"], sample._run.map(_rows, [sample._order.row])  # type: ignore[attr-defined]
+    return ["total"], sample.run.map(_rows, [sample.row])  # type: ignore[attr-defined]
 
 
 def _rows(block: Block, rows: list[int]) -> list[Array]:

@@ -12,7 +12,7 @@ from tailsum.core.values import Value
 
 def name_of(family: type) -> str:
     words = re.sub("(?<=[a-z])(?=[A-Z])", "_", family.__name__).lower()
-    return getattr(family, "_name_in_files", words)
+    return getattr(family, "name_in_files", words)
 
 
 def public_fields(family: type[Value]) -> dict[str, dataclasses.Field[Any]]:

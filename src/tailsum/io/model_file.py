@@ -140,7 +140,7 @@ def write_model(model: Model | Reinsured | Portfolio, path: str | os.PathLike[st
 
     if isinstance(model, Portfolio):
         lines = {name: _line_table(name, line) for name, line in model.lines.items()}
-        table = {"copula": _table(model.copula._on(host)._unbound()), "lines": lines}
+        table = {"copula": _table(model.copula.on(host).unbound()), "lines": lines}
     else:
         table = _model_table(model)
     text = tomli_w.dumps({"format": FORMAT, **table})
@@ -150,10 +150,10 @@ def write_model(model: Model | Reinsured | Portfolio, path: str | os.PathLike[st
 
 def _model_table(model: Model | Reinsured) -> dict[str, Any]:
     if isinstance(model, Reinsured):
-        contract = _table(model.contract._on(host)._unbound())
+        contract = _table(model.contract.on(host).unbound())
         return _model_table(model.gross) | {"reinsurance": contract}
     check_model(model, "write_model", negative=True)
-    return _table(model._on(host)._unbound())
+    return _table(model.on(host).unbound())
 
 
 def _line_table(name: str, line: Any) -> dict[str, Any]:
@@ -163,13 +163,13 @@ def _line_table(name: str, line: Any) -> dict[str, Any]:
         return {"side": line.which, **_model_table(line.book)}
     if not isinstance(line, (Severity, Count)):
         raise ValueError(f"a model file cannot hold the line {name!r}; use ts.save")
-    table = _table(line._on(host)._unbound())
+    table = _table(line.on(host).unbound())
     return {"count": table} if isinstance(line, Count) else table
 
 
 def _table(value: Value) -> dict[str, Any]:
     if isinstance(value, ScipySeverity):
-        return {"family": "scipy", **value._by_name()}
+        return {"family": "scipy", **value.by_name()}
     table: dict[str, Any] = {} if isinstance(value, Model) else {"family": name_of(type(value))}
     for name, field in public_fields(type(value)).items():
         item = getattr(value, name)
@@ -208,7 +208,7 @@ def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     ]
     if family is ScipySeverity:
         with _blamed(place):
-            built = kind._adopt(by_name(table.pop("name", ""), table))
+            built = kind.adopt(by_name(table.pop("name", ""), table))
     elif family is ab_count:
         _known(table, ["a", "b", "p0", *extra], place)
         with _blamed(place):

@@ -121,7 +121,7 @@ class _Writer:
         if type(item) not in self._names:
             raise TypeError(f"save takes tailsum's models, fits and results, got {brief(item)}")
         if isinstance(item, ScipySeverity):
-            return self._names[ScipySeverity], item._by_name()
+            return self._names[ScipySeverity], item.by_name()
         fields = {key: getattr(item, name) for key, name in _stored_fields(type(item)).items()}
         if isinstance(item, Value):
             fields = {key: list(v) if type(v) is tuple else v for key, v in fields.items()}
@@ -137,7 +137,7 @@ def _sample_fields(sample: Years | ReinsuredYears) -> dict[str, Any]:
     fields = {name: getattr(first, name) for name in ("seed", "backend", "device", "kernel")}
     rows = None
     if isinstance(first, KeptYears) or 8 * (2 + count) * len(sample) < MOST_KEPT_BYTES:
-        rows = [first.values] if isinstance(sample, Years) else list(map(sample._row, range(count)))
+        rows = [first.values] if isinstance(sample, Years) else list(map(sample.row, range(count)))
     return {"model": model, "years": len(sample), **fields, "rows": rows}
 
 
@@ -192,9 +192,9 @@ def _refitting(what: str, arguments: dict[str, Any]) -> dict[str, Any]:
     again = functools.cache(functools.partial(_FITTERS[what], **arguments))
 
     def refit(*given: Any) -> Any:
-        return again()._refit(*given)  # type: ignore[misc]  # only counts have none
+        return again().refit(*given)  # type: ignore[misc]  # only counts have none
 
     return {
-        "_resampled": lambda rng: again()._resampled(rng),
+        "_resampled": lambda rng: again().resampled(rng),
         "_refit": None if what == "counts" else refit,
     }

@@ -13,6 +13,7 @@ import numpy as np
 from tailsum.core import cumulants
 from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.moments import Moments
+from tailsum.core.public import public
 from tailsum.core.values import part
 from tailsum.distributions.combinators.mixture import Mixture
 from tailsum.distributions.combinators.truncated import Truncated
@@ -28,24 +29,24 @@ class Model(Moments):
     def __add__(self, other: Model) -> CompoundSum:
         if not isinstance(other, Model):
             return NotImplemented
-        return CompoundSum([*self._compounds(), *other._compounds()])
+        return CompoundSum([*self.compounds(), *other.compounds()])
 
     def __radd__(self, other: Any) -> Model:
         return self if type(other) is int and other == 0 else NotImplemented  # for `sum`
 
     @abstractmethod
-    def _compounds(self) -> Sequence[Compound]: ...
+    def compounds(self) -> Sequence[Compound]: ...
 
     @abstractmethod
-    def _support(self) -> tuple[Array, Array]: ...
+    def support(self) -> tuple[Array, Array]: ...
 
     @abstractmethod
-    def _zero_and_positive(self) -> tuple[Array, Array]:
+    def zero_and_positive(self) -> tuple[Array, Array]:
         """P(S = 0) and P(S > 0), where no claim is negative."""
 
-    def _pooled(self) -> tuple[Array, Severity]:
+    def pooled(self) -> tuple[Array, Severity]:
         """The expected number of claims, and the law of one picked at random."""
-        return pooled([(c.frequency._cumulant(1), c.severity) for c in self._compounds()])
+        return pooled([(c.frequency.cumulant(1), c.severity) for c in self.compounds()])
 
 
 def pooled(parts: Sequence[tuple[Array, Severity]]) -> tuple[Array, Severity]:
@@ -53,10 +54,12 @@ def pooled(parts: Sequence[tuple[Array, Severity]]) -> tuple[Array, Severity]:
     if len(parts) == 1:
         return parts[0]
     severities = tuple(severity for _, severity in parts)
-    xp = severities[0]._xp
+    xp = severities[0].xp
     rates = xp.stack([rate for rate, _ in parts])
     weights = xp.where(xp.sum(rates) > 0, rates, 1.0)
-    mixture = severities[0]._as(Mixture, components=severities, weights=weights / xp.sum(weights))
+    mixture = severities[0].make_bound(
+        Mixture, components=severities, weights=weights / xp.sum(weights)
+    )
     return xp.sum(rates), mixture
 
 
@@ -70,15 +73,16 @@ class Compound(Model):
     frequency: Count = part(Count)
     severity: Severity = part(Severity)
 
+    @public
     def split(self, threshold: Any) -> Split:
         """The totals of the claims up to `threshold` and of those above it."""
         given = as_numbers("threshold", threshold)
-        bound = self._bound(given)
-        at = move(given, bound._backend)
+        bound = self.bound(given)
+        at = move(given, bound.bound_to)
         with np.errstate(all="ignore"):
-            below, above = bound.severity._cdf(at), bound.severity._sf(at)
+            below, above = bound.severity.cdf_at(at), bound.severity.sf_at(at)
         require(
-            bound._backend,
+            bound.bound_to,
             (below > 0) & (above > 0),
             at,
             "threshold must have claims on both sides",
@@ -87,23 +91,23 @@ class Compound(Model):
         large = Compound(self.frequency.thinned(above), Truncated(self.severity, lower=at))
         return Split(small, large, isinstance(self.frequency, Poisson))
 
-    def _compounds(self) -> Sequence[Compound]:
+    def compounds(self) -> Sequence[Compound]:
         return (self,)
 
-    def _cumulant(self, order: int) -> Array:
-        xp = self._xp
-        n = [self.frequency._cumulant(j + 1) for j in range(order)]
-        x = [self.severity._cumulant(j + 1) for j in range(order)]
+    def cumulant(self, order: int) -> Array:
+        xp = self.xp
+        n = [self.frequency.cumulant(j + 1) for j in range(order)]
+        x = [self.severity.cumulant(j + 1) for j in range(order)]
         value = cumulants.of_random_sum(n, cumulants.finite_part(xp, x))
         return xp.where(n[0] > 0, xp.where(xp.isfinite(x[-1]), value, x[-1]), 0.0)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self.frequency._log_mgf(self.severity._log_mgf(t))
+    def log_mgf(self, t: Array) -> Array:
+        return self.frequency.log_mgf(self.severity.log_mgf(t))
 
-    def _support(self) -> tuple[Array, Array]:
-        xp, (fewest, most) = self._xp, self.frequency._support()
-        low, high = self.severity._support()
-        low = xp.where(self.severity._negative_chance() > 0, low, xp.clip(low, min=0.0))
+    def support(self) -> tuple[Array, Array]:
+        xp, (fewest, most) = self.xp, self.frequency.support()
+        low, high = self.severity.support()
+        low = xp.where(self.severity.negative_chance() > 0, low, xp.clip(low, min=0.0))
 
         def times(count: Array, amount: Array) -> Array:
             return xp.where((count > 0) & (amount != 0), count * amount, 0.0)
@@ -112,14 +116,14 @@ class Compound(Model):
             xp.where(high < 0, fewest, most), high
         )
 
-    def _zero_and_positive(self) -> tuple[Array, Array]:
-        xp, zero = self._xp, self._backend.asarray(0.0)
-        factor, plain = self.frequency._unmodified()
-        log_zero = plain._log_pgf(-self.severity._sf(zero))
-        positive = xp.where(plain._cumulant(1) > 0, -factor * xp.expm1(log_zero), 0.0)
-        no_size = xp.exp(log_zero) - plain._cdf(zero)
-        no_size = xp.where(self.severity._cdf(zero) > 0, xp.clip(no_size, min=0.0), 0.0)
-        return self.frequency._cdf(zero) + factor * no_size, positive
+    def zero_and_positive(self) -> tuple[Array, Array]:
+        xp, zero = self.xp, self.bound_to.asarray(0.0)
+        factor, plain = self.frequency.unmodified()
+        log_zero = plain.log_pgf(-self.severity.sf_at(zero))
+        positive = xp.where(plain.cumulant(1) > 0, -factor * xp.expm1(log_zero), 0.0)
+        no_size = xp.exp(log_zero) - plain.cdf_at(zero)
+        no_size = xp.where(self.severity.cdf_at(zero) > 0, xp.clip(no_size, min=0.0), 0.0)
+        return self.frequency.cdf_at(zero) + factor * no_size, positive
 
 
 class Split(NamedTuple):
@@ -137,10 +141,11 @@ class CompoundSum(Model):
 
     parts: Sequence[Compound] = part(Compound, many=True)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if not self.parts:
             raise ValueError("parts must hold one compound or more, got none")
 
+    @public
     def merged(self) -> Compound:
         """One compound Poisson with the same distribution. Every part must be Poisson."""
         for compound in self.parts:
@@ -149,26 +154,26 @@ class CompoundSum(Model):
                     f"only Poisson parts merge into one compound, got {compound.frequency!r}; "
                     "the engines take the sum as it is"
                 )
-        self._require_single("merged")
-        rate, severity = self._bound()._pooled()
-        return Compound(Poisson(rate), severity._unbound())
+        self.require_single("merged")
+        rate, severity = self.bound().pooled()
+        return Compound(Poisson(rate), severity.unbound())
 
-    def _compounds(self) -> Sequence[Compound]:
+    def compounds(self) -> Sequence[Compound]:
         return self.parts
 
-    def _cumulant(self, order: int) -> Array:
-        return sum(compound._cumulant(order) for compound in self.parts)
+    def cumulant(self, order: int) -> Array:
+        return sum(compound.cumulant(order) for compound in self.parts)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return sum(compound._log_mgf(t) for compound in self.parts)
+    def log_mgf(self, t: Array) -> Array:
+        return sum(compound.log_mgf(t) for compound in self.parts)
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = zip(*(compound._support() for compound in self.parts), strict=True)
+    def support(self) -> tuple[Array, Array]:
+        low, high = zip(*(compound.support() for compound in self.parts), strict=True)
         return sum(low), sum(high)
 
-    def _zero_and_positive(self) -> tuple[Array, Array]:
+    def zero_and_positive(self) -> tuple[Array, Array]:
         zero, positive = zip(
-            *(compound._zero_and_positive() for compound in self.parts), strict=True
+            *(compound.zero_and_positive() for compound in self.parts), strict=True
         )
         *before, none = itertools.accumulate(zero, operator.mul, initial=1.0)
         return none, sum(map(operator.mul, positive, before))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import as_numbers, move, require
+from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
 from tailsum.models.ramps import Ramp, known
 from tailsum_backends import Array, host
@@ -33,8 +34,9 @@ class Contract(Value):
             if isinstance(limit := getattr(self, name, None), float) and limit == math.inf:
                 self.__dict__[name] = None
         super().__post_init__()
-        self._require_single(type(self).__name__)
+        self.require_single(type(self).__name__)
 
+    @public
     def apply(self, claims: Any) -> Outcome:
         """What happens in one year that has these claims, or in each of several years.
 
@@ -56,14 +58,14 @@ class Contract(Value):
             "claims must be zero or more, and finite"
             + " (fill a short year with zeros)" * (x.ndim > 1),
         )
-        terms = Terms.of(self._on(host))
+        terms = Terms.of(self.on(host))
         sums = [np.clip(x - low, 0, high - low).sum(axis=-1) for low, high in terms.bands()]
         gross, ceded, net, *lists = terms.outcome(np, x.sum(axis=-1), np.array(sums))
         plain = float if x.ndim == 1 else np.asarray
         layers, premiums = ([plain(amount) for amount in amounts] for amounts in lists)
         return Outcome(plain(gross), plain(ceded), plain(net), layers, premiums)
 
-    def _stages(self) -> list[Sequence[Contract]]:
+    def stages(self) -> list[Sequence[Contract]]:
         """Groups of covers. Those in a group see the same amounts: what the earlier ones leave."""
         return [[self]]
 
@@ -76,7 +78,7 @@ class _Layer(Contract):
     def _width(self) -> Array:
         return math.inf if self.limit is None else self.limit
 
-    def _label(self) -> str:
+    def title(self) -> str:
         size = "unlimited" if self.limit is None else f"{known(self.limit):,.10g}"
         return f"{size} xs {known(self.attachment):,.10g}"
 
@@ -104,7 +106,7 @@ class XL(_Layer):
     share: Array = parameter(PROBABILITY, default=1.0)
     premium: Array = parameter(NONNEGATIVE, default=1.0)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if self.reinstatements is None:
             return
         if (count := self.reinstatements.shape[0]) > MOST_REINSTATEMENTS:
@@ -117,12 +119,12 @@ class XL(_Layer):
                 "reinstatements need a limit to reinstate; give one, or leave them out"
             )
         if self.aggregate_limit is not None:
-            agree = self._xp.abs(self.aggregate_limit / self._cover - 1) < 1e-12
+            agree = self.xp.abs(self.aggregate_limit / self._cover - 1) < 1e-12
             rule = (
                 "aggregate_limit contradicts the reinstatements: it must be left out, or be "
                 f"{self.reinstatements.shape[0] + 1} limits"
             )
-            require(self._backend, agree, self.aggregate_limit, rule)
+            require(self.bound_to, agree, self.aggregate_limit, rule)
 
     @property
     def _cover(self) -> Array:
@@ -130,9 +132,9 @@ class XL(_Layer):
             return (self.reinstatements.shape[0] + 1) * self.limit
         return math.inf if self.aggregate_limit is None else self.aggregate_limit
 
-    def _income(self) -> Ramp:
+    def income(self) -> Ramp:
         """Reinstatement premiums, in premiums, as a function of the year's total in the layer."""
-        backend, rates = self._backend, self.reinstatements
+        backend, rates = self.bound_to, self.reinstatements
         if rates is None:
             return Ramp(())
         firsts, start = np.arange(rates.shape[0]), self.aggregate_deductible
@@ -153,8 +155,8 @@ class StopLoss(_Layer):
 
     share: Array = parameter(PROBABILITY, default=1.0)
 
-    def _label(self) -> str:
-        return f"stop-loss {super()._label()}"
+    def title(self) -> str:
+        return f"stop-loss {super().title()}"
 
 
 class QuotaShare(Contract):
@@ -162,12 +164,12 @@ class QuotaShare(Contract):
 
     share: Array = parameter(PROBABILITY)
 
-    def _label(self) -> str:
+    def title(self) -> str:
         return f"quota share {100 * known(self.share):g}%"
 
 
 def _require_few(name: str, contract: Contract) -> None:
-    if (count := sum(map(len, contract._stages()))) > MOST_COVERS:
+    if (count := sum(map(len, contract.stages()))) > MOST_COVERS:
         raise ValueError(
             f"{name} must hold {MOST_COVERS:,} covers at most, got {count:,}; join those that "
             "differ only in their share"
@@ -182,13 +184,13 @@ class Tower(Contract):
 
     layers: Sequence[Any] = part(Contract, many=True)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         _require_few("layers", self)
         if {type(layer) for layer in self.layers} not in ({XL}, {StopLoss}):
             raise ValueError(
                 "layers must be one or more XL, or else all StopLoss; for other covers use Program"
             )
-        if any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
+        if any(self.bound_to.is_traced(self.bound_to.constant(a)) for a in self.arrays()):
             return
         lows, highs, shares = np.transpose(
             [
@@ -200,12 +202,12 @@ class Tower(Contract):
             inside = start * (1 + 1e-12)
             there = np.flatnonzero((lows <= inside) & (inside < highs))
             if shares[there].sum() > 1 + 1e-12:
-                names = " and ".join(self.layers[i]._label() for i in there[:6])
+                names = " and ".join(self.layers[i].title() for i in there[:6])
                 raise ValueError(
                     f"layers {names} overlap above {start:g}; move them apart, or place shares"
                 )
 
-    def _stages(self) -> list[Sequence[Contract]]:
+    def stages(self) -> list[Sequence[Contract]]:
         return [self.layers]
 
 
@@ -214,15 +216,15 @@ class Program(Contract):
 
     covers: Sequence[Contract] = part(Contract, many=True)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if not self.covers:
             raise ValueError("covers must hold one contract or more, got none")
         _require_few("covers", self)
-        if not any(self._backend.is_traced(self._backend.constant(a)) for a in self._arrays()):
+        if not any(self.bound_to.is_traced(self.bound_to.constant(a)) for a in self.arrays()):
             Terms.of(self)
 
-    def _stages(self) -> list[Sequence[Contract]]:
-        return [stage for cover in self.covers for stage in cover._stages()]
+    def stages(self) -> list[Sequence[Contract]]:
+        return [stage for cover in self.covers for stage in cover.stages()]
 
 
 class Form(NamedTuple):
@@ -251,7 +253,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, contract: Contract) -> Terms:
-        stages: list[Any] = contract._stages()
+        stages: list[Any] = contract.stages()
         covers, claim, year, tangled = [], Ramp(), Ramp(), False
         per_claim = max(
             (i for i, stage in enumerate(stages) if isinstance(stage[0], XL)), default=-1
@@ -313,7 +315,7 @@ class Terms(NamedTuple):
         per_claim = [(cover, total(cover.claim)) for cover in self.covers if cover.claim]
         for (contract, _, year), seen in per_claim:
             layers.append(year(xp, seen))
-            income = contract._income() if isinstance(contract, XL) else Ramp(())
+            income = contract.income() if isinstance(contract, XL) else Ramp(())
             premiums.append(income.times(getattr(contract, "premium", 0.0))(xp, seen))
         if self.kept_of_claim.far_slope:
             left = xp.clip(gross - sum(layers), min=0.0)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from tailsum.core.checks import brief
+from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.count import Count
 from tailsum.distributions.distribution import Distribution
@@ -38,7 +39,7 @@ class Portfolio(Value):
             raise ValueError(f"lines must hold 1 to {MOST_LINES:,} lines, got {len(lines)}")
         # A fit or a compressed form stands for its distribution.
         given = {
-            name: Severity._adopt(getattr(getattr(line, "best", line), "distribution", line))
+            name: Severity.adopt(getattr(getattr(line, "best", line), "distribution", line))
             for name, line in lines.items()
         }
         for name, line in given.items():
@@ -47,19 +48,20 @@ class Portfolio(Value):
                 raise TypeError(
                     f"line {name!r} must be a model or a distribution, got {brief(line)}{hint}"
                 )
-            line._require_single(f"line {name!r}")
+            line.require_single(f"line {name!r}")
         copula = IndependentCopula() if copula is None else copula
         if isinstance(copula, Copula):
-            copula = copula._for_lines(list(given))
+            copula = copula.for_lines(list(given))
         vars(self).update(_names=tuple(given), _lines=list(given.values()), copula=copula)
         self.__post_init__()
-        if copula._dimension not in (None, len(lines)):
+        if copula.dimension not in (None, len(lines)):
             raise ValueError(
-                f"the copula has {copula._dimension} dimensions, but there are {len(lines)} lines; "
+                f"the copula has {copula.dimension} dimensions, but there are {len(lines)} lines; "
                 f"give it dim={len(lines)}, or a correlation matrix of that size"
             )
 
     @property
+    @public
     def lines(self) -> dict[str, Any]:
         return dict(zip(self._names, self._lines, strict=True))
 
@@ -67,31 +69,31 @@ class Portfolio(Value):
         names = ", ".join(map(repr, self._names[:6])) + ", ..." * (len(self._names) > 6)
         return f"<portfolio of {names} under {self.copula!r}>"
 
-    def _unbound(self) -> Self:
+    def unbound(self) -> Self:
         return self
 
     # What a sample of it needs, to know which of its figures are infinite.
 
-    def _has_moment(self, order: int) -> Array:
-        return functools.reduce(operator.and_, (line._has_moment(order) for line in self._lines))
+    def has_moment(self, order: int) -> Array:
+        return functools.reduce(operator.and_, (line.has_moment(order) for line in self._lines))
 
-    def _log_mgf(self, t: Array) -> Array:
+    def log_mgf(self, t: Array) -> Array:
         """Only whether it is finite means anything."""
-        return sum(line._log_mgf(t) for line in self._lines)
+        return sum(line.log_mgf(t) for line in self._lines)
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = zip(*(line._support() for line in self._lines), strict=True)
+    def support(self) -> tuple[Array, Array]:
+        low, high = zip(*(line.support() for line in self._lines), strict=True)
         return sum(low), sum(high)
 
-    def _pooled(self) -> tuple[Array, Severity]:
+    def pooled(self) -> tuple[Array, Severity]:
         return pooled(list(map(claims_of, self._lines)))
 
 
 def claims_of(line: Any) -> tuple[Array, Severity]:
     """The rate and the severity of the claims behind a bound line."""
     if isinstance(line, Severity):
-        return line._backend.asarray(1.0), line
+        return line.bound_to.asarray(1.0), line
     if isinstance(line, Count):
-        return line._cumulant(1), line._as(Fixed, amount=1.0)
-    found: tuple[Array, Severity] = getattr(line, "model", line)._pooled()
+        return line.cumulant(1), line.make_bound(Fixed, amount=1.0)
+    found: tuple[Array, Severity] = getattr(line, "model", line).pooled()
     return found

@@ -123,12 +123,12 @@ class Ramp:
     def of(self, severity: Severity) -> Severity:
         """The law of this function of a claim. The severity is bound, and so is the result."""
         if self.plain() == Ramp().plain() and not any(
-            map(severity._backend.is_traced, self.bands[0])
+            map(severity.bound_to.is_traced, self.bands[0])
         ):
             return severity
-        backend = severity._backend
+        backend = severity.bound_to
         columns = zip(*(self.bands or ((0.0, 0.0, 1.0),)), strict=True)
         lows, highs, slopes = (
             backend.xp.stack(list(map(backend.asarray, column))) for column in columns
         )
-        return severity._as(Ramped, severity=severity, lows=lows, highs=highs, slopes=slopes)
+        return severity.make_bound(Ramped, severity=severity, lows=lows, highs=highs, slopes=slopes)

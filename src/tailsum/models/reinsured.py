@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Compound, CompoundSum, Model
@@ -21,16 +22,19 @@ class Reinsured(Value):
     contract: Contract = part(Contract)
 
     @property
+    @public
     def ceded(self) -> Side:
         return Side(self, "ceded")
 
     @property
+    @public
     def net(self) -> Side:
         return Side(self, "net")
 
     @property
+    @public
     def layers(self) -> list[Side]:
-        return [Side(self, i) for i in range(sum(map(len, self.contract._stages())))]
+        return [Side(self, i) for i in range(sum(map(len, self.contract.stages())))]
 
 
 class Side(Value):
@@ -45,7 +49,7 @@ class Side(Value):
 
     # What a sample of it needs, to know which of its figures are infinite.
 
-    def _far_slope(self) -> float:
+    def far_slope(self) -> float:
         """The share that this takes of one huge claim."""
         covers = Terms.of(self.book.contract).covers
         left = 1 - sum(
@@ -59,30 +63,30 @@ class Side(Value):
         share = 1 - share if self.which == "net" else share
         return share if share > 1e-12 else 0.0
 
-    def _has_moment(self, order: int) -> Array:
-        return self.book.gross._has_moment(order) | (self._far_slope() == 0)
+    def has_moment(self, order: int) -> Array:
+        return self.book.gross.has_moment(order) | (self.far_slope() == 0)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self.book.gross._log_mgf(t * self._far_slope())
+    def log_mgf(self, t: Array) -> Array:
+        return self.book.gross.log_mgf(t * self.far_slope())
 
-    def _pooled(self) -> tuple[Array, Severity]:
-        rate, severity = self.book.gross._pooled()
-        return rate, Ramp().times(self._far_slope()).of(severity)
+    def pooled(self) -> tuple[Array, Severity]:
+        rate, severity = self.book.gross.pooled()
+        return rate, Ramp().times(self.far_slope()).of(severity)
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         terms = Terms.of(self.book.contract)
         if self.which == "net":
             top = terms.kept_of_year.top
         else:
             covers = terms.covers if isinstance(self.which, str) else [terms.covers[self.which]]
             top = sum(cover.year.top for cover in covers)
-        return self._backend.asarray(0.0), self._xp.clip(self.book.gross._support()[1], max=top)
+        return self.bound_to.asarray(0.0), self.xp.clip(self.book.gross.support()[1], max=top)
 
 
 def with_claims(model: Model, ramp: Ramp) -> Model:
     """A bound model, with this function of each claim in place of the claim."""
     parts = tuple(
-        c._as(Compound, frequency=c.frequency, severity=ramp.of(c.severity))
-        for c in model._compounds()
+        c.make_bound(Compound, frequency=c.frequency, severity=ramp.of(c.severity))
+        for c in model.compounds()
     )
-    return parts[0] if len(parts) == 1 else model._as(CompoundSum, parts=parts)
+    return parts[0] if len(parts) == 1 else model.make_bound(CompoundSum, parts=parts)

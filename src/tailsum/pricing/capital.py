@@ -137,10 +137,10 @@ def _sums(block: Block, amounts: Array, reaches: Array, unit: float) -> Array:
 
 
 def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tuple[Array, Array]:
-    amounts, size, plain = np.ravel(var.value), len(years), years._on(host)
+    amounts, size, plain = np.ravel(var.value), len(years), years.on(host)
     reaches = np.maximum(np.ravel(var.error), 1e-6 * np.abs(amounts))
-    unit = float(np.abs(plain._support()).max()) or 1.0
-    sums = np.transpose(sum(years._run.map(_sums, amounts, reaches, unit)), (1, 2, 0))
+    unit = float(np.abs(plain.support()).max()) or 1.0
+    sums = np.transpose(sum(years.run.map(_sums, amounts, reaches, unit)), (1, 2, 0))
     count, first, second, third, ties, tied, tied_square, near, close = sums
     typical = close / near
     on_quantile = np.where(ties > 0, tied / ties, typical)
@@ -160,5 +160,5 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
     assert isinstance(years.model, Portfolio)
     errors = errors + tabulation_error(years.model) * np.abs(values)
     errors = np.where(np.isfinite(reaches), errors, math.inf)
-    finite = np.array([[bool(line._has_moment(1))] for line in lines])
+    finite = np.array([[bool(line.has_moment(1))] for line in lines])
     return np.where(finite, values, math.inf), np.where(finite, errors, 0.0)

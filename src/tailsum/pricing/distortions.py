@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +13,18 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import as_levels, brief, finite_number
+from tailsum.core.public import Facade
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Domain, parameter
 from tailsum_backends import Array, host
 
 _FROM_ONE = Domain("1 or more", 1)
+# A user's own function is searched for this many corners, down to this chance. A stretch of it is
+# rough if its fourth difference is more than this share of its height.
+_MOST_CORNERS, _LEAST_CORNER, _ROUGH = 200, 1e-14, 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class Distortion(ABC):
+class Distortion(Facade):
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             if domain := field.metadata.get("domain"):
@@ -31,18 +36,18 @@ class Distortion(ABC):
 
     def __call__(self, s: Any) -> Array:
         with np.errstate(all="ignore"):
-            return self._distort(as_levels(host, "s", s))[()]
+            return self.distort(as_levels(host, "s", s))[()]
 
     @abstractmethod
-    def _distort(self, s: Array) -> Array: ...
+    def distort(self, s: Array) -> Array: ...
 
     @property
-    def _power(self) -> float:
+    def power_at_zero(self) -> float:
         """Near zero, g(s) is like s to this power. Vandewalle and Beirlant call it −β."""
         return 1.0
 
     @property
-    def _corners(self) -> list[float]:
+    def corners(self) -> list[float]:
         return []
 
 
@@ -50,7 +55,7 @@ class Distortion(ABC):
 class Net(Distortion):
     """g(s) = s: the expected loss."""
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return s
 
 
@@ -60,11 +65,11 @@ class ProportionalHazard(Distortion):
 
     alpha: float = parameter(_FROM_ONE)
 
-    def _distort(self, s: Array) -> Array:
-        return s**self._power
+    def distort(self, s: Array) -> Array:
+        return s**self.power_at_zero
 
     @property
-    def _power(self) -> float:
+    def power_at_zero(self) -> float:
         return 1 / self.alpha
 
 
@@ -74,7 +79,7 @@ class DualPower(Distortion):
 
     alpha: float = parameter(_FROM_ONE)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return -np.expm1(self.alpha * np.log1p(-s))
 
 
@@ -84,7 +89,7 @@ class Gini(Distortion):
 
     alpha: float = parameter(PROBABILITY)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return s * (1 + self.alpha * (1 - s))
 
 
@@ -94,7 +99,7 @@ class SquareRoot(Distortion):
 
     alpha: float = parameter(POSITIVE)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return s * (np.sqrt(1 + self.alpha) + 1) / (np.sqrt(1 + self.alpha * s) + 1)
 
 
@@ -104,7 +109,7 @@ class Exponential(Distortion):
 
     alpha: float = parameter(POSITIVE)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return np.expm1(-self.alpha * s) / np.expm1(-self.alpha)
 
 
@@ -114,7 +119,7 @@ class Logarithmic(Distortion):
 
     alpha: float = parameter(POSITIVE)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return np.log1p(self.alpha * s) / np.log1p(self.alpha)
 
 
@@ -124,7 +129,7 @@ class Wang(Distortion):
 
     shift: float = parameter(NONNEGATIVE)
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return special.ndtr(special.ndtri(s) + self.shift)
 
 
@@ -134,11 +139,11 @@ class TVaR(Distortion):
 
     p: float = parameter(Domain("zero or more, and below 1", 0, 1 - 2.0**-53))
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         return np.minimum(s / (1 - self.p), 1.0)
 
     @property
-    def _corners(self) -> list[float]:
+    def corners(self) -> list[float]:
         return [1 - self.p]
 
 
@@ -160,14 +165,36 @@ class _Own(Distortion):
                 return s, round(math.log10(high / low), 5)
         return 0.0, math.inf
 
-    def _distort(self, s: Array) -> Array:
+    def distort(self, s: Array) -> Array:
         least, power = self._trusted()
         value = self._written(np.maximum(s, least))
         return np.where(s < least, value * (s / least) ** power, value)
 
     @property
-    def _power(self) -> float:
+    def power_at_zero(self) -> float:
         return self._trusted()[1]
+
+    @functools.cached_property
+    def corners(self) -> list[float]:
+        """Its jumps and kinks: stretches that stay rough while they are halved again and again."""
+        tail = np.geomspace(max(self._trusted()[0], _LEAST_CORNER), 0.5, 8000)
+        edges = np.append(tail, np.linspace(0.5, 1, 200)[1:])
+        low, width, found = edges[:-1], np.diff(edges), []
+        rough = self._is_rough(low, width)
+        for halvings in range(45):
+            low, width = low[rough][:_MOST_CORNERS], width[rough][:_MOST_CORNERS] / 2
+            # The middle half is there for a corner at the very middle, which neither other has.
+            low, width = low + width * np.array([[0], [0.5], [1]]), np.tile(width, (3, 1))
+            rough = self._is_rough(low, width)
+            if halvings >= 3:
+                found += (low[0] + width[0])[~rough.any(axis=0) | (halvings == 44)].tolist()
+            rough[1] &= ~(rough[0] | rough[2])
+        return found[-_MOST_CORNERS:]
+
+    def _is_rough(self, low: Array, width: Array) -> Array:
+        y = self._written(np.minimum(np.multiply.outer(np.arange(5) / 4, width) + low, 1.0))
+        rounding = 1e-15 + 1e-14 * (y[-1] - y[0]) * low / width  # of its value, and its argument
+        return np.abs(np.diff(y, 4, axis=0)[0]) > _ROUGH * y[-1] + rounding
 
 
 def as_distortion(distortion: Any) -> Distortion:

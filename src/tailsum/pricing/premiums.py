@@ -102,12 +102,12 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
 
 
 def _pricer(risk: Any, rtol: float) -> tuple[Pricer, str]:
-    ramp, risk = Ramp(), Severity._adopt(risk.model if isinstance(risk, Grid) else risk)
+    ramp, risk = Ramp(), Severity.adopt(risk.model if isinstance(risk, Grid) else risk)
     if isinstance(risk, Count):
         risk = Compound(risk, Fixed(1))
     if isinstance(risk, Side):
         check_model(risk.book.gross, "distortion_premium")
-        form = Terms.of(risk.book.contract._on(host)).form(risk.which)
+        form = Terms.of(risk.book.contract.on(host)).form(risk.which)
         if form is None:
             risk = simulate_side(risk, DEFAULT_YEARS)
         else:
@@ -119,27 +119,27 @@ def _pricer(risk: Any, rtol: float) -> tuple[Pricer, str]:
         integrals = Integrals(on_host(risk, "distortion_premium"), rtol)
         return lambda g: integrals.of(_integrand(ramp, g)), "fft"
     if isinstance(risk, Severity):
-        risk._require_single("distortion_premium")
-        return _of_severity(risk._on(host)), "exact"
+        risk.require_single("distortion_premium")
+        return _of_severity(risk.on(host)), "exact"
     raise TypeError(f"risk must be a distribution, a model or a side of one, got {brief(risk)}")
 
 
 def _integrand(ramp: Ramp, g: Distortion) -> areas.Integrand:
-    return areas.Integrand(ramp, g._distort, g._power, g._corners)
+    return areas.Integrand(ramp, g.distort, g.power_at_zero, g.corners)
 
 
 def _of_severity(law: Severity) -> Pricer:
-    law._require_not_negative("distortion_premium")
-    marks = law._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
-    marks = np.concatenate([[0.0], marks, law._atoms()[0]])
+    law.require_not_negative("distortion_premium")
+    marks = law.landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
+    marks = np.concatenate([[0.0], marks, law.atoms()[0]])
     edges = np.minimum(marks[marks >= 0], max(marks[marks < areas.FARTHEST].max(), 0))
-    index, share = float(law._decay().index), max(_FORMULA_ERROR, law._precision)
+    index, share = float(law.decay().index), max(_FORMULA_ERROR, law.precision)
 
     def premium(g: Distortion) -> tuple[float, float]:
         integrand = _integrand(Ramp(), g)
         if integrand.diverges(index):
             return math.inf, 0.0
-        value, error = areas.to_infinity(integrand, law._sf, edges, index)
+        value, error = areas.to_infinity(integrand, law.sf_at, edges, index)
         return value, error + share * value
 
     return premium
@@ -151,21 +151,21 @@ def _of_sample(years: Years) -> Pricer:
         raise ValueError(
             f"distortion_premium needs {_FEWEST_YEARS} years or more, none of them negative"
         )
-    plain, ordered = years._on(host), np.sort(values)
-    rate, law = plain.model._pooled()
+    plain, ordered = years.on(host), np.sort(values)
+    rate, law = plain.model.pooled()
     unit = float(ordered[-1] - ordered[0]) or 1.0
 
     def premium(g: Distortion) -> tuple[float, float]:
-        if _integrand(Ramp(), g).diverges(float(law._decay().index) if rate else 0.0):
+        if _integrand(Ramp(), g).diverges(float(law.decay().index) if rate else 0.0):
             return math.inf, 0.0
-        weights = -np.diff(g._distort(np.linspace(1, 0, size + 1)))
+        weights = -np.diff(g.distort(np.linspace(1, 0, size + 1)))
         # The premium varies as the mean of each year's influence: its steps above the least year,
         # each times the distortion's slope there.
         influence = np.cumsum(np.diff(ordered, prepend=ordered[0]) / unit * weights * size)
         influence -= influence.mean()
         spread = error_of_mean(np.array([np.mean(influence**k) for k in (1, 2, 3)]), size)
         # Years larger than any yet seen are not in the sample, so they are in its error.
-        beyond = unseen_premium(plain, g._distort, g._power)
+        beyond = unseen_premium(plain, g.distort, g.power_at_zero)
         return float(ordered @ weights), float(unit * spread + beyond)
 
     return premium

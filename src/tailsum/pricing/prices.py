@@ -139,7 +139,7 @@ def price(
     chosen, allowed = choose_backend(backend, book), tolerance(rtol)
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=chosen))
     with np.errstate(all="ignore"):
-        gross, terms = book.gross._on(chosen), Terms.of(book.contract._on(chosen))
+        gross, terms = book.gross.on(chosen), Terms.of(book.contract.on(chosen))
         layers = [
             _simulated(cover, sample().layers[i])
             if (form := terms.form(i)) is None
@@ -182,20 +182,20 @@ def _variance(amounts: Amounts, ramp: Ramp) -> Array:
         warn_accuracy(
             f"rtol={amounts.rtol:g} was not met: the variance is {known(value):.6g} ± {error:.2g}"
         )
-    return amounts.model._backend.deliver(amounts.model._backend.asarray(value))
+    return amounts.model.bound_to.deliver(amounts.model.bound_to.asarray(value))
 
 
 def _exact(cover: Cover, gross: Model, form: Form, rtol: float) -> Price:
     amounts, contract, bands = Amounts(total_of(gross, form), rtol), cover.contract, form.year.bands
-    never: Figure = gross._backend.asarray(0.0), 0.0
+    never: Figure = gross.bound_to.asarray(0.0), 0.0
     loss = expected(amounts, form.year)
     attach = amounts.survival(bands[0][0] * (1 + 1e-13)) if bands else never
     # A year that just reaches the top has used it all.
     exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if bands else never
-    income = expected(amounts, contract._income()) if isinstance(contract, XL) else never
+    income = expected(amounts, contract.income()) if isinstance(contract, XL) else never
     _check(amounts.model, form.year, loss, attach, exhaust)
     spread = functools.partial(_variance, amounts, form.year)
-    return _priced(cover, gross._backend, loss, income, attach, exhaust, "fft", spread)
+    return _priced(cover, gross.bound_to, loss, income, attach, exhaust, "fft", spread)
 
 
 def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
@@ -211,7 +211,7 @@ def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
     if ramp.top < math.inf:
         require_order(ramp.top * exhaust, most, fault)
         require_order(least, ramp.top * attach, fault)
-    if ramp.bands and (mean := known(total._cumulant(1))) < math.inf:
+    if ramp.bands and (mean := known(total.cumulant(1))) < math.inf:
         (low, _, slope), *_ = ramp.plain()
         fault = "a layer's loss does not suit the model's exact mean"
         require_order(least, max(band[2] for band in ramp.plain()) * mean, fault)
@@ -220,7 +220,7 @@ def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
 
 
 def _simulated(cover: Cover, years: Years) -> Price:
-    backend, mean = years._bound()._backend, tvar(years, 0.0)
+    backend, mean = years.bound().bound_to, tvar(years, 0.0)
 
     def chance(x: float) -> Figure:
         p = years.sf(x)
@@ -257,7 +257,7 @@ def _priced(
     }
     values = {name: backend.deliver(backend.asarray(value)) for name, (value, _) in figures.items()}
     errors = {name: float(error) for name, (_, error) in figures.items()}
-    return Price(contract._label(), **values, errors=errors, method=method, _variance=variance)
+    return Price(contract.title(), **values, errors=errors, method=method, _variance=variance)
 
 
 def attachment_point(model: Model, years: Any, *, basis: str = "occurrence") -> Array:

@@ -71,13 +71,13 @@ class FarTail:
 
     def _exceeding(self, x: float, others: Array, room: Array) -> Array:
         """The chance that one more claim is the largest and takes the year past x."""
-        xp, severity = self._backend.xp, self.model.severity._on(self._backend)
+        xp, severity = self._backend.xp, self.model.severity.on(self._backend)
         gap = x * (1 + _NEAR) - others
-        return xp.minimum(room, xp.where(gap < 0, 1.0, severity._sf(xp.clip(gap, min=0.0))))
+        return xp.minimum(room, xp.where(gap < 0, 1.0, severity.sf_at(xp.clip(gap, min=0.0))))
 
     def _chance(self, x: float) -> tuple[float, float]:
-        backend, xp, model = self._backend, self._backend.xp, self.model._on(host)
-        if x < 0 or x >= model._support()[1]:
+        backend, xp, model = self._backend, self._backend.xp, self.model.on(host)
+        if x < 0 or x >= model.support()[1]:
             return float(x < 0), 0.0
         size, each = self._others.shape[0], self._exceeding(x, self._others, self._room)
         means = xp.mean(each, axis=0)
@@ -88,8 +88,8 @@ class FarTail:
         moments = 0.0, float(xp.sum(square)) / (size - 1), float(xp.sum(square * shares)) / size
         value = backend.to_numpy(means) @ _WIDTHS
         error = unit * error_of_mean(np.array(moments), size) + self._unseen(x)
-        error += max(_LEAST_ERROR, model._precision) * value
-        rate = float(model.frequency._cumulant(1))
+        error += max(_LEAST_ERROR, model.precision) * value
+        rate = float(model.frequency.cumulant(1))
         # A figure that rests on a handful of years says nothing of its own error.
         return min(rate * value, 1.0), rate * error if error <= value / 2 else math.inf
 
@@ -99,7 +99,7 @@ class FarTail:
         it, the room in such years, and the weight of one year.
         """
         others, room = map(self._backend.to_numpy, (self._others, self._room))
-        claim, found = self.model.severity._on(host)._isf(np.asarray(0.01)), []
+        claim, found = self.model.severity.on(host).isf_at(np.asarray(0.01)), []
         for own in [*range(_NARROW), slice(_NARROW, None)]:
             totals = others[:, own].ravel()
             top = np.argpartition(totals, -_TOP - 1)[-_TOP - 1 :]
@@ -123,11 +123,11 @@ class FarTail:
         return float(-math.log(MISS) * np.linalg.norm(gains * weights))
 
     def _quantile(self, s: float) -> tuple[float, float]:
-        model, chance = self.model._on(host), functools.cache(self._chance)
-        if model._zero_and_positive()[1] <= s:
+        model, chance = self.model.on(host), functools.cache(self._chance)
+        if model.zero_and_positive()[1] <= s:
             return 0.0, 0.0
-        rate, severity = model._pooled()
-        start = severity._isf(np.minimum(s / rate, severity._sf(0 * rate) / 2))
+        rate, severity = model.pooled()
+        start = severity.isf_at(np.minimum(s / rate, severity.sf_at(0 * rate) / 2))
         value = _crossing(lambda x: chance(x)[0] - s, float(start), 1.0)
         if (reach := max(chance(value)[1] / s, _LEAST_ERROR)) == math.inf:
             return value, math.inf

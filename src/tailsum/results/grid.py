@@ -10,7 +10,7 @@ from tailsum.core.values import part, remembered, static
 from tailsum.distributions.distribution import Distribution
 from tailsum.models.compound import Model
 from tailsum_backends import Array, host
-from tailsum_backends.primitives import local_polynomial, lookup, sums_from
+from tailsum_backends.primitives import local_polynomial, sums_from
 
 # A level within rounding error of the top of an atom is on that atom.
 _TIE = 4e-12
@@ -52,14 +52,18 @@ class Grid(Distribution):
     backend: str = static()
     device: str = static()
 
+    @property
+    def noise_floor(self) -> Array:
+        return self._floor
+
     def __repr__(self) -> str:
         layout = f"{self.size:,} points, {self.discretization}" if self.size else "automatic"
         return f"<grid of {self.model!r}, {layout}, {self.backend} on {self.device}>"
 
     def _within(self, inside: Array, asked: Array, name: str, value: Array) -> Array:
-        backend = self._backend
+        backend = self.bound_to
         if backend.is_traced(inside):
-            return self._xp.where(inside, value, math.nan)
+            return self.xp.where(inside, value, math.nan)
         if backend.certainly(inside):
             return value
         if backend.is_traced(asked) or backend.is_traced(self.survival):
@@ -68,45 +72,45 @@ class Grid(Distribution):
         fix = "use a larger step or size" if self.size else "use ts.quantile or ts.tvar"
         raise BeyondGridError(
             f"{name}={first} lies beyond this grid, which ends at {float(self.points[-1]):.6g} "
-            f"and reaches a survival probability of {float(self._reach()):.3g}; {fix}"
+            f"and reaches a survival probability of {float(self.quadrature_reach()):.3g}; {fix}"
         )
 
-    def _reach(self) -> Array:
-        return self._xp.maximum(self.survival[-1], self._floor)
+    def quadrature_reach(self) -> Array:
+        return self.xp.maximum(self.survival[-1], self._floor)
 
     def _for_amounts(self, x: Array, value: Array) -> Array:
         return self._within(
-            (x <= self.points[-1] * (1 + _NEAR)) | (self._reach() == 0), x, "x", value
+            (x <= self.points[-1] * (1 + _NEAR)) | (self.quadrature_reach() == 0), x, "x", value
         )
 
     def _interpolate(self, x: Array, side: str) -> Array:
-        xp, points = self._xp, self.points
+        xp, points = self.xp, self.points
         index = xp.clip(xp.searchsorted(points, x * (1 - _NEAR)), max=points.shape[0] - 1)
-        nearest = self._backend.take(points, index)
+        nearest = self.bound_to.take(points, index)
         at_atom = xp.abs(nearest - x) <= _NEAR * x
-        value = lookup(self._backend, points, self.survival, x, side)
-        exact = lookup(self._backend, points, self.survival, nearest, side)
+        value = self.bound_to.interpolate(points, self.survival, x, side)
+        exact = self.bound_to.interpolate(points, self.survival, nearest, side)
         # At an ordinary point x keeps its own slope, so that the derivative is a density.
-        jumps = exact != lookup(self._backend, points, self.survival, nearest, _OTHER[side])
+        jumps = exact != self.bound_to.interpolate(points, self.survival, nearest, _OTHER[side])
         return self._for_amounts(x, xp.where(at_atom & jumps, exact, value))
 
-    def _sf(self, x: Array) -> Array:
-        backend, value = self._backend, self._interpolate(x, "right")
+    def sf_at(self, x: Array) -> Array:
+        backend, value = self.bound_to, self._interpolate(x, "right")
         if self._points_a_step != 1 or not backend.is_traced(value):
             return value
         smooth = self._smoothly(x, x)
         smooth = backend.constant(value) + (smooth - backend.constant(smooth))
-        return self._xp.where(x > 2 * self.step, smooth, value)
+        return self.xp.where(x > 2 * self.step, smooth, value)
 
-    def _cdf(self, x: Array) -> Array:
-        return 1 - self._sf(x)
+    def cdf_at(self, x: Array) -> Array:
+        return 1 - self.sf_at(x)
 
-    def _pmf(self, x: Array) -> Array:
-        xp, jump = self._xp, self._interpolate(x, "left") - self._sf(x)
+    def pmf_at(self, x: Array) -> Array:
+        xp, jump = self.xp, self._interpolate(x, "left") - self.sf_at(x)
         if self._masses is None:
             return jump
         k = xp.clip(xp.round(x / self.step), max=self._masses.shape[0] - 1.0)
-        exact = self._backend.take(self._masses, xp.astype(k, xp.int64))
+        exact = self.bound_to.take(self._masses, xp.astype(k, xp.int64))
         return xp.where(xp.abs(x - k * self.step) <= _NEAR * x, exact, 0.0)
 
     @remembered
@@ -116,12 +120,12 @@ class Grid(Distribution):
 
     def _lookup(self, at: Array, shift: float, asked: Array, name: str) -> Array:
         """The quantiles whose survival probabilities are −(at + shift)."""
-        backend, xp, (keys,) = self._backend, self._xp, self._keys()
+        backend, xp, (keys,) = self.bound_to, self.xp, self._keys()
         value = self._differentiable(backend.lookup(keys, self.points, at, shift), -(at + shift))
         last = xp.minimum(keys[-1], -self._floor)
         if at.size and backend.certainly((xp.max(at) + shift <= last) & (xp.min(at) + shift > -1)):
             return value
-        low, high = self.model._support()
+        low, high = self.model.support()
         key = at + shift
         value = xp.where(key == 0, high, xp.where(key == -1, low, value))
         return self._within((key <= last) | (key == 0), asked, name, value)
@@ -133,11 +137,11 @@ class Grid(Distribution):
 
     def _smoothly(self, x: Array, near: Array) -> Array:
         table, unit = self.survival[2:], self.step
-        return local_polynomial(self._backend, table, x / unit - 0.5, near / unit - 0.5)
+        return local_polynomial(self.bound_to, table, x / unit - 0.5, near / unit - 0.5)
 
     def _differentiable(self, x: Array, s: Array) -> Array:
         """Quantiles with a true curve's derivatives. Straight pieces would lose its bend."""
-        backend, xp = self._backend, self._xp
+        backend, xp = self.bound_to, self.xp
         if not backend.is_traced(x):
             return x
         if self._points_a_step == 2:
@@ -146,7 +150,9 @@ class Grid(Distribution):
         fixed = backend.constant(x)
         if self._points_a_step == 3:
             reason = "a grid with atoms has no second derivative of its quantile; use ts.quantile"
-            sides = (lookup(backend, self.points, self.survival, fixed, side) for side in _OTHER)
+            sides = (
+                backend.interpolate(self.points, self.survival, fixed, side) for side in _OTHER
+            )
             on_atom = backend.constant(next(sides) - next(sides) > 1e-12) & (fixed > 0)
             return backend.spoil_derivative(backend.refuse_derivative(x, 2, reason), on_atom)
         inside = fixed > 2 * self.step
@@ -154,51 +160,51 @@ class Grid(Distribution):
         root = backend.implicit(lambda y: self._smoothly(y, near) - s, lambda: near, near)
         return xp.where(inside, fixed + (root - near), x)
 
-    def _quantile(self, p: Array) -> Array:
+    def quantile_at(self, p: Array) -> Array:
         return self._lookup(p, -1.0, p, "p")
 
-    def _isf(self, s: Array) -> Array:
+    def isf_at(self, s: Array) -> Array:
         return self._lookup(-s, 0.0, s, "s")
 
-    def _invert(self, level: Level) -> Array:
-        return self._isf(level.above)
+    def invert(self, level: Level) -> Array:
+        return self.isf_at(level.above)
 
     @remembered
     def _areas(self) -> tuple[Array, Array]:
         """The integral of the survival function before each point, and after it."""
-        xp, points, survival = self._xp, self.points, self.survival
+        xp, points, survival = self.xp, self.points, self.survival
         strips = (points[1:] - points[:-1]) * (survival[1:] + survival[:-1]) / 2
         return xp.cumulative_sum(strips, include_initial=True), sums_from(xp, strips)
 
     def _area(self, x: Array, after: bool) -> Array:
-        xp, take = self._xp, self._backend.take
+        xp, take = self.xp, self.bound_to.take
         found = xp.searchsorted(self.points, x, side="right")
         index = xp.clip(found, max=self.points.shape[0] - 1) if after else found - 1
         height = (take(self.survival, index) + self._interpolate(x, "right")) / 2
         strip = height * (take(self.points, index) - x)
         return take(self._areas()[after], index) + (strip if after else -strip)
 
-    def _limited_mean(self, x: Array) -> Array:
+    def limited_mean_at(self, x: Array) -> Array:
         return self._area(x, False)
 
-    def _stop_loss(self, x: Array) -> Array:
+    def stop_loss_at(self, x: Array) -> Array:
         return self._area(x, True) + self._beyond
 
-    def _tvar(self, p: Array) -> Array:
+    def tvar_at(self, p: Array) -> Array:
         # An infinite TVaR needs no quantile, so it is known at levels beyond the grid too.
-        backend, xp, finite = self._backend, self._xp, self._mean < math.inf
+        backend, xp, finite = self.bound_to, self.xp, self._mean < math.inf
         if self._points_a_step == 2 and any(map(backend.is_traced, (self.survival, p))):
             # TVaR is least at the quantile, so a quantile that cannot move costs it no derivative.
             grid, level = backend.constant((self, xp.where(finite, p, 0.0)))
-            x = grid._on(backend)._quantile(level)
-            return xp.where(finite, x + self._stop_loss(x) / (1 - p), math.inf)
-        return xp.where(finite, super()._tvar(xp.where(finite, p, 0.0)), math.inf)
+            x = grid.on(backend).quantile_at(level)
+            return xp.where(finite, x + self.stop_loss_at(x) / (1 - p), math.inf)
+        return xp.where(finite, super().tvar_at(xp.where(finite, p, 0.0)), math.inf)
 
-    def _cumulant(self, order: int) -> Array:
-        return self._mean if order == 1 else self.model._cumulant(order)
+    def cumulant(self, order: int) -> Array:
+        return self._mean if order == 1 else self.model.cumulant(order)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self.model._log_mgf(t)
+    def log_mgf(self, t: Array) -> Array:
+        return self.model.log_mgf(t)
 
 
 _OTHER = {"left": "right", "right": "left"}

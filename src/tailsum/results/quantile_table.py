@@ -30,13 +30,13 @@ class QuantileTable(Grid):
     def __repr__(self) -> str:
         return f"<{len(self):,} quantiles of {self.model!r}, within {self.rtol:g}>"
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         return self._cumulants[order - 1]
 
-    def _error(self, p: Array, value: Array, tvar: bool) -> Array:
+    def error_at(self, p: Array, value: Array, tvar: bool) -> Array:
         """The table's bound, and the larger of the source's errors at the levels on either side."""
         levels, *rows = move(self._doubts, host)
         after = np.searchsorted(levels, move(p, host))
         own = np.concatenate([rows[tvar][:1], rows[tvar], rows[tvar][-1:]])
-        share = self._backend.asarray(self.rtol + np.maximum(own[after], own[after + 1]))
-        return self._xp.where(self._xp.isfinite(value) & (value > 0), share * value, 0.0)
+        share = self.bound_to.asarray(self.rtol + np.maximum(own[after], own[after + 1]))
+        return self.xp.where(self.xp.isfinite(value) & (value > 0), share * value, 0.0)

@@ -6,13 +6,14 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+from tailsum.core.public import Facade, public
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.results.years import Years
 from tailsum_backends import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ReinsuredYears:
+class ReinsuredYears(Facade):
     """Every side of the same years. In each, gross = ceded + net.
 
     Attributes
@@ -33,17 +34,23 @@ class ReinsuredYears:
     _row: Callable[[int], Array]
 
     @property
+    @public
     def reinstatement_premiums(self) -> list[Array]:
         return [self._row(3 + len(self.layers) + i) for i in range(len(self.layers))]
 
     @property
+    @public
     def largest(self) -> Array:
         return self._row(3 + 2 * len(self.layers))
 
     @functools.cached_property
+    @public
     def occurrence(self) -> Empirical:
         """The law of the largest claim. Its `sf` is the occurrence exceedance curve."""
         return Empirical(self.largest)
+
+    def row(self, index: int) -> Array:
+        return self._row(index)
 
     def __len__(self) -> int:
         return len(self.gross)

@@ -17,6 +17,7 @@ import numpy as np
 from tailsum.core.checks import move
 from tailsum.core.cumulants import from_moments
 from tailsum.core.levels import Level
+from tailsum.core.public import public
 from tailsum.core.values import static
 from tailsum.results.years import Replay, Years
 from tailsum_backends import Array, host
@@ -180,56 +181,62 @@ class StreamedYears(Years):
     _order: Order = static()
 
     @property
+    @public
     def values(self) -> Array:
-        return self._run.gather(self._order.row)
+        return self.run.gather(self._order.row)
+
+    @property
+    def row(self) -> int:
+        """Which of its run's figures it is."""
+        return self._order.row
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, not held here>"
 
     def _counted(self, x: Array) -> Array:
-        return sum(self._run.map(_below, self._order.row, move(x, host)))
+        return sum(self.run.map(_below, self._order.row, move(x, host)))
 
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.asarray(self._counted(x)[1] / len(self))
+    def cdf_at(self, x: Array) -> Array:
+        return self.bound_to.asarray(self._counted(x)[1] / len(self))
 
-    def _sf(self, x: Array) -> Array:
-        return self._backend.asarray((len(self) - self._counted(x)[1]) / len(self))
+    def sf_at(self, x: Array) -> Array:
+        return self.bound_to.asarray((len(self) - self._counted(x)[1]) / len(self))
 
-    def _pmf(self, x: Array) -> Array:
+    def pmf_at(self, x: Array) -> Array:
         below, upto, _ = self._counted(x)
-        return self._backend.asarray((upto - below) / len(self))
+        return self.bound_to.asarray((upto - below) / len(self))
 
-    def _limited_mean(self, x: Array) -> Array:
+    def limited_mean_at(self, x: Array) -> Array:
         _, upto, total = self._counted(x)
-        return self._backend.asarray((total + (len(self) - upto) * move(x, host)) / len(self))
+        return self.bound_to.asarray((total + (len(self) - upto) * move(x, host)) / len(self))
 
-    def _stop_loss(self, x: Array) -> Array:
-        unit, moments = self._excess_moments(move(x, host))
-        return self._unless_infinite(1, self._backend.asarray(unit * moments[0]))
+    def stop_loss_at(self, x: Array) -> Array:
+        unit, moments = self.excess_moments(move(x, host))
+        return self.unless_infinite(1, self.bound_to.asarray(unit * moments[0]))
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         _, center, unit = self._order.marks
         value = from_moments(list(self._order.summary.powers[:order] / len(self)))
         value = center + unit * value if order == 1 else np.float64(unit) ** order * value
-        return self._unless_infinite(order, self._backend.asarray(value))
+        return self.unless_infinite(order, self.bound_to.asarray(value))
 
-    def _log_mgf(self, t: Array) -> Array:
-        logs = list(self._run.map(_log_sum, self._order.row, move(t, host)))
-        value = self._backend.asarray(np.logaddexp.reduce(logs) - math.log(len(self)))
-        return self._xp.where(self.model._log_mgf(t) < math.inf, value, math.inf)
+    def log_mgf(self, t: Array) -> Array:
+        logs = list(self.run.map(_log_sum, self._order.row, move(t, host)))
+        value = self.bound_to.asarray(np.logaddexp.reduce(logs) - math.log(len(self)))
+        return self.xp.where(self.model.log_mgf(t) < math.inf, value, math.inf)
 
-    def _quantile(self, p: Array) -> Array:
-        return self._ordered(move(p, host) * (len(self) * (1 - 4 * sys.float_info.epsilon)))
+    def quantile_at(self, p: Array) -> Array:
+        return self.at_ranks(move(p, host) * (len(self) * (1 - 4 * sys.float_info.epsilon)))
 
-    def _invert(self, level: Level) -> Array:
-        return self._ordered(move(level.rank(self._xp, len(self)), host) - 1)
+    def invert(self, level: Level) -> Array:
+        return self.at_ranks(move(level.rank(self.xp, len(self)), host) - 1)
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = map(self._backend.asarray, self._order.summary.ends)
+    def support(self) -> tuple[Array, Array]:
+        low, high = map(self.bound_to.asarray, self._order.summary.ends)
         return low, high
 
-    def _ordered(self, ranks: Array) -> Array:
-        return self._backend.asarray(self._order.at(ranks))
+    def at_ranks(self, ranks: Array) -> Array:
+        return self.bound_to.asarray(self._order.at(ranks))
 
-    def _excess_moments(self, x: Array) -> tuple[Array, Array]:
+    def excess_moments(self, x: Array) -> tuple[Array, Array]:
         return self._order.marks.unit, self._order.excess_moments(x)

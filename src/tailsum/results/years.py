@@ -12,6 +12,7 @@ from scipy import special
 
 from tailsum.core.checks import move
 from tailsum.core.levels import Level
+from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.counts.panjer_class import Binomial
 from tailsum.distributions.distribution import Distribution
@@ -53,7 +54,7 @@ class Years(Distribution):
         Where they were drawn, and whether by the "fused" or the "portable" sampler.
     """
 
-    _on_whole_line: ClassVar[bool] = True
+    on_whole_line: ClassVar[bool] = True
     model: Model | Side | Portfolio = part(Value)
     seed: int = static()
     backend: str = static()
@@ -63,9 +64,11 @@ class Years(Distribution):
 
     @property
     @abstractmethod
+    @public
     def values(self) -> Array: ...
 
     @property
+    @public
     def counts(self) -> Array:
         """Each year's number of claims. They are drawn again at each use, not stored."""
         if isinstance(self.model, Portfolio):
@@ -73,12 +76,17 @@ class Years(Distribution):
         return self._run.gather("counts")
 
     @property
+    @public
     def lines(self) -> dict[str, Array]:
         """Each line of a portfolio in each year. They are drawn again at each use, not stored."""
         if not isinstance(self.model, Portfolio):
             raise TypeError("only the years of a Portfolio have lines; use .values")
         lines = self._run.gather("lines")
-        return {name: lines[i, :] for i, name in enumerate(self.model._names)}
+        return {name: lines[i, :] for i, name in enumerate(self.model.lines)}
+
+    @property
+    def run(self) -> Replay:
+        return self._run
 
     def __len__(self) -> int:
         return self._run.years
@@ -89,44 +97,44 @@ class Years(Distribution):
             f"{self.kernel} kernel, {self.backend} on {self.device}>"
         )
 
-    def _identity(self) -> tuple[Any, ...]:
+    def comparable(self) -> tuple[Any, ...]:
         return Years, self.model, self.seed, len(self), self.backend, self.kernel
 
     @abstractmethod
-    def _ordered(self, ranks: Array) -> Array:
+    def at_ranks(self, ranks: Array) -> Array:
         """The values with these ranks from 0, which are on the host."""
 
     @abstractmethod
-    def _excess_moments(self, x: Array) -> tuple[Array, Array]:
+    def excess_moments(self, x: Array) -> tuple[Array, Array]:
         """For amounts on the host, a unit and the first three moments of max(S − x, 0) in it."""
 
-    def _unless_infinite(self, order: int, value: Array) -> Array:
-        return self._xp.where(self.model._has_moment(order), value, math.inf)
+    def unless_infinite(self, order: int, value: Array) -> Array:
+        return self.xp.where(self.model.has_moment(order), value, math.inf)
 
-    def _tvar(self, p: Array) -> Array:
-        return self._unless_infinite(1, super()._tvar(p))
+    def tvar_at(self, p: Array) -> Array:
+        return self.unless_infinite(1, super().tvar_at(p))
 
-    def _quantile_error(self, p: Array) -> Array:
+    def quantile_error(self, p: Array) -> Array:
         """The farther end of the interval between order statistics, which needs no density."""
-        backend, xp, size = self._backend, self._xp, len(self)
+        backend, xp, size = self.bound_to, self.xp, len(self)
         # The number of years below the true quantile is binomial.
         below, miss = move(p, host), MISS / 2
         low, high = (np.asarray(Binomial(size, x).quantile(miss)) for x in (below, 1 - below))
         ends = []
-        for rank, limit in zip((low, size + 1 - high), self.model._support(), strict=True):
+        for rank, limit in zip((low, size + 1 - high), self.model.support(), strict=True):
             seen = backend.asarray((rank >= 1) & (rank <= size), xp.bool)
-            ends.append(xp.where(seen, self._ordered(np.clip(rank - 1, 0, size - 1)), limit))
-        value = self._quantile(p)
+            ends.append(xp.where(seen, self.at_ranks(np.clip(rank - 1, 0, size - 1)), limit))
+        value = self.quantile_at(p)
         return xp.maximum(value - ends[0], ends[1] - value)
 
-    def _tvar_error(self, p: Array, unseen: Array) -> Array:
+    def tvar_error(self, p: Array, unseen: Array) -> Array:
         """A normal interval for the mean excess, widened for skew and by what is `unseen`."""
-        backend, xp, size = self._backend, self._xp, len(self)
-        unit, moments = self._excess_moments(move(self._quantile(p), host))
+        backend, xp, size = self.bound_to, self.xp, len(self)
+        unit, moments = self.excess_moments(move(self.quantile_at(p), host))
         error = (backend.asarray(unit * error_of_mean(moments, size)) + unseen) / (1 - p)
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > MISS / 2, xp.bool)
-        return xp.where(thin, self._quantile_error(p), error)
+        return xp.where(thin, self.quantile_error(p), error)
 
 
 def error_of_mean(moments: Array, size: int) -> Array:
@@ -146,58 +154,59 @@ class KeptYears(Years):
     _values: Array
 
     @property
+    @public
     def values(self) -> Array:
         return self._values
 
     @property
     def _sample(self) -> Empirical:
-        fields = {"values": self.values, "weights": None, "_bound_to": self._backend}
+        fields = {"values": self.values, "weights": None, "_bound_to": self.bound_to}
         sample: Empirical = self.__dict__.setdefault("_kept", pytrees.rebuild(Empirical, fields))
         return sample
 
-    def _cumulant(self, order: int) -> Array:
-        return self._unless_infinite(order, self._sample._cumulant(order))
+    def cumulant(self, order: int) -> Array:
+        return self.unless_infinite(order, self._sample.cumulant(order))
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self._xp.where(self.model._log_mgf(t) < math.inf, self._sample._log_mgf(t), math.inf)
+    def log_mgf(self, t: Array) -> Array:
+        return self.xp.where(self.model.log_mgf(t) < math.inf, self._sample.log_mgf(t), math.inf)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._sample._cdf(x)
+    def cdf_at(self, x: Array) -> Array:
+        return self._sample.cdf_at(x)
 
-    def _sf(self, x: Array) -> Array:
-        return self._sample._sf(x)
+    def sf_at(self, x: Array) -> Array:
+        return self._sample.sf_at(x)
 
-    def _pmf(self, x: Array) -> Array:
-        return self._sample._pmf(x)
+    def pmf_at(self, x: Array) -> Array:
+        return self._sample.pmf_at(x)
 
-    def _quantile(self, p: Array) -> Array:
-        return self._sample._quantile(p)
+    def quantile_at(self, p: Array) -> Array:
+        return self._sample.quantile_at(p)
 
-    def _invert(self, level: Level) -> Array:
-        return self._sample._invert(level)
+    def invert(self, level: Level) -> Array:
+        return self._sample.invert(level)
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._sample._support()
+    def support(self) -> tuple[Array, Array]:
+        return self._sample.support()
 
-    def _limited_mean(self, x: Array) -> Array:
-        return self._sample._limited_mean(x)
+    def limited_mean_at(self, x: Array) -> Array:
+        return self._sample.limited_mean_at(x)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self._unless_infinite(1, self._sample._stop_loss(x))
+    def stop_loss_at(self, x: Array) -> Array:
+        return self.unless_infinite(1, self._sample.stop_loss_at(x))
 
-    def _ordered(self, ranks: Array) -> Array:
-        index = self._backend.asarray(ranks, self._xp.int64)
-        return self._backend.take(self._sample._sorted()[0], index)
+    def at_ranks(self, ranks: Array) -> Array:
+        index = self.bound_to.asarray(ranks, self.xp.int64)
+        return self.bound_to.take(self._sample.in_order()[0], index)
 
-    def _excess_moments(self, x: Array) -> tuple[Array, Array]:
-        backend, xp, size = self._backend, self._xp, len(self)
+    def excess_moments(self, x: Array) -> tuple[Array, Array]:
+        backend, xp, size = self.bound_to, self.xp, len(self)
         starts, index = np.unique(x, return_inverse=True)
         if not starts.size:
             return 1.0, np.zeros((3, *x.shape))
         # One pass sums each year's excess over the nearest amount below it. Few lengths, as JAX
         # compiles each.
-        top = size - int(self._sample._rank(backend.asarray(starts[0])))
-        tail = self._sample._sorted()[0][max(size - 2 ** top.bit_length(), 0) :]
+        top = size - int(self._sample.rank_of(backend.asarray(starts[0])))
+        tail = self._sample.in_order()[0][max(size - 2 ** top.bit_length(), 0) :]
         placed, unit = (
             backend.asarray(np.append(starts[0], starts)),
             float(tail[-1]) - float(starts[0]),

@@ -41,8 +41,8 @@ class ContinuousMixture(Severity):
     parameter: str = static()
     mixing: Severity = part(Severity)
 
-    def _validate(self) -> None:
-        self._require_single("ContinuousMixture")
+    def validate(self) -> None:
+        self.require_single("ContinuousMixture")
         fields = dataclasses.fields(self.severity)
         domains = {
             f.name: f.metadata["domain"] for f in fields if f.metadata.get("vector") is False
@@ -52,23 +52,23 @@ class ContinuousMixture(Severity):
             (self.mixing, "use Mixture"),
             (self.severity, "put limits outside the mixture"),
         ):
-            if law._atoms()[0].shape[0]:
+            if law.atoms()[0].shape[0]:
                 raise ValueError(f"ContinuousMixture takes no atoms, but {law!r} has some; {fix}")
-        low, high = self.mixing._support()
+        low, high = self.mixing.support()
         rule = f"mixing must keep {self.parameter} {domain.description}, at both ends of its range"
-        require(self._backend, low >= domain.low, low, rule)
-        require(self._backend, high <= domain.high, high, rule)
+        require(self.bound_to, low >= domain.low, low, rule)
+        require(self.bound_to, high <= domain.high, high, rule)
         ends = self._given(self._from_line(self._panel_edges()[0]))
-        ends._validate()
+        ends.validate()
         for law in self._at_ends():
-            law._require_not_negative("ContinuousMixture")
+            law.require_not_negative("ContinuousMixture")
 
     @property
-    def _precision(self) -> float:
+    def precision(self) -> float:
         return 1e-8
 
     def _given(self, value: Array) -> Severity:
-        return self.severity._with(**{self.parameter: value})
+        return self.severity.with_fields(**{self.parameter: value})
 
     @property
     def _logarithmic(self) -> bool:
@@ -78,23 +78,23 @@ class ContinuousMixture(Severity):
     def _from_line(self, v: Array) -> Array:
         """The parameter, from the variable of integration."""
         if self._logarithmic:
-            return self._xp.exp(v)
-        return self._xp.sinh(v) * self._panel_edges()[1]
+            return self.xp.exp(v)
+        return self.xp.sinh(v) * self._panel_edges()[1]
 
     def _to_line(self, value: Array, unit: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         if self._logarithmic:
-            return self._anywhere(lambda value: log_of(xp, value), value, -math.inf, math.inf)
-        return self._anywhere(lambda value: xp.asinh(value / unit), value, -math.inf, math.inf)
+            return self.anywhere(lambda value: log_of(xp, value), value, -math.inf, math.inf)
+        return self.anywhere(lambda value: xp.asinh(value / unit), value, -math.inf, math.inf)
 
     @remembered
     def _panel_edges(self) -> tuple[Array, Array]:
         """The mixing distribution's landmarks on the line, and the unit of a signed parameter."""
-        xp, ndtr = self._xp, self._backend.special.ndtr
-        scores = self._backend.asarray(_MIXING_SCORES)
-        marks = self.mixing._landmarks(Level(ndtr(scores), ndtr(-scores)))
-        middle = self.mixing._invert(
-            Level(*map(self._backend.asarray, ([0.25, 0.75], [0.75, 0.25])))
+        xp, ndtr = self.xp, self.bound_to.special.ndtr
+        scores = self.bound_to.asarray(_MIXING_SCORES)
+        marks = self.mixing.landmarks(Level(ndtr(scores), ndtr(-scores)))
+        middle = self.mixing.invert(
+            Level(*map(self.bound_to.asarray, ([0.25, 0.75], [0.75, 0.25])))
         )
         unit = middle[1] - middle[0]
         line = self._to_line(marks, unit)
@@ -103,11 +103,11 @@ class ContinuousMixture(Severity):
 
     def _crossings(self, x: Array) -> Array:
         """Where x stands at a ladder of levels of the claim: there the integrand turns."""
-        backend, xp, edges = self._backend, self._xp, self._panel_edges()[0]
+        backend, xp, edges = self.bound_to, self.xp, self._panel_edges()[0]
         target = backend.special.ndtr(backend.asarray(-_CLAIM_SCORES[:, None]))
 
         def above(v: Array) -> Array:
-            return self._given(self._from_line(v))._sf(x) > target
+            return self._given(self._from_line(v)).sf_at(x) > target
 
         def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             low, width, step = state
@@ -119,7 +119,7 @@ class ContinuousMixture(Severity):
         return backend.constant(backend.while_loop(lambda s: s[2] < _HALVINGS, halve, state)[0])
 
     def _average(self, quantity: Callable[[Severity, Array], Array], x: Array) -> Array:
-        backend, xp, (marks, unit) = self._backend, self._xp, self._panel_edges()
+        backend, xp, (marks, unit) = self.bound_to, self.xp, self._panel_edges()
         nodes, weights = (
             backend.asarray(a[:, None, None]) for a in ((_NODES + 1) / 2, _WEIGHTS / 2)
         )
@@ -132,10 +132,12 @@ class ContinuousMixture(Severity):
             value = self._from_line(v)
             stretch = value if self._logarithmic else unit * xp.cosh(v)
             chances = xp.where(
-                width > 0, weights * width * stretch * xp.exp(self.mixing._logpdf(value)), 0.0
+                width > 0, weights * width * stretch * xp.exp(self.mixing.logpdf_at(value)), 0.0
             )
             # Each panel gets its exact chance, which mends a density that is singular at an end.
-            cdf, sf = (tail(self._from_line(edges)) for tail in (self.mixing._cdf, self.mixing._sf))
+            cdf, sf = (
+                tail(self._from_line(edges)) for tail in (self.mixing.cdf_at, self.mixing.sf_at)
+            )
             exact = xp.where(sf[:-1, :] < 0.5, sf[:-1, :] - sf[1:, :], cdf[1:, :] - cdf[:-1, :])
             rough = xp.sum(chances, axis=0)
             mended = (exact > 1e-30) & (rough > 0)
@@ -145,16 +147,16 @@ class ContinuousMixture(Severity):
 
         return backend.in_pieces(piece, x, _MOST_AMOUNTS)
 
-    def _cdf(self, x: Array) -> Array:
-        return at_most_one(self._xp, self._average(lambda law, x: law._cdf(x), x))
+    def cdf_at(self, x: Array) -> Array:
+        return at_most_one(self.xp, self._average(lambda law, x: law.cdf_at(x), x))
 
-    def _sf(self, x: Array) -> Array:
-        above = self._average(lambda law, x: law._sf(x), x)
-        return self._xp.where(x <= 0, 1.0, at_most_one(self._xp, above))
+    def sf_at(self, x: Array) -> Array:
+        above = self._average(lambda law, x: law.sf_at(x), x)
+        return self.xp.where(x <= 0, 1.0, at_most_one(self.xp, above))
 
     def _log_average(self, log: Callable[[Severity, Array], Array], x: Array) -> Array:
         """The log of the average of exp(log), even where the average underflows."""
-        backend, xp, unit = self._backend, self._xp, self._panel_edges()[1]
+        backend, xp, unit = self.bound_to, self.xp, self._panel_edges()[1]
         value = self._average(lambda law, x: xp.exp(log(law, x)), x)
         faint = value < _FAINT
 
@@ -162,9 +164,9 @@ class ContinuousMixture(Severity):
             def term(v: Array) -> Array:
                 drawn = self._from_line(v)
                 stretch = v if self._logarithmic else xp.log(unit * xp.cosh(v))
-                return stretch + self.mixing._logpdf(drawn) + log(self._given(drawn), y)
+                return stretch + self.mixing.logpdf_at(drawn) + log(self._given(drawn), y)
 
-            ends = (self._to_line(end, unit) + xp.zeros_like(y) for end in self.mixing._support())
+            ends = (self._to_line(end, unit) + xp.zeros_like(y) for end in self.mixing.support())
             return log_of_peak(backend, term, *(xp.clip(v, -_LINE_END, _LINE_END) for v in ends))
 
         return backend.select(
@@ -173,61 +175,64 @@ class ContinuousMixture(Severity):
             lambda: xp.log(xp.where(faint, 1.0, value)),
         )
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
+    def log_chance(self, x: Array, upper: bool) -> Array:
         def log(x: Array) -> Array:
-            return self._log_average(lambda law, x: law._log_chance(x, upper), x)
+            return self._log_average(lambda law, x: law.log_chance(x, upper), x)
 
-        return self._log_if_positive(x, log, upper)
+        return self.log_if_positive(x, log, upper)
 
-    def _logpdf(self, x: Array) -> Array:
-        return self._log_average(lambda law, x: law._logpdf(x), x)
+    def logpdf_at(self, x: Array) -> Array:
+        return self._log_average(lambda law, x: law.logpdf_at(x), x)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        above = self._average(lambda law, x: law._moment_above(order, x), x)
-        return self._xp.where(self._raw_moment(order) < math.inf, above, math.inf)
+    def moment_above(self, order: int, x: Array) -> Array:
+        above = self._average(lambda law, x: law.moment_above(order, x), x)
+        return self.xp.where(self.raw_moment(order) < math.inf, above, math.inf)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._average(lambda law, x: law._moment_below(order, x), x)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self._average(lambda law, x: law.moment_below(order, x), x)
 
-    def _raw_moment(self, order: int) -> Array:
-        return self.mixing._expect(lambda value: self._given(value)._raw_moment(order) + 0 * value)
+    def raw_moment(self, order: int) -> Array:
+        return self.mixing.expectation(
+            lambda value: self._given(value).raw_moment(order) + 0 * value
+        )
 
-    def _cumulant(self, order: int) -> Array:
-        xp, mean = self._xp, self._raw_moment(1)
+    def cumulant(self, order: int) -> Array:
+        xp, mean = self.xp, self.raw_moment(1)
         if order == 1:
             return mean
         (center,) = cumulants.finite_part(xp, [mean])
 
         def about_center(power: int, value: Array) -> Array:
-            own = [self._given(value)._cumulant(j + 1) + 0 * value for j in range(power)]
+            own = [self._given(value).cumulant(j + 1) + 0 * value for j in range(power)]
             first, *rest = cumulants.finite_part(xp, own)
             moment = cumulants.to_moments([first - center, *rest])[-1]
             return xp.where(xp.isfinite(own[-1]), moment, math.inf)
 
-        about = [self.mixing._expect(functools.partial(about_center, j + 1)) for j in range(order)]
+        about = [
+            self.mixing.expectation(functools.partial(about_center, j + 1)) for j in range(order)
+        ]
         return cumulants.from_any_moments(xp, about)
 
     @property
-    def _reach(self) -> tuple[float, float]:
+    def quadrature_reach(self) -> tuple[float, float]:
         return 30.0, 60.0
 
-    def _decay(self) -> Decay:
+    def decay(self) -> Decay:
         return measured_decay(self, 60.0)
 
     def _at_ends(self) -> list[Severity]:
         least = 1e-300 if self._logarithmic else -math.inf
-        return [self._given(self._xp.clip(end, min=least)) for end in self.mixing._support()]
+        return [self._given(self.xp.clip(end, min=least)) for end in self.mixing.support()]
 
-    def _support(self) -> tuple[Array, Array]:
-        xp = self._xp
+    def support(self) -> tuple[Array, Array]:
+        xp = self.xp
         low, high = (
-            xp.stack(pair)
-            for pair in zip(*(law._support() for law in self._at_ends()), strict=True)
+            xp.stack(pair) for pair in zip(*(law.support() for law in self._at_ends()), strict=True)
         )
         return xp.min(xp.where(low > 1e-290, low, 0.0)), xp.max(
             xp.where(xp.isnan(high), math.inf, high)
         )
 
-    def _kinks(self) -> Array:
-        kinks = self._xp.concat([law._kinks() for law in self._at_ends()])
-        return self._xp.where(self._xp.isnan(kinks), math.inf, kinks)
+    def kinks(self) -> Array:
+        kinks = self.xp.concat([law.kinks() for law in self._at_ends()])
+        return self.xp.where(self.xp.isnan(kinks), math.inf, kinks)

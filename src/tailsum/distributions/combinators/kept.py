@@ -17,16 +17,16 @@ from tailsum_backends import Array
 class Kept(Severity):
     """`Truncated`, where the chance that is kept has its digits. It is bound, and unchecked."""
 
-    _name_in_files: ClassVar[None] = None
+    name_in_files: ClassVar[None] = None
     severity: Severity = part(Severity)
     lower: Array = parameter(REAL, default=None)
     upper: Array = parameter(REAL, default=None)
 
-    def _ends(self) -> tuple[Array, Array]:
-        lower = self._infinity(-1) if self.lower is None else self.lower
-        return lower, self._infinity() if self.upper is None else self.upper
+    def range_ends(self) -> tuple[Array, Array]:
+        lower = self.infinity(-1) if self.lower is None else self.lower
+        return lower, self.infinity() if self.upper is None else self.upper
 
-    def _kept(self) -> Array:
+    def kept_chance(self) -> Array:
         return self._chance()[0]
 
     @remembered
@@ -36,129 +36,152 @@ class Kept(Severity):
     def _within(self, low: Array | None, high: Array | None) -> Array:
         """The severity's chance between two amounts. None stands for no bound."""
         if high is None:
-            return self.severity._sf_anywhere(self._infinity(-1) if low is None else low)
+            return self.severity.sf_anywhere(self.infinity(-1) if low is None else low)
         if low is None:
-            return self.severity._cdf_anywhere(high)
-        return self.severity._between(low, high)
+            return self.severity.cdf_anywhere(high)
+        return self.severity.chance_between(low, high)
 
-    def _between(self, low: Array, high: Array) -> Array:
-        return self.severity._between(self._held(low), self._held(high)) / self._kept()
-
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+    def chance_between(self, low: Array, high: Array) -> Array:
         return (
-            self.severity._moment_between(order, self._held(low), self._held(high)) / self._kept()
+            self.severity.chance_between(self.held_in_range(low), self.held_in_range(high))
+            / self.kept_chance()
         )
 
-    def _held(self, x: Array) -> Array:
-        where, (lower, upper) = self._xp.where, self._ends()
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return (
+            self.severity.moment_between(order, self.held_in_range(low), self.held_in_range(high))
+            / self.kept_chance()
+        )
+
+    def held_in_range(self, x: Array) -> Array:
+        where, (lower, upper) = self.xp.where, self.range_ends()
         return where(x <= lower, lower, where(x >= upper, upper, x))
 
-    def _keeps(self, x: Array) -> Array:
-        lower, upper = self._ends()
+    def keeps(self, x: Array) -> Array:
+        lower, upper = self.range_ends()
         return (x > lower) & (x <= upper)
 
-    def _cdf(self, x: Array) -> Array:
-        below = self._within(self.lower, self._held(x)) / self._kept()
-        return self._backend.select(below > 0.75, lambda: 1 - self._sf(x), lambda: below)
+    def cdf_at(self, x: Array) -> Array:
+        below = self._within(self.lower, self.held_in_range(x)) / self.kept_chance()
+        return self.bound_to.select(below > 0.75, lambda: 1 - self.sf_at(x), lambda: below)
 
-    def _sf(self, x: Array) -> Array:
-        above = self._within(self._held(x), self.upper) / self._kept()
-        return at_most_one(self._xp, above)
+    def sf_at(self, x: Array) -> Array:
+        above = self._within(self.held_in_range(x), self.upper) / self.kept_chance()
+        return at_most_one(self.xp, above)
 
     def _log_within(self, low: Array | None, high: Array | None) -> Array:
         if high is None:
-            return self.severity._log_anywhere(self._infinity(-1) if low is None else low, True)
+            return self.severity.log_anywhere(self.infinity(-1) if low is None else low, True)
         if low is None:
-            return self.severity._log_anywhere(high, False)
-        return self.severity._log_between(low, high)
+            return self.severity.log_anywhere(high, False)
+        return self.severity.log_between(low, high)
 
     @remembered
     def _log_kept(self) -> tuple[Array]:
         return (self._log_within(self.lower, self.upper),)
 
-    def _log_between(self, low: Array, high: Array) -> Array:
-        return self._log_within(self._held(low), self._held(high)) - self._log_kept()[0]
+    def log_between(self, low: Array, high: Array) -> Array:
+        return (
+            self._log_within(self.held_in_range(low), self.held_in_range(high))
+            - self._log_kept()[0]
+        )
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        ends = (self._held(x), self.upper) if upper else (self.lower, self._held(x))
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        ends = (self.held_in_range(x), self.upper) if upper else (self.lower, self.held_in_range(x))
         return self._log_within(*ends) - self._log_kept()[0]
 
-    def _pmf(self, x: Array) -> Array:
-        mass = self.severity._pmf(x)
-        return self._xp.where(self._keeps(x) & (mass > 0), mass / self._kept(), 0.0)
+    def pmf_at(self, x: Array) -> Array:
+        mass = self.severity.pmf_at(x)
+        return self.xp.where(self.keeps(x) & (mass > 0), mass / self.kept_chance(), 0.0)
 
-    def _logpdf(self, x: Array) -> Array:
-        value = self.severity._logpdf(self._held(x)) - self._log_kept()[0]
-        return self._xp.where(self._held(x) == x, value, -math.inf)
+    def logpdf_at(self, x: Array) -> Array:
+        value = self.severity.logpdf_at(self.held_in_range(x)) - self._log_kept()[0]
+        return self.xp.where(self.held_in_range(x) == x, value, -math.inf)
 
-    def _invert(self, level: Level) -> Array:
-        xp, inner, kept, (lower, upper) = self._xp, self.severity, self._kept(), self._ends()
-        before, after = inner._cdf_anywhere(lower), inner._sf_anywhere(upper)
+    def invert(self, level: Level) -> Array:
+        xp, inner, kept, (lower, upper) = (
+            self.xp,
+            self.severity,
+            self.kept_chance(),
+            self.range_ends(),
+        )
+        before, after = inner.cdf_anywhere(lower), inner.sf_anywhere(upper)
         below, above = before + kept * level.below, after + kept * level.above
-        x = inner._invert(level.carried(xp, below, above, kept))
-        low, high = self._support()
+        x = inner.invert(level.carried(xp, below, above, kept))
+        low, high = self.support()
         return xp.where(x < low, low, xp.where(x > high, high, x))
 
     @remembered
-    def _support(self) -> tuple[Array, Array]:
-        xp, inner, (lower, upper) = self._xp, self.severity, self._ends()
-        low, high = map(self._held, inner._support())
-        values, chances = self._atoms()
+    def support(self) -> tuple[Array, Array]:
+        xp, inner, (lower, upper) = self.xp, self.severity, self.range_ends()
+        low, high = map(self.held_in_range, inner.support())
+        values, chances = self.atoms()
         if not values.shape[0]:
             return low, high
         # An end that falls in a gap moves to the nearest atom.
         first = xp.min(xp.where(chances > 0, values, high))
         last = xp.max(xp.where(chances > 0, values, low))
-        below = inner._between(lower, first) - inner._anywhere(inner._pmf, first, 0.0, 0.0)
-        empty_below = below <= 1e-14 * inner._between(lower, first)
+        below = inner.chance_between(lower, first) - inner.anywhere(inner.pmf_at, first, 0.0, 0.0)
+        empty_below = below <= 1e-14 * inner.chance_between(lower, first)
         return xp.where(empty_below, first, low), xp.where(
-            inner._between(last, upper) > 0, high, last
+            inner.chance_between(last, upper) > 0, high, last
         )
 
     @remembered
-    def _decay(self) -> Decay:
-        xp, inner, top = self._xp, self.severity, self._support()[1]
-        cut = inner._support()[1] > self._ends()[1]
-        ending = self._decays(
+    def decay(self) -> Decay:
+        xp, inner, top = self.xp, self.severity, self.support()[1]
+        cut = inner.support()[1] > self.range_ends()[1]
+        ending = self.make_decay(
             xp.where(
-                self._anywhere(self._pmf, top, 0.0, 0.0) > 0, -math.inf, self._backend.asarray(-1.0)
+                self.anywhere(self.pmf_at, top, 0.0, 0.0) > 0,
+                -math.inf,
+                self.bound_to.asarray(-1.0),
             )
         )
-        return Decay(*(xp.where(cut, *pair) for pair in zip(ending, inner._decay(), strict=True)))
+        return Decay(*(xp.where(cut, *pair) for pair in zip(ending, inner.decay(), strict=True)))
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        return self.severity._integral(function, self._held(low), self._held(high)) / self._kept()
-
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self.severity._moment_between(order, self._held(x), self._ends()[1]) / self._kept()
-
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self.severity._moment_between(order, self._ends()[0], self._held(x)) / self._kept()
-
-    def _raw_moment(self, order: int) -> Array:
-        return self.severity._moment_between(order, *self._ends()) / self._kept()
-
-    def _cumulant(self, order: int) -> Array:
-        return self._cumulant_from_raw_if_wide(order)
-
-    @remembered
-    def _atoms(self) -> tuple[Array, Array]:
-        values, chances = self.severity._atoms()
-        return values, self._xp.where(self._keeps(values), chances / self._kept(), 0.0)
-
-    @property
-    def _discrete(self) -> bool:
-        return self.severity._discrete
-
-    def _kinks(self) -> Array:
-        return self._xp.concat(
-            [self._held(self.severity._kinks()), self._xp.stack(self._support())]
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        return (
+            self.severity.integral(function, self.held_in_range(low), self.held_in_range(high))
+            / self.kept_chance()
         )
 
-    def _landmarks(self, level: Level) -> Array:
+    def moment_above(self, order: int, x: Array) -> Array:
+        return (
+            self.severity.moment_between(order, self.held_in_range(x), self.range_ends()[1])
+            / self.kept_chance()
+        )
+
+    def moment_below(self, order: int, x: Array) -> Array:
+        return (
+            self.severity.moment_between(order, self.range_ends()[0], self.held_in_range(x))
+            / self.kept_chance()
+        )
+
+    def raw_moment(self, order: int) -> Array:
+        return self.severity.moment_between(order, *self.range_ends()) / self.kept_chance()
+
+    def cumulant(self, order: int) -> Array:
+        return self.cumulant_from_raw_if_wide(order)
+
+    @remembered
+    def atoms(self) -> tuple[Array, Array]:
+        values, chances = self.severity.atoms()
+        return values, self.xp.where(self.keeps(values), chances / self.kept_chance(), 0.0)
+
+    @property
+    def discrete(self) -> bool:
+        return self.severity.discrete
+
+    def kinks(self) -> Array:
+        return self.xp.concat(
+            [self.held_in_range(self.severity.kinks()), self.xp.stack(self.support())]
+        )
+
+    def landmarks(self, level: Level) -> Array:
         # A range far in the tail lies beyond all the severity's own landmarks.
-        return self._xp.concat(
-            [self._held(self.severity._landmarks(level)), super()._landmarks(level)]
+        return self.xp.concat(
+            [self.held_in_range(self.severity.landmarks(level)), super().landmarks(level)]
         )
 
 
@@ -168,14 +191,14 @@ class KeptInLogs(Kept):
     Tails and density hold wherever the range may be. Where the chance underflows, the rest is NaN.
     """
 
-    def _kept(self) -> Array:
-        return self._xp.where(super()._kept() > FAINT, super()._kept(), math.nan)
+    def kept_chance(self) -> Array:
+        return self.xp.where(super().kept_chance() > FAINT, super().kept_chance(), math.nan)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._xp.exp(self._log_chance(x, False))
+    def cdf_at(self, x: Array) -> Array:
+        return self.xp.exp(self.log_chance(x, False))
 
-    def _sf(self, x: Array) -> Array:
-        return self._xp.exp(self._log_chance(x, True))
+    def sf_at(self, x: Array) -> Array:
+        return self.xp.exp(self.log_chance(x, True))
 
-    def _invert(self, level: Level) -> Array:
-        return super()._invert(level) + 0 * self._kept()
+    def invert(self, level: Level) -> Array:
+        return super().invert(level) + 0 * self.kept_chance()

@@ -14,38 +14,38 @@ from tailsum_backends import Array
 
 
 class Mapped(Severity):
-    """`_forward` of a claim from `_inner`, for a function that never falls."""
+    """`forward` of a claim from `inner_law`, for a function that never falls."""
 
     severity: Severity = part(Severity)
 
     @property
-    def _inner(self) -> Severity:
+    def inner_law(self) -> Severity:
         return self.severity
 
     @abstractmethod
-    def _forward(self, x: Array) -> Array: ...
+    def forward(self, x: Array) -> Array: ...
 
-    def _validate(self) -> None:
-        if not self.severity._batched and self.severity._atoms()[0].shape[0]:
-            self._require_single(type(self).__name__)
+    def validate(self) -> None:
+        if not self.severity.batched and self.severity.atoms()[0].shape[0]:
+            self.require_single(type(self).__name__)
 
     @abstractmethod
-    def _backward(self, y: Array) -> Array:
+    def backward(self, y: Array) -> Array:
         """The largest x that maps to y or less; it may be infinite."""
 
     @abstractmethod
-    def _log_slope(self, x: Array) -> Array: ...
+    def log_slope(self, x: Array) -> Array: ...
 
     @remembered
     def _sorted_atoms(self) -> tuple[Array, Array]:
-        xp, ends = self._xp, self._backend.asarray([-math.inf, math.inf])
-        atoms = xp.sort(self._inner._atoms()[0])
-        images = self._forward(atoms) if atoms.shape[0] else atoms  # parameters may be batches
+        xp, ends = self.xp, self.bound_to.asarray([-math.inf, math.inf])
+        atoms = xp.sort(self.inner_law.atoms()[0])
+        images = self.forward(atoms) if atoms.shape[0] else atoms  # parameters may be batches
         return xp.concat([ends[:1], atoms, ends[1:]]), images
 
-    def _back(self, y: Array) -> Array:
-        """`_backward`, on the right side of every atom despite rounding."""
-        xp, take, x = self._xp, self._backend.take, self._backward(y)
+    def preimage(self, y: Array) -> Array:
+        """`backward`, on the right side of every atom despite rounding."""
+        xp, take, x = self.xp, self.bound_to.take, self.backward(y)
         atoms, images = self._sorted_atoms()
         if not images.shape[0]:
             return x
@@ -54,71 +54,71 @@ class Mapped(Severity):
         short = following - (xp.abs(following) * sys.float_info.epsilon + 1e-300)
         return xp.where(x < last, last, xp.where((x >= following) & (x < math.inf), short, x))
 
-    def _cdf(self, x: Array) -> Array:
-        return self._inner._cdf_anywhere(self._back(x))
+    def cdf_at(self, x: Array) -> Array:
+        return self.inner_law.cdf_anywhere(self.preimage(x))
 
-    def _sf(self, x: Array) -> Array:
-        return self._inner._sf_anywhere(self._back(x))
+    def sf_at(self, x: Array) -> Array:
+        return self.inner_law.sf_anywhere(self.preimage(x))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._inner._log_anywhere(self._back(x), upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self.inner_law.log_anywhere(self.preimage(x), upper)
 
-    def _pmf(self, x: Array) -> Array:
-        xp, (atoms, images) = self._xp, self._sorted_atoms()
+    def pmf_at(self, x: Array) -> Array:
+        xp, (atoms, images) = self.xp, self._sorted_atoms()
         if not images.shape[0]:
-            return super()._pmf(x)
-        last = self._backend.take(atoms, xp.searchsorted(images, x, side="right"))
-        mass = self._inner._anywhere(self._inner._pmf, last, 0.0, 0.0)
-        return xp.where(self._forward(last) == x, mass, 0.0)
+            return super().pmf_at(x)
+        last = self.bound_to.take(atoms, xp.searchsorted(images, x, side="right"))
+        mass = self.inner_law.anywhere(self.inner_law.pmf_at, last, 0.0, 0.0)
+        return xp.where(self.forward(last) == x, mass, 0.0)
 
-    def _logpdf(self, x: Array) -> Array:
+    def logpdf_at(self, x: Array) -> Array:
         def density(x: Array) -> Array:
-            return self._inner._logpdf(x) - self._log_slope(x)
+            return self.inner_law.logpdf_at(x) - self.log_slope(x)
 
-        at = self._backward(x)
-        value = self._anywhere(density, at, -math.inf, -math.inf)
+        at = self.backward(x)
+        value = self.anywhere(density, at, -math.inf, -math.inf)
         # At zero, a power's slope and the density may both vanish. One point has no mass.
-        return self._xp.where(self._xp.isnan(value) & (at == 0), -math.inf, value)
+        return self.xp.where(self.xp.isnan(value) & (at == 0), -math.inf, value)
 
-    def _invert(self, level: Level) -> Array:
-        return self._forward(self._inner._invert(level))
+    def invert(self, level: Level) -> Array:
+        return self.forward(self.inner_law.invert(level))
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = self._inner._support()
-        return self._forward(low), self._forward(high)
+    def support(self) -> tuple[Array, Array]:
+        low, high = self.inner_law.support()
+        return self.forward(low), self.forward(high)
 
-    def _back_anywhere(self, y: Array) -> Array:
-        return self._anywhere(self._back, y, -math.inf, math.inf)
+    def preimage_anywhere(self, y: Array) -> Array:
+        return self.anywhere(self.preimage, y, -math.inf, math.inf)
 
-    def _between(self, low: Array, high: Array) -> Array:
-        return self._inner._between(self._back_anywhere(low), self._back_anywhere(high))
-
-    def _log_between(self, low: Array, high: Array) -> Array:
-        return self._inner._log_between(self._back_anywhere(low), self._back_anywhere(high))
-
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        value = self._integral(lambda x: x**order, low, high)
-        return self._xp.where(
-            (low < high) & (high == math.inf), self._if_moment(order, value), value
+    def chance_between(self, low: Array, high: Array) -> Array:
+        return self.inner_law.chance_between(
+            self.preimage_anywhere(low), self.preimage_anywhere(high)
         )
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        ends = map(self._back_anywhere, (low, high))
-        return self._inner._integral(lambda x: function(self._forward(x)), *ends)
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.inner_law.log_between(self.preimage_anywhere(low), self.preimage_anywhere(high))
 
-    def _atoms(self) -> tuple[Array, Array]:
-        values, chances = self._inner._atoms()
-        return self._forward(values), chances
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        value = self.integral(lambda x: x**order, low, high)
+        return self.xp.where((low < high) & (high == math.inf), self.if_moment(order, value), value)
+
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        ends = map(self.preimage_anywhere, (low, high))
+        return self.inner_law.integral(lambda x: function(self.forward(x)), *ends)
+
+    def atoms(self) -> tuple[Array, Array]:
+        values, chances = self.inner_law.atoms()
+        return self.forward(values), chances
 
     @property
-    def _discrete(self) -> bool:
-        return self.severity._discrete
+    def discrete(self) -> bool:
+        return self.severity.discrete
 
-    def _kinks(self) -> Array:
-        return self._forward(self._inner._kinks())
+    def kinks(self) -> Array:
+        return self.forward(self.inner_law.kinks())
 
-    def _landmarks(self, level: Level) -> Array:
-        return self._xp.concat([self._kinks(), self._forward(self._inner._landmarks(level))])
+    def landmarks(self, level: Level) -> Array:
+        return self.xp.concat([self.kinks(), self.forward(self.inner_law.landmarks(level))])
 
 
 class Scaled(Mapped):
@@ -126,46 +126,46 @@ class Scaled(Mapped):
 
     factor: Array = parameter(POSITIVE)
 
-    def _forward(self, x: Array) -> Array:
-        return self._anywhere(lambda x: x * self.factor, x, -math.inf, math.inf)
+    def forward(self, x: Array) -> Array:
+        return self.anywhere(lambda x: x * self.factor, x, -math.inf, math.inf)
 
-    def _backward(self, y: Array) -> Array:
+    def backward(self, y: Array) -> Array:
         return y / self.factor
 
-    def _log_slope(self, x: Array) -> Array:
-        return self._xp.log(self.factor)
+    def log_slope(self, x: Array) -> Array:
+        return self.xp.log(self.factor)
 
-    def _decay(self) -> Decay:
-        inner = self.severity._decay()
+    def decay(self) -> Decay:
+        inner = self.severity.decay()
         return inner._replace(scale=inner.scale * self.factor)
 
     def _times(self, order: int, value: Array) -> Array:
-        return self._anywhere(lambda value: self.factor**order * value, value, -math.inf, math.inf)
+        return self.anywhere(lambda value: self.factor**order * value, value, -math.inf, math.inf)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._times(order, self.severity._moment_above(order, self._back(x)))
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self._times(order, self.severity.moment_above(order, self.preimage(x)))
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._times(order, self.severity._moment_below(order, self._back(x)))
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self._times(order, self.severity.moment_below(order, self.preimage(x)))
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        ends = map(self._back_anywhere, (low, high))
-        return self._times(order, self.severity._moment_between(order, *ends))
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        ends = map(self.preimage_anywhere, (low, high))
+        return self._times(order, self.severity.moment_between(order, *ends))
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self._times(1, self.severity._stop_loss(self._backward(x)))
+    def stop_loss_at(self, x: Array) -> Array:
+        return self._times(1, self.severity.stop_loss_at(self.backward(x)))
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._times(order, self.severity._raw_moment(order))
+    def raw_moment(self, order: int) -> Array:
+        return self._times(order, self.severity.raw_moment(order))
 
-    def _cumulant(self, order: int) -> Array:
-        return self._times(order, self.severity._cumulant(order))
+    def cumulant(self, order: int) -> Array:
+        return self._times(order, self.severity.cumulant(order))
 
-    def _standardized(self, order: int) -> Array:
-        return self.severity._standardized(order) + 0 * self.factor
+    def standardized(self, order: int) -> Array:
+        return self.severity.standardized(order) + 0 * self.factor
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self.severity._log_mgf(t * self.factor)
+    def log_mgf(self, t: Array) -> Array:
+        return self.severity.log_mgf(t * self.factor)
 
 
 class Shifted(Mapped):
@@ -173,71 +173,71 @@ class Shifted(Mapped):
 
     amount: Array = parameter(REAL)
 
-    def _forward(self, x: Array) -> Array:
+    def forward(self, x: Array) -> Array:
         return x + self.amount
 
-    def _backward(self, y: Array) -> Array:
+    def backward(self, y: Array) -> Array:
         return y - self.amount
 
-    def _log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: Array) -> Array:
         return 0.0
 
-    def _decay(self) -> Decay:
-        return self.severity._decay()
+    def decay(self) -> Decay:
+        return self.severity.decay()
 
-    def _moment_above(self, order: int, x: Array) -> Array:
+    def moment_above(self, order: int, x: Array) -> Array:
         if order > 1:
-            return super()._moment_above(order, x)
-        return self.severity._moment_above(1, self._back(x)) + self.amount * self._sf(x)
+            return super().moment_above(order, x)
+        return self.severity.moment_above(1, self.preimage(x)) + self.amount * self.sf_at(x)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
+    def moment_below(self, order: int, x: Array) -> Array:
         if order > 1:
-            return super()._moment_below(order, x)
-        return self.severity._moment_below(1, self._back(x)) + self.amount * self._cdf(x)
+            return super().moment_below(order, x)
+        return self.severity.moment_below(1, self.preimage(x)) + self.amount * self.cdf_at(x)
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
         if order > 1:
-            return super()._moment_between(order, low, high)
-        ends = map(self._back_anywhere, (low, high))
-        return self.severity._moment_between(1, *ends) + self.amount * self._between(low, high)
+            return super().moment_between(order, low, high)
+        ends = map(self.preimage_anywhere, (low, high))
+        return self.severity.moment_between(1, *ends) + self.amount * self.chance_between(low, high)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self.severity._stop_loss(self._backward(x))
+    def stop_loss_at(self, x: Array) -> Array:
+        return self.severity.stop_loss_at(self.backward(x))
 
-    def _raw_moment(self, order: int) -> Array:
-        moments = [1.0, *(self.severity._raw_moment(j + 1) for j in range(order))]
+    def raw_moment(self, order: int) -> Array:
+        moments = [1.0, *(self.severity.raw_moment(j + 1) for j in range(order))]
         terms = (
             math.comb(order, j) * m * self.amount ** (order - j) for j, m in enumerate(moments)
         )
-        return self._xp.where(moments[-1] < math.inf, sum(terms), math.inf)
+        return self.xp.where(moments[-1] < math.inf, sum(terms), math.inf)
 
-    def _cumulant(self, order: int) -> Array:
-        return self.severity._cumulant(order) + (self.amount if order == 1 else 0 * self.amount)
+    def cumulant(self, order: int) -> Array:
+        return self.severity.cumulant(order) + (self.amount if order == 1 else 0 * self.amount)
 
-    def _log_mgf(self, t: Array) -> Array:
-        return self.severity._log_mgf(t) + t * self.amount
+    def log_mgf(self, t: Array) -> Array:
+        return self.severity.log_mgf(t) + t * self.amount
 
 
 class Exponentiated(Mapped):
     """Claims exp(X), for X from `severity`, which may be negative."""
 
-    def _forward(self, x: Array) -> Array:
-        return self._xp.exp(x)
+    def forward(self, x: Array) -> Array:
+        return self.xp.exp(x)
 
-    def _backward(self, y: Array) -> Array:
-        xp = self._xp
+    def backward(self, y: Array) -> Array:
+        xp = self.xp
         return xp.where(y > 0, xp.log(xp.where(y > 0, y, 1.0)), -math.inf)
 
-    def _log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: Array) -> Array:
         return x
 
-    def _decay(self) -> Decay:
-        where, (index, shape, scale) = self._xp.where, self.severity._decay()
+    def decay(self) -> Decay:
+        where, (index, shape, scale) = self.xp.where, self.severity.decay()
         heavy = where(shape > 1, 0.0, where(shape == 1, scale, math.inf))
-        return self._decays(where(index < 0, index, heavy))
+        return self.make_decay(where(index < 0, index, heavy))
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._xp.exp(self.severity._log_mgf(self._backend.asarray(float(order))))
+    def raw_moment(self, order: int) -> Array:
+        return self.xp.exp(self.severity.log_mgf(self.bound_to.asarray(float(order))))
 
-    def _cumulant(self, order: int) -> Array:
-        return self._cumulant_from_raw_if_wide(order)
+    def cumulant(self, order: int) -> Array:
+        return self.cumulant_from_raw_if_wide(order)

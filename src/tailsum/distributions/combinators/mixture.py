@@ -44,96 +44,96 @@ class Mixture(Severity):
         pair_components(self)
         super().__post_init__()
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         check_weights(self, self.weights, len(self.components))
 
     def _pairs(self) -> list[tuple[Array, Severity]]:
-        weights = self.weights / self._xp.sum(self.weights)
+        weights = self.weights / self.xp.sum(self.weights)
         return [(weights[i], component) for i, component in enumerate(self.components)]
 
     def _average(self, quantity: Callable[[Severity], Array]) -> Array:
         def term(weight: Array, component: Severity) -> Array:
             value = quantity(component)
             # An infinite moment with no weight counts for nothing.
-            if not self._backend.certainly(weight > 0):
-                value = self._xp.where((weight > 0) | self._xp.isfinite(value), value, 0.0)
+            if not self.bound_to.certainly(weight > 0):
+                value = self.xp.where((weight > 0) | self.xp.isfinite(value), value, 0.0)
             return weight * value
 
         return pairwise_sum(term(*pair) for pair in self._pairs())
 
-    def _cdf(self, x: Array) -> Array:
-        below = self._average(lambda component: component._cdf(x))
-        return self._backend.select(below > 0.75, lambda: 1 - self._sf(x), lambda: below)
+    def cdf_at(self, x: Array) -> Array:
+        below = self._average(lambda component: component.cdf_at(x))
+        return self.bound_to.select(below > 0.75, lambda: 1 - self.sf_at(x), lambda: below)
 
-    def _sf(self, x: Array) -> Array:
-        return at_most_one(self._xp, self._average(lambda component: component._sf(x)))
+    def sf_at(self, x: Array) -> Array:
+        return at_most_one(self.xp, self._average(lambda component: component.sf_at(x)))
 
     def _log_average(self, log: Callable[[Severity], Array]) -> Array:
-        xp = self._xp
+        xp = self.xp
         terms = (log_of(xp, weight) + log(component) for weight, component in self._pairs())
         return functools.reduce(functools.partial(log_add, xp), terms)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._log_average(lambda component: component._log_chance(x, upper))
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self._log_average(lambda component: component.log_chance(x, upper))
 
-    def _between(self, low: Array, high: Array) -> Array:
-        return self._average(lambda component: component._between(low, high))
+    def chance_between(self, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component.chance_between(low, high))
 
-    def _log_between(self, low: Array, high: Array) -> Array:
-        return self._log_average(lambda component: component._log_between(low, high))
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self._log_average(lambda component: component.log_between(low, high))
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        return self._average(lambda component: component._moment_between(order, low, high))
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component.moment_between(order, low, high))
 
-    def _pmf(self, x: Array) -> Array:
-        return self._average(lambda component: component._pmf(x))
+    def pmf_at(self, x: Array) -> Array:
+        return self._average(lambda component: component.pmf_at(x))
 
-    def _logpdf(self, x: Array) -> Array:
-        return self._log_average(lambda component: component._logpdf(x))
+    def logpdf_at(self, x: Array) -> Array:
+        return self._log_average(lambda component: component.logpdf_at(x))
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._average(lambda component: component._moment_above(order, x))
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self._average(lambda component: component.moment_above(order, x))
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._average(lambda component: component._moment_below(order, x))
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self._average(lambda component: component.moment_below(order, x))
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self._average(lambda component: component._stop_loss(x))
+    def stop_loss_at(self, x: Array) -> Array:
+        return self._average(lambda component: component.stop_loss_at(x))
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._average(lambda component: component._raw_moment(order))
+    def raw_moment(self, order: int) -> Array:
+        return self._average(lambda component: component.raw_moment(order))
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        return self._average(lambda component: component._integral(function, low, high))
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        return self._average(lambda component: component.integral(function, low, high))
 
-    def _cumulant(self, order: int) -> Array:
-        each = [[c._cumulant(j + 1) for j in range(order)] for c in self.components]
-        return cumulants.of_mixture(self._xp, [weight for weight, _ in self._pairs()], each)
+    def cumulant(self, order: int) -> Array:
+        each = [[c.cumulant(j + 1) for j in range(order)] for c in self.components]
+        return cumulants.of_mixture(self.xp, [weight for weight, _ in self._pairs()], each)
 
-    def _log_mgf(self, t: Array) -> Array:
-        xp = self._xp
-        change = self._average(lambda component: xp.expm1(component._log_mgf(t)))
-        whole = self._average(lambda component: xp.exp(component._log_mgf(t)))
+    def log_mgf(self, t: Array) -> Array:
+        xp = self.xp
+        change = self._average(lambda component: xp.expm1(component.log_mgf(t)))
+        whole = self._average(lambda component: xp.exp(component.log_mgf(t)))
         return xp.where(change > -0.5, xp.log1p(change), xp.log(whole))
 
     @remembered
-    def _decay(self) -> Decay:
+    def decay(self) -> Decay:
         """That of the heaviest component among those that reach the top."""
-        xp, top, best = self._xp, self._support()[1], self._decays(-math.inf, math.inf, 0.0)
+        xp, top, best = self.xp, self.support()[1], self.make_decay(-math.inf, math.inf, 0.0)
         for weight, component in self._pairs():
-            own = component._decay()
+            own = component.decay()
             wider = (own.shape < best.shape) | (
                 (own.shape == best.shape) & (own.scale > best.scale)
             )
             heavier = (own.index > best.index) | ((own.index == best.index) & wider)
-            heavier = heavier & (weight > 0) & (component._support()[1] == top)
+            heavier = heavier & (weight > 0) & (component.support()[1] == top)
             best = Decay(*(xp.where(heavier, *pair) for pair in zip(own, best, strict=True)))
         return best._replace(
-            index=xp.where(self._anywhere(self._pmf, top, 0.0, 0.0) > 0, -math.inf, best.index)
+            index=xp.where(self.anywhere(self.pmf_at, top, 0.0, 0.0) > 0, -math.inf, best.index)
         )
 
     def _extremes(self, ends: Callable[[Severity], tuple[Array, Array]]) -> tuple[Array, Array]:
-        xp, low, high = self._xp, self._infinity(), self._infinity(-1)
+        xp, low, high = self.xp, self.infinity(), self.infinity(-1)
         for weight, component in self._pairs():
             first, last = ends(component)
             low = xp.minimum(low, xp.where(weight > 0, first, math.inf))
@@ -141,28 +141,28 @@ class Mixture(Severity):
         return low, high
 
     @remembered
-    def _support(self) -> tuple[Array, Array]:
-        return self._extremes(lambda component: component._support())
+    def support(self) -> tuple[Array, Array]:
+        return self._extremes(lambda component: component.support())
 
     @remembered
     def _steps(self) -> tuple[Array, Array, Array, Array]:
         """Atoms and kinks in order, ending in infinity, with cdf, sf and mass at each."""
-        xp, backend = self._xp, self._backend
-        points = xp.concat([self._atoms()[0], self._kinks(), backend.asarray([math.inf])])
+        xp, backend = self.xp, self.bound_to
+        points = xp.concat([self.atoms()[0], self.kinks(), backend.asarray([math.inf])])
         points = xp.sort(xp.where(points > -math.inf, points, math.inf))
         if not backend.is_traced(points):  # each component is evaluated at each point
             points = xp.sort(xp.unique_values(points))
         finite = points < math.inf
         x = xp.where(finite, points, 0.0)
         law: Severity = self
-        if self._discrete:
-            values, chances = self._atoms()
-            law = self._as(Empirical, values=values, weights=chances)
-        cdf, sf = xp.where(finite, law._cdf(x), 1.0), xp.where(finite, law._sf(x), 0.0)
-        return points, cdf, sf, xp.where(finite, law._pmf(x), 0.0)
+        if self.discrete:
+            values, chances = self.atoms()
+            law = self.make_bound(Empirical, values=values, weights=chances)
+        cdf, sf = xp.where(finite, law.cdf_at(x), 1.0), xp.where(finite, law.sf_at(x), 0.0)
+        return points, cdf, sf, xp.where(finite, law.pmf_at(x), 0.0)
 
-    def _invert(self, level: Level) -> Array:
-        backend, xp = self._backend, self._xp
+    def invert(self, level: Level) -> Array:
+        backend, xp = self.bound_to, self.xp
         # Atoms and the edges of gaps are looked up, so that they are exact.
         steps = self._steps()
         index = level.first_reached(xp, steps[1], steps[2])
@@ -173,38 +173,38 @@ class Mixture(Severity):
             sf + mass >= level.above - level.above_slack,
             cdf - mass <= level.below + level.below_slack,
         )
-        on_step = (on_step | self._discrete) & (point < math.inf)
+        on_step = (on_step | self.discrete) & (point < math.inf)
 
         def solve() -> Array:
-            low, high = self._bracket(level)
+            low, high = self.bracket(level)
             before = backend.take(steps[0], xp.clip(index - 1, min=0))
             low = xp.where(index > 0, xp.maximum(low, before), low)
-            return self._solve(level, low, xp.minimum(high, point), on_step)
+            return self.solve_between(level, low, xp.minimum(high, point), on_step)
 
         return backend.select(on_step, lambda: point, solve)
 
-    def _bracket(self, level: Level) -> tuple[Array, Array]:
-        found = self._ladder_bracket(level)
-        return found or self._extremes(lambda component: (component._invert(level),) * 2)
+    def bracket(self, level: Level) -> tuple[Array, Array]:
+        found = self.ladder_bracket(level)
+        return found or self._extremes(lambda component: (component.invert(level),) * 2)
 
-    def _atoms(self) -> tuple[Array, Array]:
-        atoms = [(weight, *component._atoms()) for weight, component in self._pairs()]
+    def atoms(self) -> tuple[Array, Array]:
+        atoms = [(weight, *component.atoms()) for weight, component in self._pairs()]
         chances = [weight * chances for weight, _, chances in atoms]
-        return self._xp.concat([values for _, values, _ in atoms]), self._xp.concat(chances)
+        return self.xp.concat([values for _, values, _ in atoms]), self.xp.concat(chances)
 
     @property
-    def _discrete(self) -> bool:
-        return all(component._discrete for component in self.components)
+    def discrete(self) -> bool:
+        return all(component.discrete for component in self.components)
 
-    def _kinks(self) -> Array:
-        return self._xp.concat([component._kinks() for component in self.components])
+    def kinks(self) -> Array:
+        return self.xp.concat([component.kinks() for component in self.components])
 
-    def _landmarks(self, level: Level) -> Array:
-        backend, each = self._backend, [part._landmarks(level) for part in self.components]
+    def landmarks(self, level: Level) -> Array:
+        backend, each = self.bound_to, [part.landmarks(level) for part in self.components]
         if len(each) <= _FEW_COMPONENTS or any(map(backend.is_traced, each)):
-            return self._xp.concat(each)
+            return self.xp.concat(each)
         # Every component is evaluated at every mark, so only as many are kept as will do.
-        kinks = backend.to_numpy(self._xp.concat([self._kinks(), self._atoms()[0]]))
+        kinks = backend.to_numpy(self.xp.concat([self.kinks(), self.atoms()[0]]))
         shared = _shared_marks(list(map(backend.to_numpy, each)))
         return backend.asarray(np.unique(np.append(shared, kinks)))
 

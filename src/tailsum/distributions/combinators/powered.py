@@ -25,7 +25,7 @@ class Powered(Delegate):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        bound = self._bound()
+        bound = self.bound()
         try:
             self.__dict__["_negative"] = bool(bound.exponent < 0)
         except TypeError:
@@ -34,20 +34,20 @@ class Powered(Delegate):
             ) from None
         self.__dict__.pop("_copies", None)
 
-    def _validate(self) -> None:
-        self._require_single("Powered")
-        self.severity._require_not_negative("Powered")
-        require(self._backend, self.exponent != 0, self.exponent, "exponent must not be 0")
-        usable = (self.exponent > 0) | (self.severity._cdf(0 * self.exponent) == 0)
+    def validate(self) -> None:
+        self.require_single("Powered")
+        self.severity.require_not_negative("Powered")
+        require(self.bound_to, self.exponent != 0, self.exponent, "exponent must not be 0")
+        usable = (self.exponent > 0) | (self.severity.cdf_at(0 * self.exponent) == 0)
         require(
-            self._backend, usable, self.exponent, "exponent must be positive if a claim can be 0"
+            self.bound_to, usable, self.exponent, "exponent must be positive if a claim can be 0"
         )
 
-    def _law(self) -> Severity:
+    def as_law(self) -> Severity:
         if not self._negative:
-            return self._as(_Rising, severity=self.severity, exponent=self.exponent)
-        flipped = self._as(_Reciprocal, severity=self.severity)
-        return self._as(_Rising, severity=flipped, exponent=-self.exponent)
+            return self.make_bound(_Rising, severity=self.severity, exponent=self.exponent)
+        flipped = self.make_bound(_Reciprocal, severity=self.severity)
+        return self.make_bound(_Rising, severity=flipped, exponent=-self.exponent)
 
 
 class _Rising(Mapped):
@@ -56,22 +56,22 @@ class _Rising(Mapped):
     exponent: Array = parameter(POSITIVE)
 
     def _power(self, x: Array, exponent: Array, at_most_zero: Array) -> Array:
-        xp, usable = self._xp, (x > 0) & (x < math.inf)
+        xp, usable = self.xp, (x > 0) & (x < math.inf)
         ends = xp.where(x > 0, x, at_most_zero)
         return xp.where(usable, xp.where(usable, x, 1.0) ** exponent, ends)
 
-    def _forward(self, x: Array) -> Array:
+    def forward(self, x: Array) -> Array:
         return self._power(x, self.exponent, 0.0)
 
-    def _backward(self, y: Array) -> Array:
-        return self._power(y, 1 / self.exponent, self._xp.where(y < 0, -math.inf, 0 * y))
+    def backward(self, y: Array) -> Array:
+        return self._power(y, 1 / self.exponent, self.xp.where(y < 0, -math.inf, 0 * y))
 
-    def _log_slope(self, x: Array) -> Array:
-        return self._xp.log(self.exponent) + self._backend.special.xlogy(self.exponent - 1, x)
+    def log_slope(self, x: Array) -> Array:
+        return self.xp.log(self.exponent) + self.bound_to.special.xlogy(self.exponent - 1, x)
 
-    def _decay(self) -> Decay:
-        index, shape, scale = self.severity._decay()
-        index = self._xp.where(index > 0, index * self.exponent, index)
+    def decay(self) -> Decay:
+        index, shape, scale = self.severity.decay()
+        index = self.xp.where(index > 0, index * self.exponent, index)
         return Decay(index, shape / self.exponent, scale**self.exponent)
 
 
@@ -81,19 +81,19 @@ class _Reciprocal(Severity):
     severity: Severity = part(Severity)
 
     def _flip(self, x: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         return xp.where(x > 0, 1 / xp.where(x > 0, x, 1.0), math.inf)
 
     @remembered
     def _sorted_atoms(self) -> tuple[Array, Array]:
-        atoms = self._xp.flip(self._xp.sort(self.severity._atoms()[0]))
-        return self._xp.concat(
-            [self._infinity()[None], atoms, self._infinity(-1)[None]]
-        ), self._flip(atoms)
+        atoms = self.xp.flip(self.xp.sort(self.severity.atoms()[0]))
+        return self.xp.concat([self.infinity()[None], atoms, self.infinity(-1)[None]]), self._flip(
+            atoms
+        )
 
-    def _back(self, y: Array) -> Array:
+    def preimage(self, y: Array) -> Array:
         """An x such that claims above it are those that map to y or less."""
-        xp, take, x = self._xp, self._backend.take, self._flip(y)
+        xp, take, x = self.xp, self.bound_to.take, self._flip(y)
         atoms, images = self._sorted_atoms()
         if not images.shape[0]:
             return x
@@ -101,53 +101,55 @@ class _Reciprocal(Severity):
         last, following = take(atoms, rank), take(atoms, rank + 1)
         return xp.where(x >= last, last * (1 - sys.float_info.epsilon), xp.maximum(x, following))
 
-    def _cdf(self, x: Array) -> Array:
-        return self.severity._sf_anywhere(self._back(x))
+    def cdf_at(self, x: Array) -> Array:
+        return self.severity.sf_anywhere(self.preimage(x))
 
-    def _sf(self, x: Array) -> Array:
-        return self.severity._cdf_anywhere(self._back(x))
+    def sf_at(self, x: Array) -> Array:
+        return self.severity.cdf_anywhere(self.preimage(x))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self.severity._log_anywhere(self._back(x), not upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self.severity.log_anywhere(self.preimage(x), not upper)
 
-    def _pmf(self, x: Array) -> Array:
-        xp, (atoms, images) = self._xp, self._sorted_atoms()
+    def pmf_at(self, x: Array) -> Array:
+        xp, (atoms, images) = self.xp, self._sorted_atoms()
         if not images.shape[0]:
-            return super()._pmf(x)
-        last = self._backend.take(atoms, xp.searchsorted(images, x, side="right"))
-        mass = self._anywhere(self.severity._pmf, last, 0.0, 0.0)
+            return super().pmf_at(x)
+        last = self.bound_to.take(atoms, xp.searchsorted(images, x, side="right"))
+        mass = self.anywhere(self.severity.pmf_at, last, 0.0, 0.0)
         return xp.where(self._flip(last) == x, mass, 0.0)
 
-    def _logpdf(self, x: Array) -> Array:
-        xp = self._xp
+    def logpdf_at(self, x: Array) -> Array:
+        xp = self.xp
         y = xp.where(x > 0, x, 1.0)
-        return xp.where(x > 0, self.severity._logpdf(1 / y) - 2 * xp.log(y), -math.inf)
+        return xp.where(x > 0, self.severity.logpdf_at(1 / y) - 2 * xp.log(y), -math.inf)
 
-    def _invert(self, level: Level) -> Array:
+    def invert(self, level: Level) -> Array:
         # A level on the edge of an atom belongs to the claim above it, so the slack is reversed.
         flipped = Level(level.above, level.below, -level.above_slack, -level.below_slack)
-        return self._flip(self.severity._invert(flipped))
+        return self._flip(self.severity.invert(flipped))
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = self.severity._support()
+    def support(self) -> tuple[Array, Array]:
+        low, high = self.severity.support()
         return self._flip(high), self._flip(low)
 
-    def _decay(self) -> Decay:
+    def decay(self) -> Decay:
         return measured_decay(self, 40.0)
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        return self.severity._integral(lambda x: function(1 / x), self._back(high), self._back(low))
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        return self.severity.integral(
+            lambda x: function(1 / x), self.preimage(high), self.preimage(low)
+        )
 
-    def _atoms(self) -> tuple[Array, Array]:
-        values, chances = self.severity._atoms()
-        return self._xp.where(values > 0, self._flip(values), 0.0), chances
+    def atoms(self) -> tuple[Array, Array]:
+        values, chances = self.severity.atoms()
+        return self.xp.where(values > 0, self._flip(values), 0.0), chances
 
     @property
-    def _discrete(self) -> bool:
-        return self.severity._discrete
+    def discrete(self) -> bool:
+        return self.severity.discrete
 
-    def _kinks(self) -> Array:
-        return self._flip(self.severity._kinks())
+    def kinks(self) -> Array:
+        return self._flip(self.severity.kinks())
 
-    def _landmarks(self, level: Level) -> Array:
-        return self._flip(self.severity._landmarks(level))
+    def landmarks(self, level: Level) -> Array:
+        return self._flip(self.severity.landmarks(level))

@@ -23,29 +23,29 @@ class Ramped(Mapped):
     The bands are in order, apart, and have positive slopes. The last may have no end.
     """
 
-    _name_in_files: ClassVar[None] = None
+    name_in_files: ClassVar[None] = None
     lows: Array = parameter(NONNEGATIVE, vector=True)
     highs: Array = parameter(NONNEGATIVE, vector=True)
     slopes: Array = parameter(NONNEGATIVE, vector=True)
 
     @property
-    def _precision(self) -> float:
+    def precision(self) -> float:
         """A band's mean is a difference of two of the claim's own."""
-        return max(super()._precision, 1e-10)
+        return max(super().precision, 1e-10)
 
     def _bands(self) -> list[tuple[Array, Array, Array]]:
-        return list(zip(*map(self._xp.unstack, (self.lows, self.highs, self.slopes)), strict=True))
+        return list(zip(*map(self.xp.unstack, (self.lows, self.highs, self.slopes)), strict=True))
 
     def _levels(self) -> Array:
         """The amount paid below each band, and then above the last."""
-        xp, endless = self._xp, self.highs == math.inf
+        xp, endless = self.xp, self.highs == math.inf
         paid = xp.where(
             endless, math.inf, self.slopes * xp.where(endless, 0.0, self.highs - self.lows)
         )
         return xp.cumulative_sum(paid, include_initial=True)
 
-    def _forward(self, x: Array) -> Array:
-        xp, take, levels = self._xp, self._backend.take, self._levels()
+    def forward(self, x: Array) -> Array:
+        xp, take, levels = self.xp, self.bound_to.take, self._levels()
         band = xp.clip(xp.searchsorted(self.lows, x) - 1, min=0)
         low, top = take(self.lows, band), take(levels, band + 1)
         rising = take(levels, band) + take(self.slopes, band) * xp.where(
@@ -53,47 +53,47 @@ class Ramped(Mapped):
         )
         return xp.where((x >= take(self.highs, band)) | (rising > top), top, rising)
 
-    def _backward(self, y: Array) -> Array:
-        xp, take, levels = self._xp, self._backend.take, self._levels()
+    def backward(self, y: Array) -> Array:
+        xp, take, levels = self.xp, self.bound_to.take, self._levels()
         band = xp.clip(xp.searchsorted(levels, y, side="right") - 1, 0, self.lows.shape[0] - 1)
         x = take(self.lows, band) + (y - take(levels, band)) / take(self.slopes, band)
         return xp.where(y < 0, -math.inf, xp.where(y >= levels[-1], math.inf, x))
 
-    def _log_slope(self, x: Array) -> Array:
-        xp = self._xp
+    def log_slope(self, x: Array) -> Array:
+        xp = self.xp
         return xp.log(
-            self._backend.take(self.slopes, xp.clip(xp.searchsorted(self.lows, x) - 1, min=0))
+            self.bound_to.take(self.slopes, xp.clip(xp.searchsorted(self.lows, x) - 1, min=0))
         )
 
     def _flats(self) -> Array:
         """The chance of the claims between bands, which are all paid one of the levels."""
-        xp, ends = self._xp, self._backend.asarray([-math.inf, math.inf])
-        return self.severity._between(
+        xp, ends = self.xp, self.bound_to.asarray([-math.inf, math.inf])
+        return self.severity.chance_between(
             xp.concat([ends[:1], self.highs]), xp.concat([self.lows, ends[1:]])
         )
 
-    def _atoms(self) -> tuple[Array, Array]:
-        xp, (values, chances), levels = self._xp, self.severity._atoms(), self._levels()
+    def atoms(self) -> tuple[Array, Array]:
+        xp, (values, chances), levels = self.xp, self.severity.atoms(), self._levels()
         inside = xp.any((values[:, None] > self.lows) & (values[:, None] <= self.highs), axis=1)
-        points = xp.concat([self._forward(values), xp.where(levels < math.inf, levels, 0.0)])
+        points = xp.concat([self.forward(values), xp.where(levels < math.inf, levels, 0.0)])
         return points, xp.concat([xp.where(inside, chances, 0.0), self._flats()])
 
-    def _pmf(self, x: Array) -> Array:
-        points, chances = self._atoms()
-        return self._as(Empirical, values=points, weights=chances)._weight_at(x)
+    def pmf_at(self, x: Array) -> Array:
+        points, chances = self.atoms()
+        return self.make_bound(Empirical, values=points, weights=chances).weight_at(x)
 
-    def _decay(self) -> Decay:
-        inner, bounded = self.severity._decay(), self.highs[-1] < math.inf
+    def decay(self) -> Decay:
+        inner, bounded = self.severity.decay(), self.highs[-1] < math.inf
         inner = inner._replace(scale=inner.scale * self.slopes[-1])
-        pairs = zip(self._decays(-math.inf), inner, strict=True)
-        return Decay(*(self._xp.where(bounded, *pair) for pair in pairs))
+        pairs = zip(self.make_decay(-math.inf), inner, strict=True)
+        return Decay(*(self.xp.where(bounded, *pair) for pair in pairs))
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        xp, levels, total = self._xp, self._levels(), 0.0
-        first, last = self._back_anywhere(low), self._back_anywhere(high)
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp, levels, total = self.xp, self._levels(), 0.0
+        first, last = self.preimage_anywhere(low), self.preimage_anywhere(high)
         for start, end, _ in self._bands():
             ends = xp.maximum(first, start), xp.minimum(last, end)
-            total = total + self.severity._integral(lambda x: function(self._forward(x)), *ends)
+            total = total + self.severity.integral(lambda x: function(self.forward(x)), *ends)
         for level, chance in zip(xp.unstack(levels), xp.unstack(self._flats()), strict=True):
             counted = (low < level) & (level <= high) & (chance > 0)
             total = total + xp.where(
@@ -103,15 +103,17 @@ class Ramped(Mapped):
 
     def _paid_between(self, low: Array, high: Array) -> Array:
         """The integral of this law's `sf`, between the payments on two claims."""
-        xp, inner, total = self._xp, self.severity, 0.0
+        xp, inner, total = self.xp, self.severity, 0.0
         for start, end, slope in self._bands():
             a, b = (xp.where(x < start, start, xp.where(x > end, end, x)) for x in (low, high))
-            above_a, above_b = (inner._anywhere(inner._stop_loss, x, math.inf, 0.0) for x in (a, b))
-            up_a, up_b = (inner._anywhere(inner._limited_mean, x, 0.0, math.inf) for x in (a, b))
+            above_a, above_b = (
+                inner.anywhere(inner.stop_loss_at, x, math.inf, 0.0) for x in (a, b)
+            )
+            up_a, up_b = (inner.anywhere(inner.limited_mean_at, x, 0.0, math.inf) for x in (a, b))
             area = xp.where(above_a <= up_b, above_a - above_b, up_b - up_a)
-            if self._backend.certainly(inner._sf_anywhere(end) > _THIN * inner._sf(start)):
+            if self.bound_to.certainly(inner.sf_anywhere(end) > _THIN * inner.sf_at(start)):
                 area = self._thin_area(a, b, area)
-            total = total + self._anywhere(
+            total = total + self.anywhere(
                 slope.__mul__,
                 xp.where(a <= b, xp.where(a < math.inf, area, 0.0), 0.0),
                 0.0,
@@ -121,30 +123,30 @@ class Ramped(Mapped):
 
     def _thin_area(self, a: Array, b: Array, difference: Array) -> Array:
         """In a thin band a difference cancels. Boole's rule does better, if Simpson's agrees."""
-        y = [self.severity._sf(a + (b - a) * (i / 4)) for i in range(5)]
+        y = [self.severity.sf_at(a + (b - a) * (i / 4)) for i in range(5)]
         boole = (7 * (y[0] + y[4]) + 32 * (y[1] + y[3]) + 12 * y[2]) / 90
-        smooth = self._xp.abs(boole - (y[0] + 4 * y[2] + y[4]) / 6) <= 1e-12 * boole
-        return self._xp.where(smooth, (b - a) * boole, difference)
+        smooth = self.xp.abs(boole - (y[0] + 4 * y[2] + y[4]) / 6) <= 1e-12 * boole
+        return self.xp.where(smooth, (b - a) * boole, difference)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self._paid_between(self._back(x), self._infinity()) + self._xp.where(x < 0, -x, 0.0)
+    def stop_loss_at(self, x: Array) -> Array:
+        return self._paid_between(self.preimage(x), self.infinity()) + self.xp.where(x < 0, -x, 0.0)
 
-    def _limited_mean(self, x: Array) -> Array:
-        return self._xp.where(x < 0, x, self._paid_between(self._infinity(-1), self._back(x)))
+    def limited_mean_at(self, x: Array) -> Array:
+        return self.xp.where(x < 0, x, self._paid_between(self.infinity(-1), self.preimage(x)))
 
-    def _raw_moment(self, order: int) -> Array:
+    def raw_moment(self, order: int) -> Array:
         return (
-            self._stop_loss(self._backend.asarray(0.0))
+            self.stop_loss_at(self.bound_to.asarray(0.0))
             if order == 1
-            else super()._raw_moment(order)
+            else super().raw_moment(order)
         )
 
-    def _kinks(self) -> Array:
-        return self._xp.concat([super()._kinks(), self._levels()])
+    def kinks(self) -> Array:
+        return self.xp.concat([super().kinks(), self._levels()])
 
-    def _landmarks(self, level: Level) -> Array:
+    def landmarks(self, level: Level) -> Array:
         # A first band far in the tail lies beyond all the severity's own landmarks.
-        paid = self._as(
+        paid = self.make_bound(
             Layer,
             severity=self.severity,
             deductible=self.lows[0],
@@ -152,4 +154,4 @@ class Ramped(Mapped):
             franchise=True,
             per="loss",
         )
-        return self._xp.concat([self._kinks(), self._forward(paid._landmarks(level))])
+        return self.xp.concat([self.kinks(), self.forward(paid.landmarks(level))])

@@ -20,92 +20,96 @@ class ZeroInflated(Severity):
     severity: Severity = part(Severity)
     p0: Array = parameter(PROBABILITY)
 
-    def _validate(self) -> None:
-        self._require_single("ZeroInflated")
-        self.severity._require_not_negative("ZeroInflated")
-        require(self._backend, self.p0 < 1, self.p0, "p0 must be below 1")
+    def validate(self) -> None:
+        self.require_single("ZeroInflated")
+        self.severity.require_not_negative("ZeroInflated")
+        require(self.bound_to, self.p0 < 1, self.p0, "p0 must be below 1")
 
-    def _cdf(self, x: Array) -> Array:
-        return self._xp.where(x < 0, 0.0, self.p0 + (1 - self.p0) * self.severity._cdf(x))
+    def cdf_at(self, x: Array) -> Array:
+        return self.xp.where(x < 0, 0.0, self.p0 + (1 - self.p0) * self.severity.cdf_at(x))
 
-    def _sf(self, x: Array) -> Array:
-        return self._xp.where(x < 0, 1.0, (1 - self.p0) * self.severity._sf(x))
+    def sf_at(self, x: Array) -> Array:
+        return self.xp.where(x < 0, 1.0, (1 - self.p0) * self.severity.sf_at(x))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp = self._xp
-        value = xp.log1p(-self.p0) + self.severity._log_chance(x, upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp = self.xp
+        value = xp.log1p(-self.p0) + self.severity.log_chance(x, upper)
         if upper:
             return xp.where(x < 0, 0.0, value)
         return xp.where(x < 0, -math.inf, log_add(xp, log_of(xp, self.p0), value))
 
     def _zero_between(self, low: Array, high: Array) -> Array:
-        return self._xp.where((low < 0) & (high >= 0), self.p0, 0.0)
+        return self.xp.where((low < 0) & (high >= 0), self.p0, 0.0)
 
-    def _between(self, low: Array, high: Array) -> Array:
-        return self._zero_between(low, high) + (1 - self.p0) * self.severity._between(low, high)
+    def chance_between(self, low: Array, high: Array) -> Array:
+        return self._zero_between(low, high) + (1 - self.p0) * self.severity.chance_between(
+            low, high
+        )
 
-    def _log_between(self, low: Array, high: Array) -> Array:
-        xp, rest = self._xp, self._xp.log1p(-self.p0) + self.severity._log_between(low, high)
+    def log_between(self, low: Array, high: Array) -> Array:
+        xp, rest = self.xp, self.xp.log1p(-self.p0) + self.severity.log_between(low, high)
         return log_add(xp, log_of(xp, self._zero_between(low, high)), rest)
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        return (1 - self.p0) * self.severity._moment_between(order, low, high)
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return (1 - self.p0) * self.severity.moment_between(order, low, high)
 
-    def _pmf(self, x: Array) -> Array:
-        return self._xp.where(x == 0, self.p0, 0.0) + (1 - self.p0) * self.severity._pmf(x)
+    def pmf_at(self, x: Array) -> Array:
+        return self.xp.where(x == 0, self.p0, 0.0) + (1 - self.p0) * self.severity.pmf_at(x)
 
-    def _logpdf(self, x: Array) -> Array:
-        return self._xp.log1p(-self.p0) + self.severity._logpdf(x)
+    def logpdf_at(self, x: Array) -> Array:
+        return self.xp.log1p(-self.p0) + self.severity.logpdf_at(x)
 
-    def _invert(self, level: Level) -> Array:
-        xp, rest = self._xp, 1 - self.p0
+    def invert(self, level: Level) -> Array:
+        xp, rest = self.xp, 1 - self.p0
         zero = level.reaches(xp, self.p0, rest) & (self.p0 > 0)
         past = xp.where(level.upper, rest - level.above, level.below - self.p0)
         below, above = (xp.where(zero, 0.5, chance / rest) for chance in (past, level.above))
-        return xp.where(zero, 0.0, self.severity._invert(level.carried(xp, below, above, 1 / rest)))
+        return xp.where(zero, 0.0, self.severity.invert(level.carried(xp, below, above, 1 / rest)))
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = self.severity._support()
-        return self._xp.where(self.p0 > 0, 0.0, low), high
+    def support(self) -> tuple[Array, Array]:
+        low, high = self.severity.support()
+        return self.xp.where(self.p0 > 0, 0.0, low), high
 
-    def _decay(self) -> Decay:
-        return self.severity._decay()
+    def decay(self) -> Decay:
+        return self.severity.decay()
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        xp, counted = self._xp, (low < 0) & (high >= 0) & (self.p0 > 0)
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp, counted = self.xp, (low < 0) & (high >= 0) & (self.p0 > 0)
         at_zero = xp.where(
             counted, self.p0 * function(xp.where(xp.any(counted), 0.0, self.p0 + 1)), 0.0
         )
-        return at_zero + (1 - self.p0) * self.severity._integral(function, low, high)
+        return at_zero + (1 - self.p0) * self.severity.integral(function, low, high)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return (1 - self.p0) * self.severity._moment_above(order, x)
+    def moment_above(self, order: int, x: Array) -> Array:
+        return (1 - self.p0) * self.severity.moment_above(order, x)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return (1 - self.p0) * self.severity._moment_below(order, x)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return (1 - self.p0) * self.severity.moment_below(order, x)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return (1 - self.p0) * self.severity._stop_loss(x) - self.p0 * self._xp.where(x < 0, x, 0.0)
+    def stop_loss_at(self, x: Array) -> Array:
+        return (1 - self.p0) * self.severity.stop_loss_at(x) - self.p0 * self.xp.where(
+            x < 0, x, 0.0
+        )
 
-    def _raw_moment(self, order: int) -> Array:
-        return (1 - self.p0) * self.severity._raw_moment(order)
+    def raw_moment(self, order: int) -> Array:
+        return (1 - self.p0) * self.severity.raw_moment(order)
 
-    def _cumulant(self, order: int) -> Array:
-        own = [self.severity._cumulant(j + 1) for j in range(order)]
-        return cumulants.of_mixture(self._xp, [self.p0, 1 - self.p0], [[0 * self.p0] * order, own])
+    def cumulant(self, order: int) -> Array:
+        own = [self.severity.cumulant(j + 1) for j in range(order)]
+        return cumulants.of_mixture(self.xp, [self.p0, 1 - self.p0], [[0 * self.p0] * order, own])
 
-    def _atoms(self) -> tuple[Array, Array]:
-        concat, (values, chances) = self._xp.concat, self.severity._atoms()
-        return concat([self._backend.zeros(1), values]), concat(
+    def atoms(self) -> tuple[Array, Array]:
+        concat, (values, chances) = self.xp.concat, self.severity.atoms()
+        return concat([self.bound_to.zeros(1), values]), concat(
             [self.p0[None], (1 - self.p0) * chances]
         )
 
     @property
-    def _discrete(self) -> bool:
-        return self.severity._discrete
+    def discrete(self) -> bool:
+        return self.severity.discrete
 
-    def _kinks(self) -> Array:
-        return self.severity._kinks()
+    def kinks(self) -> Array:
+        return self.severity.kinks()
 
-    def _landmarks(self, level: Level) -> Array:
-        return self.severity._landmarks(level)
+    def landmarks(self, level: Level) -> Array:
+        return self.severity.landmarks(level)

@@ -38,8 +38,8 @@ class MixedPoisson(Count):
     rate: Array = parameter(POSITIVE)
     mixing: Severity = part(Severity)
 
-    def _validate(self) -> None:
-        self._require_single("MixedPoisson")
+    def validate(self) -> None:
+        self.require_single("MixedPoisson")
         if not isinstance(self.mixing, (Gamma, InverseGaussian, Lognormal)):
             raise TypeError(
                 f"mixing must be a Gamma, InverseGaussian or Lognormal, got {self.mixing!r}; for a "
@@ -49,16 +49,16 @@ class MixedPoisson(Count):
     def _closed_form(self) -> Count | None:
         if not isinstance(self.mixing, Gamma):
             return None
-        return self._as(NegativeBinomial, rate=self._cumulant(1), shape=self.mixing.shape)
+        return self.make_bound(NegativeBinomial, rate=self.cumulant(1), shape=self.mixing.shape)
 
-    def _unmodified(self) -> tuple[Array, Count]:
-        return self._backend.asarray(1.0), self._closed_form() or self
+    def unmodified(self) -> tuple[Array, Count]:
+        return self.bound_to.asarray(1.0), self._closed_form() or self
 
     @remembered
     def _rates(self) -> tuple[Array, Array]:
         """The year's rate at each score, and the log of its weight."""
-        scores, ndtr = self._backend.asarray(_SCORES), self._backend.special.ndtr
-        rates = self.rate * self.mixing._invert(Level(ndtr(scores), ndtr(-scores)))
+        scores, ndtr = self.bound_to.asarray(_SCORES), self.bound_to.special.ndtr
+        rates = self.rate * self.mixing.invert(Level(ndtr(scores), ndtr(-scores)))
         return rates, -(scores**2) / 2 - math.log(8 * math.tau**0.5)
 
     def _quadrature(self, k: Array, order: int, upper: bool | None) -> Array:
@@ -66,10 +66,10 @@ class MixedPoisson(Count):
 
         N exceeds k if a Gamma(k + 1) variable is below Λ. The narrower of the two is integrated.
         """
-        return self._backend.in_pieces(lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
+        return self.bound_to.in_pieces(lambda k: self._piece(k + 1, order, upper), k, _MOST_COUNTS)
 
     def _piece(self, shape: Array, order: int, upper: bool | None) -> Array:
-        backend, xp, special = self._backend, self._xp, self._backend.special
+        backend, xp, special = self.bound_to, self.xp, self.bound_to.special
         rates, logs = self._rates()
         near = xp.clip(xp.searchsorted(rates, shape), 1, rates.shape[0] - 1)
         gap = xp.log(backend.take(rates, near) / backend.take(rates, near - 1))
@@ -89,35 +89,35 @@ class MixedPoisson(Count):
             own, theta = shape * (u - xp.expm1(u)), shape * xp.exp(u) / self.rate
             own, law = own - log_sum(xp, own), self.mixing
             if upper is None:
-                return log_sum(xp, own + law._logpdf(theta)) - xp.log(self.rate)
+                return log_sum(xp, own + law.logpdf_at(theta)) - xp.log(self.rate)
             if order:
-                tail = (law._moment_above if upper else law._moment_below)(1, theta) * self.rate
+                tail = (law.moment_above if upper else law.moment_below)(1, theta) * self.rate
             else:
-                tail = law._sf(theta) if upper else law._cdf(theta)
+                tail = law.sf_at(theta) if upper else law.cdf_at(theta)
             return xp.sum(xp.exp(own) * tail, axis=0)
 
         return backend.select((gap * xp.sqrt(shape) < 0.5) | (shape < 4), over_rates, over_gamma)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
+    def tail_chance(self, k: Array, upper: bool) -> Array:
         closed = self._closed_form()
-        return closed._tail(k, upper) if closed else self._quadrature(k, 0, upper)
+        return closed.tail_chance(k, upper) if closed else self._quadrature(k, 0, upper)
 
     def _unless_faint(self, log: Array, k: Array, upper: bool | None) -> Array:
         """`log` of a tail or mass; but where the fixed rules miss its peak, a rule around that."""
-        backend, xp, special, law = self._backend, self._xp, self._backend.special, self.mixing
-        mean, spread = self._cumulant(1), law._cumulant(2) / law._cumulant(1) ** 2
+        backend, xp, special, law = self.bound_to, self.xp, self.bound_to.special, self.mixing
+        mean, spread = self.cumulant(1), law.cumulant(2) / law.cumulant(1) ** 2
 
         def piece(k: Array) -> Array:
             def term(u: Array) -> Array:
                 rate = xp.exp(u)
                 theta, kernel = rate / self.rate, special.log_gamma_kernel(k + 1, rate)
                 if upper is None:
-                    return kernel + law._logpdf(theta) - xp.log(self.rate)
-                density = law._logpdf(theta) + xp.log(theta)
+                    return kernel + law.logpdf_at(theta) - xp.log(self.rate)
+                density = law.logpdf_at(theta) + xp.log(theta)
                 return backend.select(
                     spread * (k + 1) < 1,
                     lambda: density + special.log_gamma_tail(k + 1, rate, not upper),
-                    lambda: kernel + law._log_chance(theta, upper),
+                    lambda: kernel + law.log_chance(theta, upper),
                 )
 
             end = xp.full_like(k, _LOG_RATE_END)
@@ -126,57 +126,55 @@ class MixedPoisson(Count):
         faint = xp.where(k < mean, log < math.log(_FAINT_BELOW), log < math.log(_FAINT_ABOVE))
         return backend.select(faint, lambda: backend.in_pieces(piece, k, _MOST_COUNTS), lambda: log)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
+    def log_chance(self, x: Array, upper: bool) -> Array:
         if closed := self._closed_form():
-            return closed._log_chance(x, upper)
-        k = self._xp.floor(x)
-        tail = self._tail(k, upper)
-        return self._unless_faint(self._xp.log(tail + TINY), k, upper)
+            return closed.log_chance(x, upper)
+        k = self.xp.floor(x)
+        tail = self.tail_chance(k, upper)
+        return self._unless_faint(self.xp.log(tail + TINY), k, upper)
 
-    def _log_mass(self, k: Array) -> Array:
+    def log_mass(self, k: Array) -> Array:
         if closed := self._closed_form():
-            return closed._log_mass(k)
+            return closed.log_mass(k)
         return self._unless_faint(self._quadrature(k, 0, None), k, None)
 
-    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
+    def mean_in_tail(self, k: Array, upper: bool) -> Array:
         if closed := self._closed_form():
-            return closed._mean_in_tail(k, upper)
-        value = self._quadrature(self._xp.clip(k - 1, min=0.0), 1, upper)
-        return self._xp.where(k > 0, value, self._cumulant(1) * float(upper))
+            return closed.mean_in_tail(k, upper)
+        value = self._quadrature(self.xp.clip(k - 1, min=0.0), 1, upper)
+        return self.xp.where(k > 0, value, self.cumulant(1) * float(upper))
 
-    def _log_pgf(self, change: Array) -> Array:
+    def log_pgf(self, change: Array) -> Array:
         law, t = self.mixing, self.rate * change
         if closed := self._closed_form():
-            return closed._log_pgf(change)
+            return closed.log_pgf(change)
         if isinstance(law, InverseGaussian):
-            return 2 * law.mu * t / (1 + self._xp.sqrt(1 - t * law._decay().scale))
+            return 2 * law.mu * t / (1 + self.xp.sqrt(1 - t * law.decay().scale))
         assert isinstance(law, Lognormal)
-        return _lognormal_log_mgf(law, t * self._xp.exp(law.mu))
+        return _lognormal_log_mgf(law, t * self.xp.exp(law.mu))
 
-    def _log_slope(self, change: Array) -> Array:
-        xp, law, log_mean = self._xp, self.mixing, self._xp.log(self._cumulant(1))
+    def log_slope(self, change: Array) -> Array:
+        xp, law, log_mean = self.xp, self.mixing, self.xp.log(self.cumulant(1))
         if closed := self._closed_form():
-            return closed._log_slope(change)
+            return closed.log_slope(change)
         if isinstance(law, Lognormal):
-            return log_mean + self._log_pgf(change * xp.exp(law.sigma**2))
+            return log_mean + self.log_pgf(change * xp.exp(law.sigma**2))
         return (
-            log_mean
-            + self._log_pgf(change)
-            - xp.log1p(-self.rate * change * law._decay().scale) / 2
+            log_mean + self.log_pgf(change) - xp.log1p(-self.rate * change * law.decay().scale) / 2
         )
 
     @property
-    def _heavy(self) -> bool:
+    def long_tailed(self) -> bool:
         return isinstance(self.mixing, Lognormal)
 
-    def _thinned(self, share: Array) -> Count:
-        return self._with(rate=self.rate * share)
+    def with_share_kept(self, share: Array) -> Count:
+        return self.with_fields(rate=self.rate * share)
 
-    def _scaled(self, volume: Array) -> Count:
-        return self._thinned(volume)
+    def with_volume(self, volume: Array) -> Count:
+        return self.with_share_kept(volume)
 
-    def _cumulant(self, order: int) -> Array:
-        own = [self.rate ** (j + 1) * self.mixing._cumulant(j + 1) for j in range(order)]
+    def cumulant(self, order: int) -> Array:
+        own = [self.rate ** (j + 1) * self.mixing.cumulant(j + 1) for j in range(order)]
         return cumulants.of_random_sum(own, [1.0] * order)
 
 
@@ -186,7 +184,7 @@ def _lognormal_log_mgf(law: Lognormal, t: Array) -> Array:
     For a complex t the path of integration moves off the real line, to where the integrand is
     damped and does not oscillate.
     """
-    backend, xp, sigma = law._backend, law._xp, law.sigma
+    backend, xp, sigma = law.bound_to, law.xp, law.sigma
     scores = backend.asarray(np.arange(-100, 101)[:, None] / 10)
 
     def piece(part: Array) -> Array:

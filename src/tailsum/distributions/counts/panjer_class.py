@@ -15,15 +15,15 @@ from tailsum_backends import Array
 
 class WithOthers(Count):
     @abstractmethod
-    def _others(self) -> Count:
+    def others(self) -> Count:
         """The number of other claims in the year of a claim picked at random."""
 
-    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
-        tail = self._others()._tail(self._xp.clip(k - 1, min=0.0), upper)
-        return self._cumulant(1) * self._xp.where(k > 0, tail, float(upper))
+    def mean_in_tail(self, k: Array, upper: bool) -> Array:
+        tail = self.others().tail_chance(self.xp.clip(k - 1, min=0.0), upper)
+        return self.cumulant(1) * self.xp.where(k > 0, tail, float(upper))
 
-    def _log_slope(self, change: Array) -> Array:
-        return self._xp.log(self._cumulant(1)) + self._others()._log_pgf(change)
+    def log_slope(self, change: Array) -> Array:
+        return self.xp.log(self.cumulant(1)) + self.others().log_pgf(change)
 
 
 class Poisson(WithOthers):
@@ -31,38 +31,38 @@ class Poisson(WithOthers):
 
     rate: Array = parameter(NONNEGATIVE)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        return self._backend.special.gamma_tail(k + 1, self.rate, not upper)
+    def tail_chance(self, k: Array, upper: bool) -> Array:
+        return self.bound_to.special.gamma_tail(k + 1, self.rate, not upper)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._backend.special.log_gamma_tail(self._xp.floor(x) + 1, self.rate, not upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self.bound_to.special.log_gamma_tail(self.xp.floor(x) + 1, self.rate, not upper)
 
-    def _log_mass(self, k: Array) -> Array:
-        where, some = self._xp.where, (k > 0) & (self.rate > 0)
+    def log_mass(self, k: Array) -> Array:
+        where, some = self.xp.where, (k > 0) & (self.rate > 0)
         j, rate = where(k > 0, k, 1.0), where(self.rate > 0, self.rate, 1.0)
-        value = self._backend.special.log_gamma_kernel(j, rate) - self._xp.log(j)
+        value = self.bound_to.special.log_gamma_kernel(j, rate) - self.xp.log(j)
         return where(some, value, where(k > 0, -math.inf, -self.rate))
 
-    def _log_pgf(self, change: Array) -> Array:
+    def log_pgf(self, change: Array) -> Array:
         return self.rate * change
 
-    def _others(self) -> Count:
+    def others(self) -> Count:
         return self
 
-    def _thinned(self, share: Array) -> Count:
-        return self._with(rate=self.rate * share)
+    def with_share_kept(self, share: Array) -> Count:
+        return self.with_fields(rate=self.rate * share)
 
-    def _scaled(self, volume: Array) -> Count:
-        return self._thinned(volume)
+    def with_volume(self, volume: Array) -> Count:
+        return self.with_share_kept(volume)
 
-    def _ratios(self) -> tuple[Array, Array]:
+    def ratios(self) -> tuple[Array, Array]:
         return 0 * self.rate, self.rate
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         return self.rate
 
-    def _support(self) -> tuple[Array, Array]:
-        return _unbounded_unless_zero(self._xp, self.rate)
+    def support(self) -> tuple[Array, Array]:
+        return _unbounded_unless_zero(self.xp, self.rate)
 
 
 class _NegativeBinomial(WithOthers):
@@ -78,42 +78,42 @@ class _NegativeBinomial(WithOthers):
         more, stop = self.rate / (self.rate + shape), shape / (self.rate + shape)
         return (k + 1, shape, more, stop) if upper else (shape, k + 1, stop, more)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        return self._backend.special.betainc(*self._as_beta(k, upper))
+    def tail_chance(self, k: Array, upper: bool) -> Array:
+        return self.bound_to.special.betainc(*self._as_beta(k, upper))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self.bound_to.special.log_betainc(*self._as_beta(self.xp.floor(x), upper))
 
-    def _log_mass(self, k: Array) -> Array:
-        xp, kernel, shape = self._xp, self._backend.special.log_beta_kernel, self._shape
+    def log_mass(self, k: Array) -> Array:
+        xp, kernel, shape = self.xp, self.bound_to.special.log_beta_kernel, self._shape
         j, rate = xp.where(k > 0, k, 1.0), xp.where(self.rate > 0, self.rate, 1.0)
         value = kernel(j, shape, rate / (rate + shape), shape / (rate + shape)) - xp.log(j)
         value = xp.where(self.rate > 0, value, -math.inf)
         return xp.where(k > 0, value, -shape * xp.log1p(self.rate / shape))
 
-    def _log_pgf(self, change: Array) -> Array:
-        return times_log1p(self._xp, -self._shape, -self.rate / self._shape * change)
+    def log_pgf(self, change: Array) -> Array:
+        return times_log1p(self.xp, -self._shape, -self.rate / self._shape * change)
 
-    def _others(self) -> Count:
-        return self._as(
+    def others(self) -> Count:
+        return self.make_bound(
             NegativeBinomial, rate=self.rate + self.rate / self._shape, shape=self._shape + 1
         )
 
-    def _thinned(self, share: Array) -> Count:
-        return self._with(rate=self.rate * share)
+    def with_share_kept(self, share: Array) -> Count:
+        return self.with_fields(rate=self.rate * share)
 
-    def _scaled(self, volume: Array) -> Count:
-        return self._thinned(volume)
+    def with_volume(self, volume: Array) -> Count:
+        return self.with_share_kept(volume)
 
-    def _ratios(self) -> tuple[Array, Array]:
+    def ratios(self) -> tuple[Array, Array]:
         more = self.rate / (self.rate + self._shape)
         return more, more * (self._shape - 1)
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         return self.rate * _cumulant_factor(order, self.rate / self._shape)
 
-    def _support(self) -> tuple[Array, Array]:
-        return _unbounded_unless_zero(self._xp, self.rate)
+    def support(self) -> tuple[Array, Array]:
+        return _unbounded_unless_zero(self.xp, self.rate)
 
 
 class NegativeBinomial(_NegativeBinomial):
@@ -131,30 +131,30 @@ class Geometric(_NegativeBinomial):
 
     @property
     def _shape(self) -> Array:
-        return self._backend.asarray(1.0)
+        return self.bound_to.asarray(1.0)
 
 
 class BinomialFamily(WithOthers):
     @abstractmethod
-    def _standard(self) -> tuple[Array, Array]:
+    def standard_form(self) -> tuple[Array, Array]:
         """trials and p."""
 
     def _as_beta(self, k: Array, upper: bool) -> tuple[Array, Array, Array, Array]:
         """The arguments of the incomplete beta function that is a tail, for k below the trials."""
-        trials, p = self._standard()
-        left = self._xp.where(k < trials, trials - k, 1.0)
+        trials, p = self.standard_form()
+        left = self.xp.where(k < trials, trials - k, 1.0)
         return (k + 1, left, p, 1 - p) if upper else (left, k + 1, 1 - p, p)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        value = self._backend.special.betainc(*self._as_beta(k, upper))
-        return self._xp.where(k < self._standard()[0], value, float(not upper))
+    def tail_chance(self, k: Array, upper: bool) -> Array:
+        value = self.bound_to.special.betainc(*self._as_beta(k, upper))
+        return self.xp.where(k < self.standard_form()[0], value, float(not upper))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        value = self._backend.special.log_betainc(*self._as_beta(self._xp.floor(x), upper))
-        return self._xp.where(x < self._standard()[0], value, -math.inf if upper else 0.0)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        value = self.bound_to.special.log_betainc(*self._as_beta(self.xp.floor(x), upper))
+        return self.xp.where(x < self.standard_form()[0], value, -math.inf if upper else 0.0)
 
-    def _log_mass(self, k: Array) -> Array:
-        xp, special, (trials, p) = self._xp, self._backend.special, self._standard()
+    def log_mass(self, k: Array) -> Array:
+        xp, special, (trials, p) = self.xp, self.bound_to.special, self.standard_form()
         inside = (k > 0) & (k < trials) & (p > 0) & (p < 1)
         j, left, chance = (xp.where(inside, value, 0.5) for value in (k, trials - k, p))
         value = special.log_beta_kernel(j, left, chance, 1 - chance) + xp.log(1 / j + 1 / left)
@@ -162,35 +162,35 @@ class BinomialFamily(WithOthers):
         every = trials * xp.log(xp.where((k == trials) & (trials > 0), p, 1.0))
         return xp.where(inside, value, xp.where((k == 0) | (k == trials), none + every, -math.inf))
 
-    def _log_pgf(self, change: Array) -> Array:
-        trials, p = self._standard()
-        return times_log1p(self._xp, trials, self._xp.where(trials > 0, p, 0.0) * change)
+    def log_pgf(self, change: Array) -> Array:
+        trials, p = self.standard_form()
+        return times_log1p(self.xp, trials, self.xp.where(trials > 0, p, 0.0) * change)
 
-    def _others(self) -> Count:
-        trials, p = self._standard()
-        return self._as(Binomial, trials=self._xp.clip(trials - 1, min=0.0), p=p)
+    def others(self) -> Count:
+        trials, p = self.standard_form()
+        return self.make_bound(Binomial, trials=self.xp.clip(trials - 1, min=0.0), p=p)
 
-    def _thinned(self, share: Array) -> Count:
-        trials, p = self._standard()
-        return self._as(Binomial, trials=trials, p=p * share)
+    def with_share_kept(self, share: Array) -> Count:
+        trials, p = self.standard_form()
+        return self.make_bound(Binomial, trials=trials, p=p * share)
 
-    def _scaled(self, volume: Array) -> Count:
-        trials, p = self._standard()
-        whole = self._xp.round(trials * volume)
-        exact = self._xp.abs(whole - trials * volume) <= 1e-12 * whole
-        require(self._backend, exact, volume, "volume must give a whole number of risks")
-        return self._as(Binomial, trials=whole, p=p)
+    def with_volume(self, volume: Array) -> Count:
+        trials, p = self.standard_form()
+        whole = self.xp.round(trials * volume)
+        exact = self.xp.abs(whole - trials * volume) <= 1e-12 * whole
+        require(self.bound_to, exact, volume, "volume must give a whole number of risks")
+        return self.make_bound(Binomial, trials=whole, p=p)
 
-    def _ratios(self) -> tuple[Array, Array]:
-        trials, p = self._standard()
+    def ratios(self) -> tuple[Array, Array]:
+        trials, p = self.standard_form()
         return -p / (1 - p), (trials + 1) * p / (1 - p)
 
-    def _cumulant(self, order: int) -> Array:
-        trials, p = self._standard()
+    def cumulant(self, order: int) -> Array:
+        trials, p = self.standard_form()
         return trials * p * _cumulant_factor(order, -p)
 
-    def _support(self) -> tuple[Array, Array]:
-        where, (trials, p) = self._xp.where, self._standard()
+    def support(self) -> tuple[Array, Array]:
+        where, (trials, p) = self.xp.where, self.standard_form()
         return where(p == 1, trials, 0.0), where(p == 0, 0.0, trials)
 
 
@@ -200,7 +200,7 @@ class Binomial(BinomialFamily):
     trials: Array = parameter(WHOLE)
     p: Array = parameter(PROBABILITY)
 
-    def _standard(self) -> tuple[Array, Array]:
+    def standard_form(self) -> tuple[Array, Array]:
         return self.trials, self.p
 
 
@@ -209,11 +209,11 @@ class FixedCount(BinomialFamily):
 
     number: Array = parameter(WHOLE)
 
-    def _standard(self) -> tuple[Array, Array]:
-        return self.number, self._backend.asarray(1.0)
+    def standard_form(self) -> tuple[Array, Array]:
+        return self.number, self.bound_to.asarray(1.0)
 
-    def _scaled(self, volume: Array) -> Count:
-        return self._with(number=super()._scaled(volume)._cumulant(1))
+    def with_volume(self, volume: Array) -> Count:
+        return self.with_fields(number=super().with_volume(volume).cumulant(1))
 
 
 def _cumulant_factor(order: int, spread: Array) -> Array:

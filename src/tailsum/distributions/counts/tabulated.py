@@ -49,13 +49,13 @@ def pair_components(mixture: Value) -> None:
 def check_weights(mixture: Value, weights: Array, components: int) -> None:
     if weights.shape[0] != components:
         raise ValueError(f"weights must match the {components} components, got {weights.shape[0]}")
-    mixture._require_single("Mixture")
+    mixture.require_single("Mixture")
     _require_unit_sum(mixture, "weights", weights)
 
 
 def _require_unit_sum(owner: Value, name: str, chances: Array) -> None:
-    total = owner._xp.sum(chances)
-    require(owner._backend, owner._xp.abs(total - 1) < 1e-9, total, f"{name} must add up to 1")
+    total = owner.xp.sum(chances)
+    require(owner.bound_to, owner.xp.abs(total - 1) < 1e-9, total, f"{name} must add up to 1")
 
 
 class TabulatedCount(Count):
@@ -97,46 +97,46 @@ class TabulatedCount(Count):
         masses[(counts - first).astype(np.int64)] = as_numbers("probabilities", self.probabilities)
         self.__dict__.update(probabilities=masses, start=first)
 
-    def _validate(self) -> None:
-        self._require_single("TabulatedCount")
+    def validate(self) -> None:
+        self.require_single("TabulatedCount")
         _require_unit_sum(self, "probabilities", self.probabilities)
 
     @property
-    def _law(self) -> Empirical:
-        values = self.start + self._backend.arange(0, self.probabilities.shape[0])
-        made = self._as(Empirical, values=values, weights=self.probabilities)
+    def as_law(self) -> Empirical:
+        values = self.start + self.bound_to.arange(0, self.probabilities.shape[0])
+        made = self.make_bound(Empirical, values=values, weights=self.probabilities)
         kept: Empirical = (
-            made if self._backend.is_traced(values) else self.__dict__.setdefault("_kept", made)
+            made if self.bound_to.is_traced(values) else self.__dict__.setdefault("_kept", made)
         )
         return kept
 
     def _masses(self) -> Array:
-        return self.probabilities / self._xp.sum(self.probabilities)
+        return self.probabilities / self.xp.sum(self.probabilities)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        return self._law._sf(k) if upper else self._law._cdf(k)
+    def tail_chance(self, k: Array, upper: bool) -> Array:
+        return self.as_law.sf_at(k) if upper else self.as_law.cdf_at(k)
 
-    def _log_mass(self, k: Array) -> Array:
-        xp, last = self._xp, self.probabilities.shape[0] - 1.0
+    def log_mass(self, k: Array) -> Array:
+        xp, last = self.xp, self.probabilities.shape[0] - 1.0
         index = xp.clip(k - self.start, 0.0, last)
-        mass = self._backend.take(self._masses(), xp.astype(index, xp.int64))
+        mass = self.bound_to.take(self._masses(), xp.astype(index, xp.int64))
         return xp.where(index == k - self.start, xp.log(mass), -math.inf)
 
-    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
-        return self._law._partial_sum(lambda values: values, k, upper)
+    def mean_in_tail(self, k: Array, upper: bool) -> Array:
+        return self.as_law.partial_sum(lambda values: values, k, upper)
 
-    def _invert(self, level: Level) -> Array:
-        return self._law._invert(level)
+    def invert(self, level: Level) -> Array:
+        return self.as_law.invert(level)
 
-    def _cumulant(self, order: int) -> Array:
-        return self._law._cumulant(order)
+    def cumulant(self, order: int) -> Array:
+        return self.as_law.cumulant(order)
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._law._support()
+    def support(self) -> tuple[Array, Array]:
+        return self.as_law.support()
 
     def _polynomial(self, coefficients: Array, z: Array) -> Array:
         """Horner's rule in blocks, so that a long table takes few steps."""
-        backend, xp, size = self._backend, self._xp, coefficients.shape[0]
+        backend, xp, size = self.bound_to, self.xp, coefficients.shape[0]
         block = max(1, min(math.isqrt(size), _MOST_VALUES // max(z.size, 1)))
         rows = xp.reshape(xp.concat([coefficients, backend.zeros(-size % block)]), (-1, block))
         repeated = xp.broadcast_to(z[..., None], (*z.shape, block))
@@ -147,10 +147,10 @@ class TabulatedCount(Count):
         return total
 
     def _log_start(self, start: Array, change: Array) -> Array:
-        return times_log1p(self._xp, start, self._xp.where(start > 0, change, 0.0))
+        return times_log1p(self.xp, start, self.xp.where(start > 0, change, 0.0))
 
-    def _log_pgf(self, change: Array) -> Array:
-        xp, masses = self._xp, self._masses()
+    def log_pgf(self, change: Array) -> Array:
+        xp, masses = self.xp, self._masses()
         less_one = change * self._polynomial(sums_from(xp, masses)[1:], 1 + change)
         near = xp.abs(less_one) < 0.5
         value = times_log1p(xp, 1.0, xp.where(near, less_one, 0.0))
@@ -158,13 +158,13 @@ class TabulatedCount(Count):
         whole = xp.where(whole == 0, 1e-300, whole) if is_complex(xp, whole) else whole
         return self._log_start(self.start, change) + xp.where(near, value, xp.log(whole))
 
-    def _log_slope(self, change: Array) -> Array:
-        xp, terms = self._xp, self._masses() * self._law.values
+    def log_slope(self, change: Array) -> Array:
+        xp, terms = self.xp, self._masses() * self.as_law.values
         terms = xp.where(self.start > 0, terms, xp.roll(terms, -1))
         return self._log_start(self.start - 1, change) + xp.log(self._polynomial(terms, 1 + change))
 
-    def _thinned(self, share: Array) -> Count:
-        backend, xp, values = self._backend, self._xp, self._law.values
+    def with_share_kept(self, share: Array) -> Count:
+        backend, xp, values = self.bound_to, self.xp, self.as_law.values
         most = int(backend.constant(values[-1]))
         if most * values.shape[0] > 2**28:
             raise ValueError(
@@ -174,15 +174,15 @@ class TabulatedCount(Count):
         group = max(1, _MOST_VALUES // (most + 1))
         for i in range(0, values.shape[0], group):
             rows = slice(i, min(i + group, values.shape[0]))
-            each = self._as(Binomial, trials=values[rows][:, None], p=share)._pmf(kept)
+            each = self.make_bound(Binomial, trials=values[rows][:, None], p=share).pmf_at(kept)
             total = total + xp.matmul(self._masses()[rows], each)
-        return self._with(probabilities=total / xp.sum(total), start=0.0)
+        return self.with_fields(probabilities=total / xp.sum(total), start=0.0)
 
 
 class CountMixture(Count):
     """What `Mixture` makes of counts."""
 
-    _name_in_files: ClassVar[str] = "mixture"
+    name_in_files: ClassVar[str] = "mixture"
     components: Sequence[Count] = part(Count, many=True)
     weights: Array = parameter(PROBABILITY, vector=True)
 
@@ -190,57 +190,63 @@ class CountMixture(Count):
         pair_components(self)
         super().__post_init__()
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         check_weights(self, self.weights, len(self.components))
 
     def __repr__(self) -> str:
         return super().__repr__().removeprefix("Count")
 
-    def _weights(self) -> Sequence[Array]:
-        weights: Sequence[Array] = self._xp.unstack(self.weights / self._xp.sum(self.weights))
+    def shares(self) -> Sequence[Array]:
+        weights: Sequence[Array] = self.xp.unstack(self.weights / self.xp.sum(self.weights))
         return weights
 
     def _each(self, quantity: Callable[[Count], Array]) -> list[tuple[Array, Array]]:
-        return list(zip(self._weights(), map(quantity, self.components), strict=True))
+        return list(zip(self.shares(), map(quantity, self.components), strict=True))
 
     def _log_sum(self, quantity: Callable[[Count], Array]) -> Array:
-        xp = self._xp
+        xp = self.xp
         terms = (log_of(xp, weight) + log for weight, log in self._each(quantity))
         return functools.reduce(functools.partial(log_add, xp), terms)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._log_sum(lambda count: count._log_chance(x, upper))
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self._log_sum(lambda count: count.log_chance(x, upper))
 
-    def _tail(self, k: Array, upper: bool) -> Array:
-        return pairwise_sum(w * tail for w, tail in self._each(lambda count: count._tail(k, upper)))
+    def tail_chance(self, k: Array, upper: bool) -> Array:
+        return pairwise_sum(
+            w * tail for w, tail in self._each(lambda count: count.tail_chance(k, upper))
+        )
 
-    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
-        return sum(w * mean for w, mean in self._each(lambda count: count._mean_in_tail(k, upper)))
+    def mean_in_tail(self, k: Array, upper: bool) -> Array:
+        return sum(w * mean for w, mean in self._each(lambda count: count.mean_in_tail(k, upper)))
 
-    def _log_mass(self, k: Array) -> Array:
-        return self._log_sum(lambda count: count._log_mass(k))
+    def log_mass(self, k: Array) -> Array:
+        return self._log_sum(lambda count: count.log_mass(k))
 
-    def _log_slope(self, change: Array) -> Array:
-        return self._log_sum(lambda count: count._log_slope(change))
+    def log_slope(self, change: Array) -> Array:
+        return self._log_sum(lambda count: count.log_slope(change))
 
-    def _log_pgf(self, change: Array) -> Array:
-        return log_average(self._xp, self._weights(), [c._log_pgf(change) for c in self.components])
+    def log_pgf(self, change: Array) -> Array:
+        return log_average(self.xp, self.shares(), [c.log_pgf(change) for c in self.components])
 
     @property
-    def _heavy(self) -> bool:
-        return any(count._heavy for count in self.components)
+    def long_tailed(self) -> bool:
+        return any(count.long_tailed for count in self.components)
 
-    def _cumulant(self, order: int) -> Array:
-        each = [[count._cumulant(j + 1) for j in range(order)] for count in self.components]
-        return cumulants.of_mixture(self._xp, self._weights(), each)
+    def cumulant(self, order: int) -> Array:
+        each = [[count.cumulant(j + 1) for j in range(order)] for count in self.components]
+        return cumulants.of_mixture(self.xp, self.shares(), each)
 
-    def _support(self) -> tuple[Array, Array]:
-        xp, each = self._xp, self._each(lambda count: count._support())
+    def support(self) -> tuple[Array, Array]:
+        xp, each = self.xp, self._each(lambda count: count.support())
         low = xp.stack([xp.where(w > 0, ends[0], math.inf) for w, ends in each])
         return xp.min(low), xp.max(xp.stack([xp.where(w > 0, ends[1], 0.0) for w, ends in each]))
 
-    def _thinned(self, share: Array) -> Count:
-        return self._with(components=tuple(count._thinned(share) for count in self.components))
+    def with_share_kept(self, share: Array) -> Count:
+        return self.with_fields(
+            components=tuple(count.with_share_kept(share) for count in self.components)
+        )
 
-    def _scaled(self, volume: Array) -> Count:
-        return self._with(components=tuple(count._scaled(volume) for count in self.components))
+    def with_volume(self, volume: Array) -> Count:
+        return self.with_fields(
+            components=tuple(count.with_volume(volume) for count in self.components)
+        )

@@ -34,9 +34,9 @@ class _ZeroChanged(Count):
     def _zero(self) -> Array:
         """The new mass at zero."""
 
-    def _validate(self) -> None:
-        positive = self.count._sf(self._backend.asarray(0.0))
-        require(self._backend, positive > 0, positive, "count must have a chance of being above 0")
+    def validate(self) -> None:
+        positive = self.count.sf_at(self.bound_to.asarray(0.0))
+        require(self.bound_to, positive > 0, positive, "count must have a chance of being above 0")
 
     @property
     def _plain(self) -> Count:
@@ -44,81 +44,83 @@ class _ZeroChanged(Count):
         return self.count._plain if isinstance(self.count, _ZeroChanged) else self.count
 
     def _factor(self) -> Array:
-        return (1 - self._zero()) / self._plain._tail(self._backend.asarray(0.0), True)
+        return (1 - self._zero()) / self._plain.tail_chance(self.bound_to.asarray(0.0), True)
 
-    def _unmodified(self) -> tuple[Array, Count]:
-        factor, plain = self._plain._unmodified()
+    def unmodified(self) -> tuple[Array, Count]:
+        factor, plain = self._plain.unmodified()
         return self._factor() * factor, plain
 
-    def _tail(self, k: Array, upper: bool) -> Array:
+    def tail_chance(self, k: Array, upper: bool) -> Array:
         if upper:
-            return self._factor() * self._plain._tail(k, True)
-        return self._zero() + self._factor() * self._plain._between(self._backend.asarray(0.0), k)
-
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, log_factor = self._xp, log_of(self._xp, self._factor())
-        if upper:
-            return log_factor + self._plain._log_chance(x, True)
-        some = self._plain._log_between(self._backend.asarray(0.0), x)
-        return log_add(xp, log_of(xp, self._zero()), log_factor + some)
-
-    def _log_mass(self, k: Array) -> Array:
-        xp = self._xp
-        return xp.where(
-            k > 0, log_of(xp, self._factor()) + self._plain._log_mass(k), log_of(xp, self._zero())
+            return self._factor() * self._plain.tail_chance(k, True)
+        return self._zero() + self._factor() * self._plain.chance_between(
+            self.bound_to.asarray(0.0), k
         )
 
-    def _mean_in_tail(self, k: Array, upper: bool) -> Array:
-        return self._factor() * self._plain._mean_in_tail(k, upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp, log_factor = self.xp, log_of(self.xp, self._factor())
+        if upper:
+            return log_factor + self._plain.log_chance(x, True)
+        some = self._plain.log_between(self.bound_to.asarray(0.0), x)
+        return log_add(xp, log_of(xp, self._zero()), log_factor + some)
 
-    def _cumulant(self, order: int) -> Array:
-        own = [self._plain._cumulant(j + 1) for j in range(order)]
+    def log_mass(self, k: Array) -> Array:
+        xp = self.xp
+        return xp.where(
+            k > 0, log_of(xp, self._factor()) + self._plain.log_mass(k), log_of(xp, self._zero())
+        )
+
+    def mean_in_tail(self, k: Array, upper: bool) -> Array:
+        return self._factor() * self._plain.mean_in_tail(k, upper)
+
+    def cumulant(self, order: int) -> Array:
+        own = [self._plain.cumulant(j + 1) for j in range(order)]
         if order == 1:
             return self._factor() * own[0]
         zero = self._zero()
         positive = [self._given_positive(own[: j + 1]) for j in range(order)]
-        return cumulants.of_mixture(self._xp, [zero, 1 - zero], [[0 * zero] * order, positive])
+        return cumulants.of_mixture(self.xp, [zero, 1 - zero], [[0 * zero] * order, positive])
 
     def _given_positive(self, own: list[Array]) -> Array:
         """The last cumulant of the count given that it is not zero, from as many of its own."""
-        xp, count, zero = self._xp, self._plain, self._backend.asarray(0.0)
-        none, some = count._tail(zero, False), count._tail(zero, True)
+        xp, count, zero = self.xp, self._plain, self.bound_to.asarray(0.0)
+        none, some = count.tail_chance(zero, False), count.tail_chance(zero, True)
         if len(own) == 1:
             return own[0] / some
         # Taking out a rare zero moves the cumulants little. A common one leaves raw moments exact.
         rare = cumulants.of_mixture(xp, [-none / some, 1 / some], [[0 * some] * len(own), own])
         common = cumulants.from_moments([m / some for m in cumulants.to_moments(own)])
-        few = count._tail(zero + FEW_COUNTS, True) < _FAINT * some
-        return self._backend.select(
+        few = count.tail_chance(zero + FEW_COUNTS, True) < _FAINT * some
+        return self.bound_to.select(
             few & (own[0] / some < 1 + _NEARLY_ONE),
-            lambda: count._cumulant_by_sum(len(own)),
+            lambda: count.cumulant_by_sum(len(own)),
             lambda: xp.where(none < some, rare, common),
         )
 
-    def _weights(self) -> list[Array]:
+    def shares(self) -> list[Array]:
         """This is a mixture of zero and the count, whose weight on zero may be negative."""
-        zero = self._backend.asarray(0.0)
-        shift = self._zero() - self._plain._tail(zero, False)
-        return [shift / self._plain._tail(zero, True), self._factor()]
+        zero = self.bound_to.asarray(0.0)
+        shift = self._zero() - self._plain.tail_chance(zero, False)
+        return [shift / self._plain.tail_chance(zero, True), self._factor()]
 
-    def _log_pgf(self, change: Array) -> Array:
-        own = self._plain._log_pgf(change)
-        return log_average(self._xp, self._weights(), [self._xp.zeros_like(own), own])
+    def log_pgf(self, change: Array) -> Array:
+        own = self._plain.log_pgf(change)
+        return log_average(self.xp, self.shares(), [self.xp.zeros_like(own), own])
 
-    def _log_slope(self, change: Array) -> Array:
-        return self._xp.log(self._factor()) + self._plain._log_slope(change)
+    def log_slope(self, change: Array) -> Array:
+        return self.xp.log(self._factor()) + self._plain.log_slope(change)
 
     @property
-    def _heavy(self) -> bool:
-        return self._plain._heavy
+    def long_tailed(self) -> bool:
+        return self._plain.long_tailed
 
-    def _thinned(self, share: Array) -> Count:
-        zero = self._xp.clip(self._xp.exp(self._log_pgf(-share)), max=1.0)
-        return self._as(ZeroModified, count=self.count._thinned(share), p0=zero)
+    def with_share_kept(self, share: Array) -> Count:
+        zero = self.xp.clip(self.xp.exp(self.log_pgf(-share)), max=1.0)
+        return self.make_bound(ZeroModified, count=self.count.with_share_kept(share), p0=zero)
 
-    def _support(self) -> tuple[Array, Array]:
-        xp, zero = self._xp, self._zero()
-        low, high = self._plain._support()
+    def support(self) -> tuple[Array, Array]:
+        xp, zero = self.xp, self._zero()
+        low, high = self._plain.support()
         return xp.where(zero > 0, 0.0, xp.clip(low, min=1.0)), xp.where(zero < 1, high, 0.0)
 
 
@@ -126,7 +128,7 @@ class ZeroTruncated(_ZeroChanged):
     """`count`, given that it is not zero."""
 
     def _zero(self) -> Array:
-        return self._backend.asarray(0.0)
+        return self.bound_to.asarray(0.0)
 
 
 class ZeroModified(_ZeroChanged):
@@ -149,16 +151,16 @@ class _Extended(WithOthers):
 
     @property
     def _span(self) -> Array:
-        return -self._xp.log1p(-self.p)
+        return -self.xp.log1p(-self.p)
 
     def _log_ways(self, k: Array) -> Array:
         """log(Γ(k + 1 + shape)/(Γ(1 + shape) k!))."""
         shape = self._shape + 1
-        return -self._xp.log(k + shape) - self._backend.special.betaln(k + 1, shape)
+        return -self.xp.log(k + shape) - self.bound_to.special.betaln(k + 1, shape)
 
-    def _tail(self, k: Array, upper: bool) -> Array:
+    def tail_chance(self, k: Array, upper: bool) -> Array:
         # An incomplete beta function whose second argument is not positive, by quadrature.
-        backend, xp, span = self._backend, self._xp, self._span
+        backend, xp, span = self.bound_to, self.xp, self._span
         axes = (-1,) + (1,) * (k + span + self._shape).ndim
         u = span * backend.asarray(NODES.reshape(axes))
         terms = xp.exp(self._log_ways(k) + k * xp.log(-xp.expm1(-u)) - self._shape * u)
@@ -166,62 +168,62 @@ class _Extended(WithOthers):
         above = xp.where(k > 0, area / grown(xp, -self._shape, span), 1.0)
         return above if upper else 1 - above
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, k = self._xp, self._xp.floor(x)
-        tail = self._tail(k, upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp, k = self.xp, self.xp.floor(x)
+        tail = self.tail_chance(k, upper)
         faint = (tail < _FAINT) & upper
 
         def far() -> Array:
             first = xp.where(faint, k + 1, 1 / _FAINT)
-            ratio = self._backend.special.beta_fraction(first, self._shape, self.p, 1 - self.p)
-            return self._log_mass(k + 1) + xp.log(ratio)
+            ratio = self.bound_to.special.beta_fraction(first, self._shape, self.p, 1 - self.p)
+            return self.log_mass(k + 1) + xp.log(ratio)
 
-        return self._backend.select(faint, far, lambda: log_of(xp, xp.where(faint, 1.0, tail)))
+        return self.bound_to.select(faint, far, lambda: log_of(xp, xp.where(faint, 1.0, tail)))
 
-    def _log_mass(self, k: Array) -> Array:
-        xp, j = self._xp, self._xp.clip(k, min=1.0)
+    def log_mass(self, k: Array) -> Array:
+        xp, j = self.xp, self.xp.clip(k, min=1.0)
         value = self._log_ways(j - 1) + j * xp.log(self.p) - xp.log(j)
         return xp.where(k > 0, value - xp.log(grown(xp, self._shape, self._span)), -math.inf)
 
     def _pgf_less_one(self, change: Array) -> Array:
-        xp, shape = self._xp, self._shape
+        xp, shape = self.xp, self._shape
         log = times_log1p(xp, -1.0, -self.p / (1 - self.p) * change)
         power = xp.where(shape == 0, 1.0, shape)
         gain = xp.where(shape == 0, log * (1 + shape * log / 2), expm1(xp, power * log) / power)
         return gain / grown(xp, -shape, self._span)
 
-    def _log_pgf(self, change: Array) -> Array:
+    def log_pgf(self, change: Array) -> Array:
         less_one = self._pgf_less_one(change)
-        if self._xp.isdtype(less_one.dtype, "real floating"):
-            less_one = self._xp.where(less_one <= -1, -1.0, less_one)
-        return times_log1p(self._xp, 1.0, less_one)
+        if self.xp.isdtype(less_one.dtype, "real floating"):
+            less_one = self.xp.where(less_one <= -1, -1.0, less_one)
+        return times_log1p(self.xp, 1.0, less_one)
 
-    def _others(self) -> Count:
+    def others(self) -> Count:
         shape = self._shape + 1
-        return self._as(NegativeBinomial, rate=shape * self.p / (1 - self.p), shape=shape)
+        return self.make_bound(NegativeBinomial, rate=shape * self.p / (1 - self.p), shape=shape)
 
-    def _thinned(self, share: Array) -> Count:
-        count = self._with(p=self.p * share / (1 - self.p + self.p * share))
-        return self._as(ZeroModified, count=count, p0=self._xp.exp(self._log_pgf(-share)))
+    def with_share_kept(self, share: Array) -> Count:
+        count = self.with_fields(p=self.p * share / (1 - self.p + self.p * share))
+        return self.make_bound(ZeroModified, count=count, p0=self.xp.exp(self.log_pgf(-share)))
 
-    def _ratios(self) -> tuple[Array, Array]:
+    def ratios(self) -> tuple[Array, Array]:
         return self.p, self.p * (self._shape - 1)
 
-    def _cumulant(self, order: int) -> Array:
-        mean = self.p / (1 - self.p) / grown(self._xp, -self._shape, self._span)
+    def cumulant(self, order: int) -> Array:
+        mean = self.p / (1 - self.p) / grown(self.xp, -self._shape, self._span)
         if order == 1:
             return mean
         # E[N^k] is the mean times E[(1 + the others)^(k − 1)].
-        others = [self._others()._cumulant(j) + float(j == 1) for j in range(1, order)]
+        others = [self.others().cumulant(j) + float(j == 1) for j in range(1, order)]
         raw = [mean * m for m in [1.0, *cumulants.to_moments(others)]]
-        return self._backend.select(
+        return self.bound_to.select(
             (mean < 1 + _NEARLY_ONE) & (self.p**FEW_COUNTS < _FAINT),
-            lambda: self._cumulant_by_sum(order),
+            lambda: self.cumulant_by_sum(order),
             lambda: cumulants.from_moments(raw),
         )
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._backend.asarray(1.0), self._backend.asarray(math.inf)
+    def support(self) -> tuple[Array, Array]:
+        return self.bound_to.asarray(1.0), self.bound_to.asarray(math.inf)
 
 
 class Logarithmic(_Extended):
@@ -229,7 +231,7 @@ class Logarithmic(_Extended):
 
     @property
     def _shape(self) -> Array:
-        return self._backend.asarray(0.0)
+        return self.bound_to.asarray(0.0)
 
 
 class ExtendedNegativeBinomial(_Extended):

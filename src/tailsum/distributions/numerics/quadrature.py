@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from tailsum.core.checks import warn_accuracy
 from tailsum.core.levels import Level
 from tailsum_backends import Array, Backend
-
-if TYPE_CHECKING:
-    from tailsum.distributions.severity import Severity
 
 Function = Callable[[Array], Array]
 
@@ -29,6 +26,23 @@ _SETTLED = 1e-6
 _JUDGED_HAZARD = 46.0
 
 
+class Law(Protocol):
+    """What quadrature needs of a bound severity, which documents these."""
+
+    quadrature_cuts: ClassVar[tuple[int, ...]]
+
+    @property
+    def bound_to(self) -> Backend: ...
+    @property
+    def xp(self) -> Any: ...
+    @property
+    def quadrature_reach(self) -> tuple[float, float]: ...
+    def sf_anywhere(self, x: Array) -> Array: ...
+    def cdf_anywhere(self, x: Array) -> Array: ...
+    def invert(self, level: Level) -> Array: ...
+    def support(self) -> tuple[Array, Array]: ...
+
+
 class Decay(NamedTuple):
     """How a tail ends. With an `index` of 0, it is about exp(−(x/scale)^shape)."""
 
@@ -38,25 +52,25 @@ class Decay(NamedTuple):
     scale: Array
 
 
-def over_quantiles(law: Severity, function: Function, low: Array, high: Array) -> Array:
+def over_quantiles(law: Law, function: Function, low: Array, high: Array) -> Array:
     """E[function(X); low < X ≤ high] for a law with no atom or kink there; inf if it diverges."""
-    xp = law._xp
-    above = _half(law, function, law._sf_anywhere(low), law._sf_anywhere(high), True)
-    below = _half(law, function, law._cdf_anywhere(high), law._cdf_anywhere(low), False)
+    xp = law.xp
+    above = _half(law, function, law.sf_anywhere(low), law.sf_anywhere(high), True)
+    below = _half(law, function, law.cdf_anywhere(high), law.cdf_anywhere(low), False)
     return xp.where(low < high, above + below, 0.0)
 
 
-def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: bool) -> Array:
+def _half(law: Law, function: Function, inner: Array, outer: Array, upper: bool) -> Array:
     """The part between two tail probabilities, on one side of the median, over t = −log of them."""
-    backend, xp = law._backend, law._xp
-    reach = law._reach[upper]
+    backend, xp = law.bound_to, law.xp
+    reach = law.quadrature_reach[upper]
 
     def hazard(chance: Array) -> Array:
         return -xp.log(xp.clip(chance, 1e-300, 0.5))
 
     def term(t: Array) -> Array:
         chance, rest = xp.exp(-t), -xp.expm1(-t)
-        return chance * function(law._invert(Level(rest, chance) if upper else Level(chance, rest)))
+        return chance * function(law.invert(Level(rest, chance) if upper else Level(chance, rest)))
 
     start, end = xp.broadcast_arrays(hazard(inner), hazard(outer))
     used = end > start
@@ -70,7 +84,7 @@ def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: 
     first, width = cuts[:-1, ...], cuts[1:, ...] - cuts[:-1, ...]
     # Rounding in a sliver of the range, or underflow far out, would pass for a rough integrand.
     judged = used & (end - start > _MEDIAN) & (start < _JUDGED_HAZARD)
-    for parts in law._cuts:
+    for parts in law.quadrature_cuts:
         steps = backend.asarray((np.arange(parts) / parts).reshape((-1,) + (1,) * width.ndim))
         total, error, size = _by_rule(backend, term, first + steps * width, width / parts)
         if not backend.certainly(xp.any(judged & (error > _SETTLED * size))):
@@ -83,7 +97,7 @@ def _half(law: Severity, function: Function, inner: Array, outer: Array, upper: 
             # Unless the tail is a power, its last stretch gives another remainder.
             other = remainder(backend, term, end - (end - start) / 4, end)
             error = error + xp.where(endless & xp.isfinite(total), xp.abs(other - rest), 0.0)
-    if len(law._cuts) > 1 and backend.certainly(
+    if len(law.quadrature_cuts) > 1 and backend.certainly(
         xp.any(judged & (error > _SETTLED * xp.maximum(size, xp.abs(total))))
     ):
         warn_accuracy(
@@ -112,7 +126,7 @@ def remainder(backend: Backend, term: Function, start: Array, end: Array) -> Arr
     """What lies past `end`, if the terms go on falling as they do there."""
     xp, stretch = backend.xp, (end - start) / 4
     before, last = xp.unstack(term(xp.stack([end - stretch, end])))
-    seen = xp.abs(last) > 1e-280
+    seen = (xp.abs(last) > 1e-280) & (before != 0)
     # Logs, since the derivative of a ratio would square a tiny number.
     first, second = (xp.log(xp.where(seen, xp.abs(x), y)) for x, y in ((before, 2.0), (last, 1.0)))
     rate = (first - second) / stretch
@@ -123,14 +137,14 @@ def remainder(backend: Backend, term: Function, start: Array, end: Array) -> Arr
     return xp.where(xp.isfinite(last), rest, last)
 
 
-def measured_decay(law: Severity, reach: float) -> Decay:
+def measured_decay(law: Law, reach: float) -> Decay:
     """The decay that the quantiles show at tail probabilities down to exp(−reach)."""
-    backend, xp = law._backend, law._xp
-    top = law._support()[1]
+    backend, xp = law.bound_to, law.xp
+    top = law.support()[1]
     bounded = top < math.inf
     # Near a finite end, float64 tells amounts apart only so far.
     hazards = xp.where(bounded, 12.0, backend.asarray(reach)) * backend.asarray([0.5, 0.75, 1.0])
-    x = law._invert(Level(-xp.expm1(-hazards), xp.exp(-hazards)))
+    x = law.invert(Level(-xp.expm1(-hazards), xp.exp(-hazards)))
     logs, stretch = xp.log(xp.where(bounded, top - x, x)), hazards[1] - hazards[0]
     early, late = (logs[1] - logs[0]) / stretch, (logs[2] - logs[1]) / stretch
     index = xp.where(bounded | (late > 0.95 * early), late, 0.0)

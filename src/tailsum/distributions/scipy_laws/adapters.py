@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import brief, suggest, warn_accuracy
-from tailsum.core.values import static
+from tailsum.core.values import adapter, static
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Binomial, NegativeBinomial, Poisson
 from tailsum.distributions.counts.tabulated import TabulatedCount
@@ -67,12 +67,14 @@ def by_name(name: Any, parameters: dict[str, Any]) -> Any:
     return family(**parameters)
 
 
+@adapter(Severity)
 def as_severity(law: Any) -> Any:
     if not _is_scipy(law):
         return law
     return Empirical(*_table(law)) if _is_discrete(law) else ScipySeverity(law)
 
 
+@adapter(Count)
 def as_count(law: Any) -> Any:
     if not _is_scipy(law) or not _is_discrete(law):
         return law
@@ -123,14 +125,14 @@ def _table(law: Any) -> tuple[Array, Array]:
 class ScipySeverity(Delegate):
     """A continuous SciPy distribution. Whatever the backend, SciPy evaluates it on the host."""
 
-    _name_in_files: ClassVar[str] = "scipy"
+    name_in_files: ClassVar[str] = "scipy"
     law: Any = static()
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         checked_support(self.law)
-        if self._precision > _WORTH_A_WARNING:
+        if self.precision > _WORTH_A_WARNING:
             warn_accuracy(
-                f"the moments of {self!r} are good only to about {self._precision:.0e}, as its "
+                f"the moments of {self!r} are good only to about {self.precision:.0e}, as its "
                 "integrals do not settle; give it an exact density, or use Mixture or Spliced"
             )
 
@@ -138,20 +140,20 @@ class ScipySeverity(Delegate):
     def _survey(self) -> Survey:
         return survey(self.law)
 
-    def _law(self) -> Severity:
-        return self._survey.law._on(self._backend)
+    def as_law(self) -> Severity:
+        return self._survey.law.on(self.bound_to)
 
     @property
-    def _precision(self) -> float:
+    def precision(self) -> float:
         return self._survey.error
 
-    def _decay(self) -> Decay:
-        return self._decays(*rounded_decay(self._survey.law))
+    def decay(self) -> Decay:
+        return self.make_decay(*rounded_decay(self._survey.law))
 
     def __repr__(self) -> str:
         return name_of(self.law)
 
-    def _by_name(self) -> dict[str, Any]:
+    def by_name(self) -> dict[str, Any]:
         """What `by_name` makes this from."""
         name = getattr(getattr(self.law, "dist", None), "name", "")
         family: Any = vars(sys.modules["scipy.stats"]).get(name, ())
@@ -163,7 +165,7 @@ class ScipySeverity(Delegate):
         given = dict(zip(keys, self.law.args, strict=False)) | self.law.kwds
         return {"name": family.name} | {key: float(value) for key, value in given.items()}
 
-    def _identity(self) -> tuple[Any, ...]:
+    def comparable(self) -> tuple[Any, ...]:
         # SciPy compares by identity, so its quantiles stand for its parameters.
         levels = special.expit(np.arange(-20.0, 21))
         return type(self), self._survey.law.quantile(levels).tobytes()

@@ -40,10 +40,10 @@ def checked_support(law: Any) -> tuple[float, float]:
 
 def rounded_decay(law: Severity) -> Decay:
     """The decay that the far quantiles show, measured once, on the host."""
-    plain = law._on(host)
+    plain = law.on(host)
     if "_measured" not in plain.__dict__:
         with np.errstate(all="ignore"):
-            index, shape, scale = measured_decay(plain, plain._reach[1])
+            index, shape, scale = measured_decay(plain, plain.quadrature_reach[1])
         # Rounded, so that an index of exactly 1 is not taken for one with a finite mean.
         plain.__dict__["_measured"] = Decay(np.round(index, 9), shape, scale)
     decay: Decay = plain.__dict__["_measured"]
@@ -53,38 +53,40 @@ def rounded_decay(law: Severity) -> Decay:
 class ScipyFunctions(Severity):
     """Its moments come from its quantiles, which must be smooth. It is unchecked."""
 
-    _name_in_files: ClassVar[None] = None
+    name_in_files: ClassVar[None] = None
     # SciPy's quantiles can be very slow, so the survey checks their quadrature once instead.
-    _cuts: ClassVar[tuple[int, ...]] = (1,)
+    quadrature_cuts: ClassVar[tuple[int, ...]] = (1,)
     law: Any = static()
 
     def __repr__(self) -> str:
         return name_of(self.law)
 
     def _call(self, name: str, x: Array) -> Array:
-        return self._backend.on_host(functools.partial(_quietly, method_of(self.law, name)), x)
+        return self.bound_to.on_host(functools.partial(_quietly, method_of(self.law, name)), x)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._call("cdf", x)
+    def cdf_at(self, x: Array) -> Array:
+        return self.bound_to.on_host(functools.partial(_tail, self.law, "cdf", "sf"), x)
 
-    def _sf(self, x: Array) -> Array:
-        return self._call("sf", x)
+    def sf_at(self, x: Array) -> Array:
+        return self.bound_to.on_host(functools.partial(_tail, self.law, "sf", "cdf"), x)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        plain = self._on(host)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        plain = self.on(host)
 
         def log(x: Array) -> Array:
             with np.errstate(all="ignore"):
-                own = log_of(np, plain._sf(x) if upper else plain._cdf(x))
-                return mended_log_tail(plain, np.asarray(x), upper, own, -plain._reach[upper])
+                own = log_of(np, plain.sf_at(x) if upper else plain.cdf_at(x))
+                return mended_log_tail(
+                    plain, np.asarray(x), upper, own, -plain.quadrature_reach[upper]
+                )
 
-        return self._backend.on_host(log, x)
+        return self.bound_to.on_host(log, x)
 
-    def _logpdf(self, x: Array) -> Array:
+    def logpdf_at(self, x: Array) -> Array:
         return self._call("logpdf", x)
 
-    def _invert(self, level: Level) -> Array:
-        backend, xp = self._backend, self._xp
+    def invert(self, level: Level) -> Array:
+        backend, xp = self.bound_to, self.xp
 
         # Past the reach, SciPy's quantile may be infinite or flat, so its last good slope goes on.
         def side(name: str, chance: Array, reach: float) -> Array:
@@ -100,19 +102,19 @@ class ScipyFunctions(Severity):
             beyond = float(further) * grown(xp, rate, xp.clip(hazard - reach, min=0.0))
             return value + beyond
 
-        lower, upper = self._reach
+        lower, upper = self.quadrature_reach
         return backend.select(
             level.upper,
             lambda: side("isf", level.above, upper),
             lambda: side("ppf", level.below, lower),
         )
 
-    def _support(self) -> tuple[Array, Array]:
-        low, high = map(self._backend.asarray, checked_support(self.law))
+    def support(self) -> tuple[Array, Array]:
+        low, high = map(self.bound_to.asarray, checked_support(self.law))
         return low, high
 
     @functools.cached_property
-    def _reach(self) -> tuple[float, float]:
+    def quadrature_reach(self) -> tuple[float, float]:
         """As far as SciPy's quantiles still agree with its tail probabilities."""
         hazards = np.array([8.0, 12, 16, 20, 30, 45, 70, 120, 300])
 
@@ -127,10 +129,26 @@ class ScipyFunctions(Severity):
 
         return reach("ppf", "cdf", 120), reach("isf", "sf", 300)
 
-    def _decay(self) -> Decay:
-        return self._decays(*rounded_decay(self))
+    def decay(self) -> Decay:
+        return self.make_decay(*rounded_decay(self))
 
 
 def _quietly(method: Any, x: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.asarray(method(np.asarray(x)), dtype=np.float64)
+    x = np.asarray(x)
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(method(x), dtype=np.float64)
+    except OverflowError:  # Boost raises for the whole array where one element fails
+        if x.size == 1:
+            return np.full(x.shape, math.nan)
+        halves = np.array_split(x.ravel(), 2)
+        return np.concatenate([_quietly(method, half) for half in halves]).reshape(x.shape)
+
+
+def _tail(law: Any, name: str, other: str, x: Array) -> Array:
+    """Where SciPy fails to give one tail, that is nearly 1, and the other gives it."""
+    value = np.array(_quietly(method_of(law, name), x))
+    if (failed := np.isnan(value) & ~np.isnan(x)).any():
+        rest = _quietly(method_of(law, other), np.asarray(x)[failed])
+        value[failed] = np.where(rest < 0.5, 1 - rest, math.nan)
+    return value

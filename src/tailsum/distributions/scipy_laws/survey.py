@@ -62,7 +62,7 @@ def survey(law: Any) -> Survey:
     # SciPy is asked about extreme amounts here, and its answers are checked against each other.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        return _survey(ScipyFunctions(_for_arrays(law))._on(host))
+        return _survey(ScipyFunctions(_for_arrays(law)).on(host))
 
 
 def _for_arrays(law: Any) -> Any:
@@ -87,8 +87,8 @@ def _survey(plain: ScipyFunctions) -> Survey:
     if _only_density(family):
         return _of_density_alone(plain, first_edges(low, high, np.zeros(0)), most)
     level = Level(special.ndtr(_SCORES), special.ndtr(-_SCORES))
-    trusted = np.all(plain._reach > -np.log(level[:2]).T, axis=1)
-    marks = plain._invert(Level(level.below[trusted], level.above[trusted]))
+    trusted = np.all(plain.quadrature_reach > -np.log(level[:2]).T, axis=1)
+    marks = plain.invert(Level(level.below[trusted], level.above[trusted]))
     edges = first_edges(low, high, marks)
     if _is_smooth(plain, edges, marks, most):
         return Survey(plain, 0.0)
@@ -109,26 +109,30 @@ def _histogram(plain: ScipyFunctions, bins: Array) -> Severity:
     low, high = checked_support(plain.law)
     if (low, high) != (bins[0], bins[-1]):
         bins = low + (bins - bins[0]) * ((high - low) / (bins[-1] - bins[0]))
-    held = np.flatnonzero(plain._logpdf((bins[:-1] + bins[1:]) / 2) > -math.inf)
+    held = np.flatnonzero(plain.logpdf_at((bins[:-1] + bins[1:]) / 2) > -math.inf)
     bins = bins[held[0] : held[-1] + 2]
-    return plain._as(ByDensity, source=plain, ends=bins[[0, -1]], edges=bins, kinks=bins)
+    return plain.make_bound(ByDensity, source=plain, ends=bins[[0, -1]], edges=bins, corners=bins)
 
 
 def _is_smooth(plain: ScipyFunctions, edges: Array, marks: Array, most: int) -> bool:
     """Whether the quantiles hold far enough, with no kink, trough or hidden mass."""
-    if min(plain._reach) < _ENOUGH_REACH:
+    if min(plain.quadrature_reach) < _ENOUGH_REACH:
         return False
-    low, high = np.where(np.isinf(plain._support()), marks[[0, -1]], plain._support())
-    panels = find_panels(plain._logpdf, edges[(edges >= low) & (edges <= high)], _LEAST_LOG, most)
+    low, high = np.where(np.isinf(plain.support()), marks[[0, -1]], plain.support())
+    panels = find_panels(plain.logpdf_at, edges[(edges >= low) & (edges <= high)], _LEAST_LOG, most)
     if panels is None or panels.kinks.size:
         return False
     # The outer quantiles are left out of the sum, as the density may have a pole at an end.
     first, last = marks[np.abs(_SCORES) < _BODY][[0, -1]]
-    law = plain._as(
-        ByDensity, source=plain, ends=panels.edges[[0, -1]], edges=panels.edges, kinks=panels.kinks
+    law = plain.make_bound(
+        ByDensity,
+        source=plain,
+        ends=panels.edges[[0, -1]],
+        edges=panels.edges,
+        corners=panels.kinks,
     )
-    mass = law._between(first, last) * np.exp(law._log_mass())
-    if not abs(mass - plain._between(first, last)) < _EXACT:
+    mass = law.chance_between(first, last) * np.exp(law.log_mass())
+    if not abs(mass - plain.chance_between(first, last)) < _EXACT:
         return False
 
     def square(x: Array) -> Array:
@@ -136,18 +140,20 @@ def _is_smooth(plain: ScipyFunctions, edges: Array, marks: Array, most: int) -> 
 
     # A smooth density with a trough has quantiles that all but jump. A heavy tail could hide that.
     for a, b in (first, last), (marks[0], marks[-1]):
-        by_density = law._integral(square, a, b) * np.exp(law._log_mass())
-        if not abs(plain._integral(square, a, b) / by_density - 1) < _EXACT:
+        by_density = law.integral(square, a, b) * np.exp(law.log_mass())
+        if not abs(plain.integral(square, a, b) / by_density - 1) < _EXACT:
             return False
     return True
 
 
 def _from_density(plain: ScipyFunctions, edges: Array, most: int) -> Survey | None:
-    if not (panels := find_panels(plain._logpdf, edges, _LEAST_LOG, most)):
+    if not (panels := find_panels(plain.logpdf_at, edges, _LEAST_LOG, most)):
         return None
     ends = np.where(panels.stops, panels.edges[[0, -1]], checked_support(plain.law))
-    law = plain._as(ByDensity, source=plain, ends=ends, edges=panels.edges, kinks=panels.kinks)
-    error = abs(float(np.expm1(law._log_mass()))) + panels.error
+    law = plain.make_bound(
+        ByDensity, source=plain, ends=ends, edges=panels.edges, corners=panels.kinks
+    )
+    error = abs(float(np.expm1(law.log_mass()))) + panels.error
     return Survey(law, error) if error < math.inf else None
 
 
@@ -156,10 +162,10 @@ def _guided_by_cdf(plain: ScipyFunctions, edges: Array) -> Survey | None:
     for _ in range(_MOST_SEARCHES):
         found = _from_density(plain, edges, MOST_ROUGH_PANELS)
         low, high = edges[:-1], edges[1:]
-        exact = plain._between(low, high)
+        exact = plain.chance_between(low, high)
         seen = 0.0
         if found and isinstance(found.law, ByDensity):
-            seen = found.law._between(low, high) * np.exp(found.law._log_mass())
+            seen = found.law.chance_between(low, high) * np.exp(found.law.log_mass())
         missed = (exact - seen > _CDF_ROUNDING + _EXACT * exact) & (exact > 0)
         if not 0 < missed.sum() <= _MOST_SPIKES:
             break
@@ -187,19 +193,19 @@ def _doubt(plain: ScipyFunctions) -> float:
 
     That is how far the whole is from the sum of its pieces, and all that lies past the reach.
     """
-    below, above = np.exp(-np.array(plain._reach))
-    body = plain._quantile(special.ndtr(_SCORES[np.abs(_SCORES) < _BODY]))
-    edges = np.array([-math.inf, plain._quantile(below), *body, plain._isf(above), math.inf])
+    below, above = np.exp(-np.array(plain.quadrature_reach))
+    body = plain.quantile_at(special.ndtr(_SCORES[np.abs(_SCORES) < _BODY]))
+    edges = np.array([-math.inf, plain.quantile_at(below), *body, plain.isf_at(above), math.inf])
 
     def share(order: int) -> float:
         def power(x: Array) -> Array:
             return (x - np.median(body)) ** order
 
-        pieces = plain._integral(power, edges[:-1], edges[1:])
+        pieces = plain.integral(power, edges[:-1], edges[1:])
         if np.isinf(pieces).any():
             return 0.0  # the moment does not exist
         # Two wrong answers may be much closer to each other than to the truth.
-        gap = 10 * abs(plain._expect(power) - pieces.sum())
+        gap = 10 * abs(plain.expectation(power) - pieces.sum())
         return float((gap + np.abs(pieces[[0, -1]]).sum()) / np.abs(pieces).sum())
 
     return max(1.0 if math.isnan(value) else value for value in map(share, (1, 2)))

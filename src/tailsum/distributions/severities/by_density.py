@@ -47,36 +47,36 @@ class ByDensity(Severity):
     outer ones, towards an infinite end, it goes on falling as a power.
     """
 
-    _name_in_files: ClassVar[None] = None
+    name_in_files: ClassVar[None] = None
     source: Severity = part(Severity)
     ends: Array = table()
     edges: Array = table()
-    kinks: Array = table()
+    corners: Array = table()
 
-    def _support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[Array, Array]:
         return self.ends[0], self.ends[1]
 
-    def _kinks(self) -> Array:
-        return self._xp.concat([self.ends, self.kinks])
+    def kinks(self) -> Array:
+        return self.xp.concat([self.ends, self.corners])
 
     @property
-    def _reach(self) -> tuple[float, float]:
+    def quadrature_reach(self) -> tuple[float, float]:
         return 100.0, 100.0
 
-    def _decay(self) -> Decay:
-        return measured_decay(self, self._reach[1])
+    def decay(self) -> Decay:
+        return measured_decay(self, self.quadrature_reach[1])
 
-    def _if_moment(self, order: float, value: Array) -> Array:
+    def if_moment(self, order: float, value: Array) -> Array:
         return value  # the remainder of a moment that diverges is already infinite
 
     def _log_density(self, x: Array) -> Array:
-        log = self.source._logpdf(x)
-        return self._xp.where(log < math.inf, log, -math.inf)  # a node may round onto a pole
+        log = self.source.logpdf_at(x)
+        return self.xp.where(log < math.inf, log, -math.inf)  # a node may round onto a pole
 
     @remembered
     def _scale(self) -> tuple[Array, Array]:
         """The log of the source's mass in the panels, and an edge near the median."""
-        backend, xp = self._backend, self._xp
+        backend, xp = self.bound_to, self.xp
         nodes, weights = (backend.asarray(column[:, None]) for column in _GAUSS)
         width = self.edges[1:] - self.edges[:-1]
         logs = self._log_density(self.edges[:-1] + nodes * width)
@@ -89,19 +89,19 @@ class ByDensity(Severity):
     @remembered
     def _total(self) -> tuple[Array]:
         """Nearly 1: what is left to divide by, from the far tails and from rounding in the log."""
-        everywhere = self._infinity(-1), self._infinity()
+        everywhere = self.infinity(-1), self.infinity()
         return (self._unscaled(None, *everywhere, _GAUSS, 0.0),)
 
-    def _log_mass(self) -> Array:
-        return self._scale()[0] + self._xp.log(self._total()[0])
+    def log_mass(self) -> Array:
+        return self._scale()[0] + self.xp.log(self._total()[0])
 
-    def _logpdf(self, x: Array) -> Array:
+    def logpdf_at(self, x: Array) -> Array:
         inside = (x >= self.ends[0]) & (x <= self.ends[1])
-        value = self.source._logpdf(self._xp.where(inside, x, self._scale()[1]))
-        return self._xp.where(inside, value - self._log_mass(), -math.inf)
+        value = self.source.logpdf_at(self.xp.where(inside, x, self._scale()[1]))
+        return self.xp.where(inside, value - self.log_mass(), -math.inf)
 
     def _terms(self, function: Function | None, x: Array, offset: Array, weights: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         terms = weights * xp.exp(self._log_density(x) - self._scale()[0])
         return terms if function is None else xp.where(terms > 0, terms * function(offset), 0.0)
 
@@ -111,16 +111,16 @@ class ByDensity(Severity):
         """The integral between amounts that share a panel."""
         # On a long lattice, most amounts lie outside a narrow law.
         by_rule = functools.partial(self._by_rule, function, rule, origin)
-        return only_where(self._backend, high > low, by_rule, low, high)
+        return only_where(self.bound_to, high > low, by_rule, low, high)
 
     def _by_rule(
         self, function: Function | None, rule: Rule, origin: Array, low: Array, high: Array
     ) -> Array:
-        xp, width, total = self._xp, high - low, 0.0
+        xp, width, total = self.xp, high - low, 0.0
         group = max(1, _MOST_VALUES // max(width.size, 1))
         for i in range(0, rule[0].size, group):
             nodes, weights = (
-                self._backend.asarray(column[i : i + group].reshape((-1,) + (1,) * width.ndim))
+                self.bound_to.asarray(column[i : i + group].reshape((-1,) + (1,) * width.ndim))
                 for column in rule
             )
             step = nodes * width
@@ -131,7 +131,7 @@ class ByDensity(Severity):
     def _panel_sums(self, function: Function | None, rule: Rule, origin: Array) -> Rule:
         """The integral up to each edge, and from it on."""
         parts = self._within(function, self.edges[:-1], self.edges[1:], rule, origin)
-        return self._xp.cumulative_sum(parts, include_initial=True), sums_from(self._xp, parts)
+        return self.xp.cumulative_sum(parts, include_initial=True), sums_from(self.xp, parts)
 
     @remembered
     def _chances(self) -> Rule:
@@ -139,7 +139,7 @@ class ByDensity(Severity):
 
     def _beyond(self, function: Function | None, x: Array, sign: int, origin: Array) -> Array:
         """The integral from x to an infinite end, for the part of that past the edges."""
-        xp, middle = self._xp, self._scale()[1]
+        xp, middle = self.xp, self._scale()[1]
         edge = self.edges[-1] if sign > 0 else self.edges[0]
 
         def term(t: Array, function: Function | None = function) -> Array:
@@ -148,7 +148,7 @@ class ByDensity(Severity):
 
         start = xp.where((sign * x > sign * edge) & xp.isfinite(x), x, edge)
         end = xp.log(xp.abs(start - middle))
-        rest = remainder(self._backend, term, end - _STRETCH, end)
+        rest = remainder(self.bound_to, term, end - _STRETCH, end)
         # A density that is lower further in has a trough there, and no power tail.
         trough = term(end - _STRETCH / 4, None) < term(end, None)
         return xp.where((sign * x == math.inf) | trough, 0.0, rest)
@@ -156,7 +156,7 @@ class ByDensity(Severity):
     def _unscaled(
         self, function: Function | None, low: Array, high: Array, rule: Rule, origin: Array
     ) -> Array:
-        backend, xp, take, edges = self._backend, self._xp, self._backend.take, self.edges
+        backend, xp, take, edges = self.bound_to, self.xp, self.bound_to.take, self.edges
         a, b = (
             xp.where(x < edges[0], edges[0], xp.where(x > edges[-1], edges[-1], x))
             for x in (low, high)
@@ -187,27 +187,27 @@ class ByDensity(Severity):
                 total = total + xp.where(reached & (total < math.inf), rest, 0.0)
         return xp.where(low < high, total, 0.0)
 
-    def _between(self, low: Array, high: Array) -> Array:
+    def chance_between(self, low: Array, high: Array) -> Array:
         return self._unscaled(None, low, high, _GAUSS, 0.0) / self._total()[0]
 
-    def _sf(self, x: Array) -> Array:
-        above = self._between(x, self._infinity())
-        return self._xp.where(x <= self.ends[0], 1.0, at_most_one(self._xp, above))
+    def sf_at(self, x: Array) -> Array:
+        above = self.chance_between(x, self.infinity())
+        return self.xp.where(x <= self.ends[0], 1.0, at_most_one(self.xp, above))
 
-    def _cdf(self, x: Array) -> Array:
-        below = self._between(self._infinity(-1), x)
-        return self._xp.where(x >= self.ends[1], 1.0, at_most_one(self._xp, below))
+    def cdf_at(self, x: Array) -> Array:
+        below = self.chance_between(self.infinity(-1), x)
+        return self.xp.where(x >= self.ends[1], 1.0, at_most_one(self.xp, below))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        log = log_of(self._xp, self._sf(x) if upper else self._cdf(x))
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        log = log_of(self.xp, self.sf_at(x) if upper else self.cdf_at(x))
         return mended_log_tail(self, x, upper, log, math.log(FAINT))
 
-    def _bracket(self, level: Level) -> tuple[Array, Array]:
-        xp, take, total = self._xp, self._backend.take, self._total()[0]
+    def bracket(self, level: Level) -> tuple[Array, Array]:
+        xp, take, total = self.xp, self.bound_to.take, self._total()[0]
         below, above = self._chances()
         below, above = (
-            below / total + self._cdf(self.edges[0]),
-            above / total + self._sf(self.edges[-1]),
+            below / total + self.cdf_at(self.edges[0]),
+            above / total + self.sf_at(self.edges[-1]),
         )
         index = level.first_reached(xp, below, above)
         points = xp.concat([self.ends[:1], self.edges, self.ends[1:]])
@@ -215,10 +215,10 @@ class ByDensity(Severity):
         # The root finder needs a finite lower end.
         return xp.where(low > -math.inf, low, high - xp.abs(high)), high
 
-    def _invert(self, level: Level) -> Array:
-        return self._solve(level, *self._bracket(level))
+    def invert(self, level: Level) -> Array:
+        return self.solve_between(level, *self.bracket(level))
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
         return self._unscaled(function, low, high, _TANH_SINH, 0.0) / self._total()[0]
 
     def _about_middle(self, order: int, low: Array, high: Array) -> Array:
@@ -226,36 +226,36 @@ class ByDensity(Severity):
         moment = self._unscaled(lambda offset: offset**order, low, high, _GAUSS, self._scale()[1])
         return moment / self._total()[0]
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
         if order > 1:
-            return self._integral(lambda x: x**order, low, high)
+            return self.integral(lambda x: x**order, low, high)
         return self._unscaled(lambda x: x, low, high, _GAUSS, 0.0) / self._total()[0]
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._moment_between(order, x, self._infinity())
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.moment_between(order, x, self.infinity())
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._moment_between(order, self._infinity(-1), x)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self.moment_between(order, self.infinity(-1), x)
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._moment_between(order, self._infinity(-1), self._infinity())
+    def raw_moment(self, order: int) -> Array:
+        return self.moment_between(order, self.infinity(-1), self.infinity())
 
-    def _stop_loss(self, x: Array) -> Array:
-        above = self._about_middle(1, x, self._infinity())
-        return excess_over(self._xp, above, x - self._scale()[1], self._sf(x))
+    def stop_loss_at(self, x: Array) -> Array:
+        above = self._about_middle(1, x, self.infinity())
+        return excess_over(self.xp, above, x - self._scale()[1], self.sf_at(x))
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         if order == 1:
-            return self._raw_moment(1)
-        everywhere = self._infinity(-1), self._infinity()
+            return self.raw_moment(1)
+        everywhere = self.infinity(-1), self.infinity()
         about = [self._about_middle(j + 1, *everywhere) for j in range(order)]
-        return cumulants.from_any_moments(self._xp, about)
+        return cumulants.from_any_moments(self.xp, about)
 
 
 def mended_log_tail(law: Severity, x: Array, upper: bool, log: Array, least: float) -> Array:
     """`log` of a tail; but below `least`, that of the density's integral, taken in logarithms."""
-    backend, xp = law._backend, law._xp
-    end, sign = law._support()[upper], 1 if upper else -1
+    backend, xp = law.bound_to, law.xp
+    end, sign = law.support()[upper], 1 if upper else -1
     far = (log < least) & (sign * (end - x) > 0)
     if backend.certainly(~far):
         return log
@@ -264,7 +264,7 @@ def mended_log_tail(law: Severity, x: Array, upper: bool, log: Array, least: flo
         most = xp.clip(log_of(xp, sign * (end - start)), -_LOG_RANGE, _LOG_RANGE)
         return log_of_peak(
             backend,
-            lambda u: u + law._logpdf(start + sign * xp.exp(u)),
+            lambda u: u + law.logpdf_at(start + sign * xp.exp(u)),
             xp.full_like(start, -_LOG_RANGE),
             most,
         )

@@ -27,37 +27,35 @@ class WithMoments(Severity):
     """A family of positive claims with closed forms for its moments, and for their two tails."""
 
     #: Known without the parameters, which spares a traced program the branch for infinite ones.
-    _all_moments: ClassVar[bool] = False
+    all_moments: ClassVar[bool] = False
 
     @abstractmethod
-    def _finite_moment(self, order: int) -> Array:
+    def finite_moment(self, order: int) -> Array:
         """E[X^order] where it exists, and any finite number elsewhere."""
 
     @abstractmethod
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
+    def moment_share(self, order: int, x: Array, upper: bool) -> Array:
         """The share of that moment above x, or up to it."""
 
-    def _cdf(self, x: Array) -> Array:
-        return self._moment_share(0, x, False)
+    def cdf_at(self, x: Array) -> Array:
+        return self.moment_share(0, x, False)
 
-    def _sf(self, x: Array) -> Array:
-        return self._moment_share(0, x, True)
+    def sf_at(self, x: Array) -> Array:
+        return self.moment_share(0, x, True)
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._if_moment(order, self._finite_moment(order))
+    def raw_moment(self, order: int) -> Array:
+        return self.if_moment(order, self.finite_moment(order))
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._if_moment(
-            order, self._finite_moment(order) * self._moment_share(order, x, True)
-        )
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.if_moment(order, self.finite_moment(order) * self.moment_share(order, x, True))
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        if self._all_moments:
-            return self._finite_moment(order) * self._moment_share(order, x, False)
-        return self._backend.select(
-            order * self._decay().index < 1,
-            lambda: self._finite_moment(order) * self._moment_share(order, x, False),
-            lambda: Severity._moment_below(self, order, x),
+    def moment_below(self, order: int, x: Array) -> Array:
+        if self.all_moments:
+            return self.finite_moment(order) * self.moment_share(order, x, False)
+        return self.bound_to.select(
+            order * self.decay().index < 1,
+            lambda: self.finite_moment(order) * self.moment_share(order, x, False),
+            lambda: Severity.moment_below(self, order, x),
         )
 
 
@@ -65,12 +63,12 @@ class ByLogMoments(WithMoments):
     """A family whose moments have a closed form in their order."""
 
     @abstractmethod
-    def _log_moment_difference(self, order: int) -> Array:
+    def log_moment_difference(self, order: int) -> Array:
         """The difference of K of this order, 2 to 4, at 0; any finite number if it is infinite."""
 
     def _over_variance(self, order: int) -> tuple[Array, Array]:
         """In units of the mean: the variance, and a cumulant over the variance^(order − 1)."""
-        xp, logs = self._xp, [self._log_moment_difference(n) for n in range(2, order + 1)]
+        xp, logs = self.xp, [self.log_moment_difference(n) for n in range(2, order + 1)]
         variance = xp.expm1(logs[0])
         if order == 2:
             return variance, 1.0
@@ -80,15 +78,15 @@ class ByLogMoments(WithMoments):
             wide, _if_wide(xp, *(xp.where(wide, log, 1.0) for log in logs)), narrow
         )
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         if order == 1:
-            return self._raw_moment(1)
-        mean, (v, ratio) = self._finite_moment(1), self._over_variance(order)
-        return self._if_moment(order, mean * (mean * v) ** (order - 1) * ratio)
+            return self.raw_moment(1)
+        mean, (v, ratio) = self.finite_moment(1), self._over_variance(order)
+        return self.if_moment(order, mean * (mean * v) ** (order - 1) * ratio)
 
-    def _standardized(self, order: int) -> Array:
+    def standardized(self, order: int) -> Array:
         v, ratio = self._over_variance(order)
-        return self._if_moment(order, v ** (order / 2 - 1) * ratio)
+        return self.if_moment(order, v ** (order / 2 - 1) * ratio)
 
 
 def _if_narrow(v: Array, third: Array, fourth: Array = None) -> Array:

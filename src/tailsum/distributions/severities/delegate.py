@@ -12,72 +12,72 @@ from tailsum_backends import Array
 
 class Delegate(Severity):
     @abstractmethod
-    def _law(self) -> Severity:
+    def as_law(self) -> Severity:
         """The same distribution, bound to the same backend."""
 
     @property
-    def _discrete(self) -> bool:
-        return self._bound()._law()._discrete
+    def discrete(self) -> bool:
+        return self.bound().as_law().discrete
 
-    def _cdf(self, x: Array) -> Array:
-        return self._law()._cdf(x)
+    def cdf_at(self, x: Array) -> Array:
+        return self.as_law().cdf_at(x)
 
-    def _sf(self, x: Array) -> Array:
-        return self._law()._sf(x)
+    def sf_at(self, x: Array) -> Array:
+        return self.as_law().sf_at(x)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._law()._log_chance(x, upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self.as_law().log_chance(x, upper)
 
-    def _pmf(self, x: Array) -> Array:
-        return self._law()._pmf(x)
+    def pmf_at(self, x: Array) -> Array:
+        return self.as_law().pmf_at(x)
 
-    def _logpdf(self, x: Array) -> Array:
-        return self._law()._logpdf(x)
+    def logpdf_at(self, x: Array) -> Array:
+        return self.as_law().logpdf_at(x)
 
-    def _invert(self, level: Level) -> Array:
-        return self._law()._invert(level)
+    def invert(self, level: Level) -> Array:
+        return self.as_law().invert(level)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._law()._moment_above(order, x)
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.as_law().moment_above(order, x)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._law()._moment_below(order, x)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self.as_law().moment_below(order, x)
 
-    def _between(self, low: Array, high: Array) -> Array:
-        return self._law()._between(low, high)
+    def chance_between(self, low: Array, high: Array) -> Array:
+        return self.as_law().chance_between(low, high)
 
-    def _log_between(self, low: Array, high: Array) -> Array:
-        return self._law()._log_between(low, high)
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.as_law().log_between(low, high)
 
-    def _moment_between(self, order: int, low: Array, high: Array) -> Array:
-        return self._law()._moment_between(order, low, high)
+    def moment_between(self, order: int, low: Array, high: Array) -> Array:
+        return self.as_law().moment_between(order, low, high)
 
-    def _limited_mean(self, x: Array) -> Array:
-        return self._law()._limited_mean(x)
+    def limited_mean_at(self, x: Array) -> Array:
+        return self.as_law().limited_mean_at(x)
 
-    def _stop_loss(self, x: Array) -> Array:
-        return self._law()._stop_loss(x)
+    def stop_loss_at(self, x: Array) -> Array:
+        return self.as_law().stop_loss_at(x)
 
-    def _raw_moment(self, order: int) -> Array:
-        return self._law()._raw_moment(order)
+    def raw_moment(self, order: int) -> Array:
+        return self.as_law().raw_moment(order)
 
-    def _cumulant(self, order: int) -> Array:
-        return self._law()._cumulant(order)
+    def cumulant(self, order: int) -> Array:
+        return self.as_law().cumulant(order)
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        return self._law()._integral(function, low, high)
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        return self.as_law().integral(function, low, high)
 
-    def _kinks(self) -> Array:
-        return self._law()._kinks()
+    def kinks(self) -> Array:
+        return self.as_law().kinks()
 
-    def _landmarks(self, level: Level) -> Array:
-        return self._law()._landmarks(level)
+    def landmarks(self, level: Level) -> Array:
+        return self.as_law().landmarks(level)
 
-    def _atoms(self) -> tuple[Array, Array]:
-        return self._law()._atoms()
+    def atoms(self) -> tuple[Array, Array]:
+        return self.as_law().atoms()
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._law()._support()
+    def support(self) -> tuple[Array, Array]:
+        return self.as_law().support()
 
-    def _decay(self) -> Decay:
-        return self._law()._decay()
+    def decay(self) -> Decay:
+        return self.as_law().decay()

@@ -23,34 +23,34 @@ class Empirical(Severity):
     values: Array = parameter(NONNEGATIVE, vector=True)
     weights: Array = parameter(NONNEGATIVE, default=None, vector=True)
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if self.weights is None:
             return
         if self.weights.shape != self.values.shape:
             raise ValueError(
                 f"weights must match the {self.values.shape[0]} values, got {self.weights.shape[0]}"
             )
-        total = self._xp.sum(self.weights)
+        total = self.xp.sum(self.weights)
         rule = "weights must have a positive, finite sum"
-        require(self._backend, (total > 0) & self._xp.isfinite(total), total, rule)
+        require(self.bound_to, (total > 0) & self.xp.isfinite(total), total, rule)
 
     @property
     def _size(self) -> int:
         return int(self.values.shape[0])
 
     @remembered
-    def _sorted(self) -> tuple[Array, Array]:
+    def in_order(self) -> tuple[Array, Array]:
         """The values in order, and their chances: one number if all are equal."""
-        xp = self._xp
+        xp = self.xp
         if self.weights is None:
-            return xp.sort(self.values, stable=False), self._backend.asarray(1 / self._size)
+            return xp.sort(self.values, stable=False), self.bound_to.asarray(1 / self._size)
         order = xp.argsort(self.values)
         return xp.take(self.values, order), xp.take(self.weights, order) / xp.sum(self.weights)
 
     @remembered
     def _tails(self) -> tuple[Array, Array]:
         """The chance of the first i values in order, and of the rest, for i from 0."""
-        xp, chances = self._xp, self._sorted()[1]
+        xp, chances = self.xp, self.in_order()[1]
         # Rounding would grow with the number of terms, and move a level off the top of an atom.
         # Multiples of epsilon add up exactly, and what is left of each chance is too small to err.
         coarse = xp.round(chances / _EPSILON) * _EPSILON
@@ -59,65 +59,65 @@ class Empirical(Severity):
         above = sum(sums_from(xp, part) for part in parts)
         return xp.where(above < below, 1 - above, below), xp.where(above < below, above, 1 - below)
 
-    def _rank(self, x: Array, side: str = "right") -> Array:
-        return self._xp.searchsorted(self._sorted()[0], x, side=side)
+    def rank_of(self, x: Array, side: str = "right") -> Array:
+        return self.xp.searchsorted(self.in_order()[0], x, side=side)
 
-    def _tail(self, rank: Array, upper: bool) -> Array:
+    def tail_chance(self, rank: Array, upper: bool) -> Array:
         if self.weights is None:
             return (
-                self._xp.astype(self._size - rank if upper else rank, self._xp.float64) / self._size
+                self.xp.astype(self._size - rank if upper else rank, self.xp.float64) / self._size
             )
-        return self._backend.take(self._tails()[upper], rank)
+        return self.bound_to.take(self._tails()[upper], rank)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tail(self._rank(x), False)
+    def cdf_at(self, x: Array) -> Array:
+        return self.tail_chance(self.rank_of(x), False)
 
-    def _sf(self, x: Array) -> Array:
-        return self._tail(self._rank(x), True)
+    def sf_at(self, x: Array) -> Array:
+        return self.tail_chance(self.rank_of(x), True)
 
-    def _pmf(self, x: Array) -> Array:
+    def pmf_at(self, x: Array) -> Array:
         if self.weights is not None:
-            return self._weight_at(x) / self._xp.sum(self.weights)
-        return self._tail(self._rank(x) - self._rank(x, "left"), False)
+            return self.weight_at(x) / self.xp.sum(self.weights)
+        return self.tail_chance(self.rank_of(x) - self.rank_of(x, "left"), False)
 
     @remembered
     def _run_weights(self) -> tuple[Array, Array]:
         """The values in order, and the whole weight of each at the first place where it stands."""
-        xp, order = self._xp, self._xp.argsort(self.values)
+        xp, order = self.xp, self.xp.argsort(self.values)
         values, weights = xp.take(self.values, order), xp.take(self.weights, order)
-        return values, self._backend.segment_sum(
+        return values, self.bound_to.segment_sum(
             weights, xp.searchsorted(values, values), self._size
         )
 
-    def _weight_at(self, x: Array) -> Array:
+    def weight_at(self, x: Array) -> Array:
         # Not a difference of running sums, in which a large weight would erase a small one.
-        xp, take, (values, weights) = self._xp, self._backend.take, self._run_weights()
+        xp, take, (values, weights) = self.xp, self.bound_to.take, self._run_weights()
         first = xp.clip(xp.searchsorted(values, x), max=self._size - 1)
         return xp.where(take(values, first) == x, take(weights, first), 0.0)
 
-    def _logpdf(self, x: Array) -> Array:
-        return self._xp.full_like(x, -math.inf)
+    def logpdf_at(self, x: Array) -> Array:
+        return self.xp.full_like(x, -math.inf)
 
-    def _decay(self) -> Decay:
-        return self._decays(-math.inf)
+    def decay(self) -> Decay:
+        return self.make_decay(-math.inf)
 
-    def _quantile(self, p: Array) -> Array:
+    def quantile_at(self, p: Array) -> Array:
         if self.weights is not None:
-            return super()._quantile(p)
+            return super().quantile_at(p)
         # Just under n, so that 0.07 × 100 is the seventh value. Level 0 gives the first.
-        index = self._xp.astype(p * (self._size * (1 - 4 * _EPSILON)), self._xp.int64)
-        return self._backend.take(self._sorted()[0], index)
+        index = self.xp.astype(p * (self._size * (1 - 4 * _EPSILON)), self.xp.int64)
+        return self.bound_to.take(self.in_order()[0], index)
 
-    def _invert(self, level: Level) -> Array:
-        xp = self._xp
+    def invert(self, level: Level) -> Array:
+        xp = self.xp
         if self.weights is None:
             rank = xp.astype(level.rank(xp, self._size), xp.int64)
         else:
             rank = level.first_reached(xp, *self._tails())
-        return self._backend.take(self._sorted()[0], xp.clip(rank, 1, self._size) - 1)
+        return self.bound_to.take(self.in_order()[0], xp.clip(rank, 1, self._size) - 1)
 
-    def _support(self) -> tuple[Array, Array]:
-        xp, values = self._xp, self.values
+    def support(self) -> tuple[Array, Array]:
+        xp, values = self.xp, self.values
         if self.weights is None:
             return xp.min(values), xp.max(values)
         held = self.weights > 0
@@ -125,26 +125,26 @@ class Empirical(Severity):
             xp.where(held, values, xp.min(values))
         )
 
-    def _partial_sum(self, function: Function, x: Array, upper: bool) -> Array:
-        xp, rank = self._xp, self._rank(x)
-        values, chances = self._sorted()
-        if upper and rank.size and not self._backend.is_traced(rank):
+    def partial_sum(self, function: Function, x: Array, upper: bool) -> Array:
+        xp, rank = self.xp, self.rank_of(x)
+        values, chances = self.in_order()
+        if upper and rank.size and not self.bound_to.is_traced(rank):
             # TVaR needs only the top of a long sample. Few lengths, as JAX compiles each.
             skip = max(self._size - 2 ** (self._size - int(xp.min(rank))).bit_length(), 0)
             values, rank = values[skip:], rank - skip
             chances = chances if self.weights is None else chances[skip:]
         terms = xp.where(chances > 0, chances * function(values), 0.0)
         sums = sums_from(xp, terms) if upper else xp.cumulative_sum(terms, include_initial=True)
-        return self._backend.take(sums, rank)
+        return self.bound_to.take(sums, rank)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._partial_sum(lambda values: values**order, x, True)
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.partial_sum(lambda values: values**order, x, True)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._partial_sum(lambda values: values**order, x, False)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self.partial_sum(lambda values: values**order, x, False)
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        xp = self._xp
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp = self.xp
         if not low.size * high.size:
             return low + high
 
@@ -153,43 +153,43 @@ class Empirical(Severity):
             inside = (values > xp.min(low)) & (values <= xp.max(high))
             return xp.where(inside, function(xp.where(inside, values, xp.max(values))), 0.0)
 
-        far, near = self._partial_sum(wanted, low, True), self._partial_sum(wanted, high, False)
-        above, below = self._partial_sum(wanted, high, True), self._partial_sum(wanted, low, False)
+        far, near = self.partial_sum(wanted, low, True), self.partial_sum(wanted, high, False)
+        above, below = self.partial_sum(wanted, high, True), self.partial_sum(wanted, low, False)
         return xp.where(
             low < high, xp.where(xp.abs(far) < xp.abs(near), far - above, near - below), 0.0
         )
 
-    def _raw_moment(self, order: int) -> Array:
+    def raw_moment(self, order: int) -> Array:
         return self._average(self.values**order)
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         mean = self._average(self.values)
         if order == 1:
             return mean
         # The mean's own rounding would pass for a spread among equal values.
         mean = mean + self._average(self.values - mean)
         value = self._average((self.values - mean) ** order)
-        return value - 3 * self._cumulant(2) ** 2 if order == 4 else value
+        return value - 3 * self.cumulant(2) ** 2 if order == 4 else value
 
     def _average(self, terms: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         if self.weights is None:
             return xp.mean(terms)
         return xp.sum(terms * self.weights) / xp.sum(self.weights)
 
-    def _atoms(self) -> tuple[Array, Array]:
-        values, chances = self._sorted()
-        return values, self._xp.broadcast_to(chances, values.shape)
+    def atoms(self) -> tuple[Array, Array]:
+        values, chances = self.in_order()
+        return values, self.xp.broadcast_to(chances, values.shape)
 
     @property
-    def _discrete(self) -> bool:
+    def discrete(self) -> bool:
         return True
 
-    def _kinks(self) -> Array:
-        return self._backend.zeros(0)
+    def kinks(self) -> Array:
+        return self.bound_to.zeros(0)
 
-    def _landmarks(self, level: Level) -> Array:
-        return self._kinks()
+    def landmarks(self, level: Level) -> Array:
+        return self.kinks()
 
 
 class Fixed(Delegate):
@@ -197,8 +197,8 @@ class Fixed(Delegate):
 
     amount: Array = parameter(NONNEGATIVE)
 
-    def _validate(self) -> None:
-        self._require_single("Fixed")
+    def validate(self) -> None:
+        self.require_single("Fixed")
 
-    def _law(self) -> Severity:
-        return self._as(Empirical, values=self.amount[None], weights=None)
+    def as_law(self) -> Severity:
+        return self.make_bound(Empirical, values=self.amount[None], weights=None)

@@ -13,9 +13,6 @@ from tailsum.distributions.severities.generalized_pareto import GPD
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
 
-# Up to this hazard, a limited mean is nearly all limit, and so many terms give the rest in full.
-_EARLY, _EARLY_TERMS = 0.01, 7
-
 
 class GEV(Severity):
     """Amounts with cdf exp(−(1 + xi (x − location)/scale)^(−1/xi)). They can be negative."""
@@ -26,39 +23,39 @@ class GEV(Severity):
 
     def _score(self, x: Array) -> tuple[Array, Array]:
         """Whether x is within the support, and if so the standard Gumbel amount that it matches."""
-        xp, y = self._xp, (x - self.location) / self.scale
+        xp, y = self.xp, (x - self.location) / self.scale
         inside = self.xi * y > -1
         y = xp.where(inside, y, 0.0)
         return inside, xp.clip(
             y * over_argument(xp, xp.log1p, self.xi * y, -1 / 2, 1 / 3), min=-700.0
         )
 
-    def _cdf(self, x: Array) -> Array:
-        xp, (inside, score) = self._xp, self._score(x)
+    def cdf_at(self, x: Array) -> Array:
+        xp, (inside, score) = self.xp, self._score(x)
         return xp.where(inside, xp.exp(-xp.exp(-score)), xp.astype(self.xi < 0, xp.float64))
 
-    def _sf(self, x: Array) -> Array:
-        xp, (inside, score) = self._xp, self._score(x)
+    def sf_at(self, x: Array) -> Array:
+        xp, (inside, score) = self.xp, self._score(x)
         return xp.where(inside, -xp.expm1(-xp.exp(-score)), xp.astype(self.xi > 0, xp.float64))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, (inside, score) = self._xp, self._score(x)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp, (inside, score) = self.xp, self._score(x)
         beyond = log_of(xp, xp.astype((self.xi > 0) == upper, xp.float64))
         return xp.where(inside, log_of_event(xp, -score) if upper else -xp.exp(-score), beyond)
 
-    def _invert(self, level: Level) -> Array:
-        score = -self._xp.log(Level(level.above, level.below).hazard(self._xp))
-        return self.location + self.scale * grown(self._xp, self.xi, score)
+    def invert(self, level: Level) -> Array:
+        score = -self.xp.log(Level(level.above, level.below).hazard(self.xp))
+        return self.location + self.scale * grown(self.xp, self.xi, score)
 
-    def _logpdf(self, x: Array) -> Array:
-        xp, (inside, score) = self._xp, self._score(x)
+    def logpdf_at(self, x: Array) -> Array:
+        xp, (inside, score) = self.xp, self._score(x)
         value = -xp.log(self.scale) - (1 + self.xi) * score - xp.exp(-score)
         return xp.where(inside, value, -math.inf)
 
-    def _support(self) -> tuple[Array, Array]:
-        where, xi = self._xp.where, self.xi
+    def support(self) -> tuple[Array, Array]:
+        where, xi = self.xp.where, self.xi
         end = self.location - self.scale / where(xi == 0, 1.0, xi)
         return where(xi > 0, end, -math.inf), where(xi < 0, end, math.inf)
 
-    def _decay(self) -> Decay:
-        return self._as(GPD, xi=self.xi, scale=self.scale, threshold=0.0)._decay()
+    def decay(self) -> Decay:
+        return self.make_bound(GPD, xi=self.xi, scale=self.scale, threshold=0.0).decay()

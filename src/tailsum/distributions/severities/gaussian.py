@@ -19,8 +19,8 @@ _THIN = 1e-3
 
 
 def normal_score(law: Distribution, level: Level) -> Array:
-    xp, upper = law._xp, level.upper
-    score = law._backend.special.ndtri(xp.where(upper, level.above, level.below))
+    xp, upper = law.xp, level.upper
+    score = law.bound_to.special.ndtri(xp.where(upper, level.above, level.below))
     return xp.where(upper, -score, score)
 
 
@@ -30,54 +30,54 @@ class Normal(Severity):
     mu: Array = parameter(REAL)
     sigma: Array = parameter(POSITIVE)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.special.ndtr((x - self.mu) / self.sigma)
+    def cdf_at(self, x: Array) -> Array:
+        return self.bound_to.special.ndtr((x - self.mu) / self.sigma)
 
-    def _sf(self, x: Array) -> Array:
-        return self._backend.special.ndtr((self.mu - x) / self.sigma)
+    def sf_at(self, x: Array) -> Array:
+        return self.bound_to.special.ndtr((self.mu - x) / self.sigma)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
+    def log_chance(self, x: Array, upper: bool) -> Array:
         score = (x - self.mu) / self.sigma
-        return self._backend.special.log_ndtr(-score if upper else score)
+        return self.bound_to.special.log_ndtr(-score if upper else score)
 
-    def _invert(self, level: Level) -> Array:
+    def invert(self, level: Level) -> Array:
         return self.mu + self.sigma * normal_score(self, level)
 
-    def _logpdf(self, x: Array) -> Array:
-        return -(((x - self.mu) / self.sigma) ** 2) / 2 - self._xp.log(self.sigma) - LOG_ROOT_TAU
+    def logpdf_at(self, x: Array) -> Array:
+        return -(((x - self.mu) / self.sigma) ** 2) / 2 - self.xp.log(self.sigma) - LOG_ROOT_TAU
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._infinity(-1), self._infinity()
+    def support(self) -> tuple[Array, Array]:
+        return self.infinity(-1), self.infinity()
 
-    def _decay(self) -> Decay:
-        return self._decays(0.0, 2.0, self.sigma * 2**0.5)
+    def decay(self) -> Decay:
+        return self.make_decay(0.0, 2.0, self.sigma * 2**0.5)
 
     def _partial_moment(self, order: int, x: Array, upper: bool) -> Array:
-        edge = (1 if upper else -1) * self._xp.exp(self._logpdf(x))
-        before, moment = 0.0, self._sf(x) if upper else self._cdf(x)
+        edge = (1 if upper else -1) * self.xp.exp(self.logpdf_at(x))
+        before, moment = 0.0, self.sf_at(x) if upper else self.cdf_at(x)
         for k in range(order):
             before, moment = moment, self.mu * moment + self.sigma**2 * (k * before + x**k * edge)
         return moment
 
-    def _moment_above(self, order: int, x: Array) -> Array:
+    def moment_above(self, order: int, x: Array) -> Array:
         return self._partial_moment(order, x, True)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
+    def moment_below(self, order: int, x: Array) -> Array:
         return self._partial_moment(order, x, False)
 
-    def _stop_loss(self, x: Array) -> Array:
+    def stop_loss_at(self, x: Array) -> Array:
         z = (x - self.mu) / self.sigma
-        size = self._xp.where(z < 0, -z, z)
-        beyond = self._xp.exp(-z * z / 2 - LOG_ROOT_TAU) * self._backend.special.mills(size)[1]
-        return self.sigma * (beyond + self._xp.where(z < 0, size, 0.0))
+        size = self.xp.where(z < 0, -z, z)
+        beyond = self.xp.exp(-z * z / 2 - LOG_ROOT_TAU) * self.bound_to.special.mills(size)[1]
+        return self.sigma * (beyond + self.xp.where(z < 0, size, 0.0))
 
-    def _raw_moment(self, order: int) -> Array:
-        return to_moments([self._cumulant(j + 1) for j in range(order)])[-1]
+    def raw_moment(self, order: int) -> Array:
+        return to_moments([self.cumulant(j + 1) for j in range(order)])[-1]
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         return (self.mu, self.sigma**2, 0 * self.sigma)[min(order, 3) - 1]
 
-    def _log_mgf(self, t: Array) -> Array:
+    def log_mgf(self, t: Array) -> Array:
         return t * (self.mu + t * self.sigma**2 / 2)
 
 
@@ -89,14 +89,14 @@ class InverseGaussian(Severity):
 
     def _scores(self, x: Array) -> tuple[Array, Array]:
         """The normal score of x, and by how much that of its mirror image is larger."""
-        xp = self._xp
+        xp = self.xp
         x = xp.where(x > 0, x, 1.0)
         unit = xp.sqrt(self.shape) / xp.sqrt(x)
         return unit * (x - self.mu) / self.mu, 2 * unit
 
-    def _tail(self, x: Array, upper: bool, sign: int) -> Array:
+    def tail_chance(self, x: Array, upper: bool, sign: int) -> Array:
         """With a `sign` of 1, a tail of the distribution; with −1, the share of the mean in it."""
-        xp, special, (near, gap) = self._xp, self._backend.special, self._scores(x)
+        xp, special, (near, gap) = self.xp, self.bound_to.special, self._scores(x)
         far, score = near + gap, near if upper else -near
         density, adds = xp.exp(-(near**2) / 2 - LOG_ROOT_TAU), upper == (sign < 0)
         mirrored = special.erfcx(far / 2**0.5) * math.sqrt(math.pi / 2) * density
@@ -108,7 +108,7 @@ class InverseGaussian(Severity):
 
     def _unless_thin(self, score: Array, width: Array, value: Array, factor: Array) -> Array:
         """`value` is `factor` times the fall of Mills's ratio over a width, which may cancel."""
-        xp, mills = self._xp, self._backend.special.mills
+        xp, mills = self.xp, self.bound_to.special.mills
         thin = width < _THIN * (1 + xp.abs(score))
 
         def by_gauss() -> Array:
@@ -116,10 +116,10 @@ class InverseGaussian(Severity):
             slopes = mills(xp.stack([middle - half / 3**0.5, middle + half / 3**0.5]))[1]
             return factor * half * xp.sum(slopes, axis=0)
 
-        return self._backend.select(thin, by_gauss, lambda: value)
+        return self.bound_to.select(thin, by_gauss, lambda: value)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, mills, (near, gap) = self._xp, self._backend.special.mills, self._scores(x)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp, mills, (near, gap) = self.xp, self.bound_to.special.mills, self._scores(x)
         score = near if upper else -near
         far = (score > 1) & (x > 0)
 
@@ -131,50 +131,58 @@ class InverseGaussian(Severity):
                 ratio = mills(z)[0] + mills(near + gap)[0]
             return xp.log(ratio) - z * z / 2 - LOG_ROOT_TAU
 
-        return self._backend.select(
-            far, in_tail, lambda: log_of(xp, xp.where(far, 1.0, self._tail(x, upper, 1)))
+        return self.bound_to.select(
+            far, in_tail, lambda: log_of(xp, xp.where(far, 1.0, self.tail_chance(x, upper, 1)))
         )
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tail(x, False, 1)
+    def cdf_at(self, x: Array) -> Array:
+        return self.tail_chance(x, False, 1)
 
-    def _sf(self, x: Array) -> Array:
-        return self._tail(x, True, 1)
+    def sf_at(self, x: Array) -> Array:
+        return self.tail_chance(x, True, 1)
 
-    def _bracket(self, level: Level) -> tuple[Array, Array]:
+    def bracket(self, level: Level) -> tuple[Array, Array]:
         # Φ(a) ≤ cdf ≤ 2Φ(a) below the mean, and sf ≤ Φ(−a) everywhere, for the score a of x.
-        xp, ndtri = self._xp, self._backend.special.ndtri
+        xp, ndtri = self.xp, self.bound_to.special.ndtri
 
         def amount(score: Array) -> Array:
             return self.mu * xp.exp(2 * xp.asinh(score * xp.sqrt(self.mu / self.shape) / 2))
 
         return amount(ndtri(level.below / 2) - 0.1), amount(normal_score(self, level) + 0.1)
 
-    def _logpdf(self, x: Array) -> Array:
-        xp = self._xp
+    def logpdf_at(self, x: Array) -> Array:
+        xp = self.xp
         y = xp.where(x > 0, x, 1.0)
         value = xp.log(self.shape) - 3 * xp.log(y) - self.shape * (y / self.mu - 1) ** 2 / y
         return xp.where(x > 0, value / 2 - LOG_ROOT_TAU, -math.inf)
 
-    def _decay(self) -> Decay:
-        return self._decays(0.0, 1.0, 2 * self.mu**2 / self.shape)
+    def decay(self) -> Decay:
+        return self.make_decay(0.0, 1.0, 2 * self.mu**2 / self.shape)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self.mu * self._tail(x, True, -1) if order == 1 else super()._moment_above(order, x)
+    def moment_above(self, order: int, x: Array) -> Array:
+        return (
+            self.mu * self.tail_chance(x, True, -1)
+            if order == 1
+            else super().moment_above(order, x)
+        )
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self.mu * self._tail(x, False, -1) if order == 1 else super()._moment_below(order, x)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return (
+            self.mu * self.tail_chance(x, False, -1)
+            if order == 1
+            else super().moment_below(order, x)
+        )
 
-    def _raw_moment(self, order: int) -> Array:
+    def raw_moment(self, order: int) -> Array:
         ratio = self.mu / (2 * self.shape)
         terms = (
             math.perm(order - 1 + k, 2 * k) / math.factorial(k) * ratio**k for k in range(order)
         )
         return self.mu**order * sum(terms)
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         return (1, 1, 3, 15)[order - 1] * self.mu * (self.mu**2 / self.shape) ** (order - 1)
 
-    def _log_mgf(self, t: Array) -> Array:
-        xp, rest = self._xp, 1 - t * self._decay().scale
+    def log_mgf(self, t: Array) -> Array:
+        xp, rest = self.xp, 1 - t * self.decay().scale
         return xp.where(rest >= 0, 2 * self.mu * t / (1 + xp.sqrt(xp.abs(rest))), math.inf)

@@ -21,55 +21,59 @@ from tailsum_backends import Array
 
 class _Burr(ByHazard, ByLogMoments):
     @abstractmethod
-    def _standard(self) -> tuple[Array, Array, Array]:
+    def standard_form(self) -> tuple[Array, Array, Array]:
         """alpha, tau and scale."""
 
-    def _hazard(self, x: Array) -> Array:
-        xp, (alpha, tau, scale) = self._xp, self._standard()
-        zero = self._backend.asarray(0.0)
-        return self._positive(x, lambda x: alpha * xp.logaddexp(zero, tau * xp.log(x / scale)), 0.0)
+    def hazard_at(self, x: Array) -> Array:
+        xp, (alpha, tau, scale) = self.xp, self.standard_form()
+        zero = self.bound_to.asarray(0.0)
+        return self.where_positive(
+            x, lambda x: alpha * xp.logaddexp(zero, tau * xp.log(x / scale)), 0.0
+        )
 
-    def _log_hazard(self, x: Array) -> Array:
-        xp, (alpha, tau, scale) = self._xp, self._standard()
-        power = self._positive(x, lambda x: tau * xp.log(x / scale), -math.inf)
+    def log_hazard(self, x: Array) -> Array:
+        xp, (alpha, tau, scale) = self.xp, self.standard_form()
+        power = self.where_positive(x, lambda x: tau * xp.log(x / scale), -math.inf)
         small = power < LOG_NEGLIGIBLE
-        return xp.where(small, xp.log(alpha) + power, xp.log(xp.where(small, 1.0, self._hazard(x))))
+        return xp.where(
+            small, xp.log(alpha) + power, xp.log(xp.where(small, 1.0, self.hazard_at(x)))
+        )
 
-    def _at_hazard(self, hazard: Array) -> Array:
-        xp, (alpha, tau, scale) = self._xp, self._standard()
+    def at_hazard(self, hazard: Array) -> Array:
+        xp, (alpha, tau, scale) = self.xp, self.standard_form()
         return scale * xp.exp(hazard / alpha / tau) * (-xp.expm1(-hazard / alpha)) ** (1 / tau)
 
-    def _logpdf(self, x: Array) -> Array:
-        xp, (alpha, tau, scale) = self._xp, self._standard()
-        power = self._backend.special.xlogy(tau - 1, xp.abs(x) / scale)
-        value = xp.log(alpha * tau / scale) + power - (1 + 1 / alpha) * self._hazard(x)
+    def logpdf_at(self, x: Array) -> Array:
+        xp, (alpha, tau, scale) = self.xp, self.standard_form()
+        power = self.bound_to.special.xlogy(tau - 1, xp.abs(x) / scale)
+        value = xp.log(alpha * tau / scale) + power - (1 + 1 / alpha) * self.hazard_at(x)
         return xp.where(x < 0, -math.inf, value)
 
-    def _decay(self) -> Decay:
-        alpha, tau, _ = self._standard()
-        return self._decays(1 / (alpha * tau))
+    def decay(self) -> Decay:
+        alpha, tau, _ = self.standard_form()
+        return self.make_decay(1 / (alpha * tau))
 
     def _beta(self, order: int) -> tuple[Array, Array]:
-        alpha, tau, _ = self._standard()
+        alpha, tau, _ = self.standard_form()
         return 1 + order / tau, _spare(self, alpha * tau, order) / tau
 
-    def _finite_moment(self, order: int) -> Array:
-        alpha, _, scale = self._standard()
-        return scale**order * alpha * self._xp.exp(self._backend.special.betaln(*self._beta(order)))
+    def finite_moment(self, order: int) -> Array:
+        alpha, _, scale = self.standard_form()
+        return scale**order * alpha * self.xp.exp(self.bound_to.special.betaln(*self._beta(order)))
 
-    def _log_moment_difference(self, order: int) -> Array:
-        backend, (alpha, tau, _) = self._backend, self._standard()
+    def log_moment_difference(self, order: int) -> Array:
+        backend, (alpha, tau, _) = self.bound_to, self.standard_form()
         rising = difference_of_log(backend, order, backend.asarray(1.0), 1 / tau, True)
         return rising + difference_of_log(backend, order, alpha, -1 / tau, True)
 
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
-        xp, betainc, (a, b) = self._xp, self._backend.special.betainc, self._beta(order)
+    def moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        xp, betainc, (a, b) = self.xp, self.bound_to.special.betainc, self._beta(order)
 
         def share(growth: Array) -> Array:
             near, far = -xp.expm1(-growth), xp.exp(-growth)
             return betainc(b, a, far, near) if upper else betainc(a, b, near, far)
 
-        return self._positive(self._hazard(x) / self._standard()[0], share, float(upper))
+        return self.where_positive(self.hazard_at(x) / self.standard_form()[0], share, float(upper))
 
 
 class Burr(_Burr):
@@ -79,7 +83,7 @@ class Burr(_Burr):
     tau: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
-    def _standard(self) -> tuple[Array, Array, Array]:
+    def standard_form(self) -> tuple[Array, Array, Array]:
         return self.alpha, self.tau, self.scale
 
 
@@ -89,8 +93,8 @@ class LogLogistic(_Burr):
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
-    def _standard(self) -> tuple[Array, Array, Array]:
-        return self._backend.asarray(1.0), self.shape, self.scale
+    def standard_form(self) -> tuple[Array, Array, Array]:
+        return self.bound_to.asarray(1.0), self.shape, self.scale
 
 
 class Frechet(ByLogMoments):
@@ -100,47 +104,49 @@ class Frechet(ByLogMoments):
     scale: Array = parameter(POSITIVE)
 
     def _power(self, x: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         return xp.exp(xp.clip(-self.alpha * xp.log(x / self.scale), max=700.0))
 
-    def _cdf(self, x: Array) -> Array:
-        return self._positive(x, lambda x: self._xp.exp(-self._power(x)), 0.0)
+    def cdf_at(self, x: Array) -> Array:
+        return self.where_positive(x, lambda x: self.xp.exp(-self._power(x)), 0.0)
 
-    def _sf(self, x: Array) -> Array:
-        return self._positive(x, lambda x: -self._xp.expm1(-self._power(x)), 1.0)
+    def sf_at(self, x: Array) -> Array:
+        return self.where_positive(x, lambda x: -self.xp.expm1(-self._power(x)), 1.0)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
+    def log_chance(self, x: Array, upper: bool) -> Array:
         def log(x: Array) -> Array:
             if upper:
-                return log_of_event(self._xp, -self.alpha * self._xp.log(x / self.scale))
+                return log_of_event(self.xp, -self.alpha * self.xp.log(x / self.scale))
             return -self._power(x)
 
-        return self._log_if_positive(x, log, upper)
+        return self.log_if_positive(x, log, upper)
 
-    def _invert(self, level: Level) -> Array:
-        return self.scale * Level(level.above, level.below).hazard(self._xp) ** (-1 / self.alpha)
+    def invert(self, level: Level) -> Array:
+        return self.scale * Level(level.above, level.below).hazard(self.xp) ** (-1 / self.alpha)
 
-    def _logpdf(self, x: Array) -> Array:
+    def logpdf_at(self, x: Array) -> Array:
         def density(x: Array) -> Array:
-            power = (1 + self.alpha) * self._xp.log(x / self.scale)
-            return self._xp.log(self.alpha / self.scale) - power - self._power(x)
+            power = (1 + self.alpha) * self.xp.log(x / self.scale)
+            return self.xp.log(self.alpha / self.scale) - power - self._power(x)
 
-        return self._positive(x, density, -math.inf)
+        return self.where_positive(x, density, -math.inf)
 
-    def _decay(self) -> Decay:
-        return self._decays(1 / self.alpha)
+    def decay(self) -> Decay:
+        return self.make_decay(1 / self.alpha)
 
-    def _finite_moment(self, order: int) -> Array:
+    def finite_moment(self, order: int) -> Array:
         shape = _spare(self, self.alpha, order) / self.alpha
-        return self.scale**order * self._xp.exp(self._backend.special.gammaln(shape))
+        return self.scale**order * self.xp.exp(self.bound_to.special.gammaln(shape))
 
-    def _log_moment_difference(self, order: int) -> Array:
-        one = self._backend.asarray(1.0)
-        return difference_of_log(self._backend, order, one, -1 / self.alpha, True)
+    def log_moment_difference(self, order: int) -> Array:
+        one = self.bound_to.asarray(1.0)
+        return difference_of_log(self.bound_to, order, one, -1 / self.alpha, True)
 
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
-        tail, shape = self._backend.special.gamma_tail, _spare(self, self.alpha, order) / self.alpha
-        return self._positive(x, lambda x: tail(shape, self._power(x), not upper), float(upper))
+    def moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        tail, shape = self.bound_to.special.gamma_tail, _spare(self, self.alpha, order) / self.alpha
+        return self.where_positive(
+            x, lambda x: tail(shape, self._power(x), not upper), float(upper)
+        )
 
 
 class InverseGamma(WithMoments):
@@ -149,38 +155,40 @@ class InverseGamma(WithMoments):
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
 
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
-        tail, shape = self._backend.special.gamma_tail, _spare(self, self.shape, order)
-        return self._positive(x, lambda x: tail(shape, self.scale / x, not upper), float(upper))
-
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        tail = self._backend.special.log_gamma_tail
-        return self._log_if_positive(
-            x, lambda x: tail(self.shape, self.scale / x, not upper), upper
+    def moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        tail, shape = self.bound_to.special.gamma_tail, _spare(self, self.shape, order)
+        return self.where_positive(
+            x, lambda x: tail(shape, self.scale / x, not upper), float(upper)
         )
 
-    def _invert(self, level: Level) -> Array:
-        return self.scale / self._backend.special.gamma_quantile(
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        tail = self.bound_to.special.log_gamma_tail
+        return self.log_if_positive(x, lambda x: tail(self.shape, self.scale / x, not upper), upper)
+
+    def invert(self, level: Level) -> Array:
+        return self.scale / self.bound_to.special.gamma_quantile(
             self.shape, level.above, level.below
         )
 
-    def _logpdf(self, x: Array) -> Array:
-        log, kernel = self._xp.log, self._backend.special.log_gamma_kernel
-        return self._positive(x, lambda x: kernel(self.shape, self.scale / x) - log(x), -math.inf)
+    def logpdf_at(self, x: Array) -> Array:
+        log, kernel = self.xp.log, self.bound_to.special.log_gamma_kernel
+        return self.where_positive(
+            x, lambda x: kernel(self.shape, self.scale / x) - log(x), -math.inf
+        )
 
-    def _decay(self) -> Decay:
-        return self._decays(1 / self.shape)
+    def decay(self) -> Decay:
+        return self.make_decay(1 / self.shape)
 
-    def _finite_moment(self, order: int) -> Array:
+    def finite_moment(self, order: int) -> Array:
         return math.prod(self.scale / _spare(self, self.shape, j + 1) for j in range(order))
 
-    def _cumulant(self, order: int) -> Array:
-        mean = self._finite_moment(1)
+    def cumulant(self, order: int) -> Array:
+        mean = self.finite_moment(1)
         if order == 1:
-            return self._if_moment(1, mean)
+            return self.if_moment(1, mean)
         two, three, four = (_spare(self, self.shape, j) for j in (2, 3, 4))
         unit = 1.0, 4 / three, (30 * self.shape - 66) / (two * three * four)
-        return self._if_moment(order, mean**order / two * unit[order - 2])
+        return self.if_moment(order, mean**order / two * unit[order - 2])
 
 
 class LogGamma(ByLogMoments):
@@ -189,39 +197,37 @@ class LogGamma(ByLogMoments):
     shape: Array = parameter(POSITIVE)
     rate: Array = parameter(POSITIVE)
 
-    def _moment_share(self, order: int, x: Array, upper: bool) -> Array:
-        tail, rate = self._backend.special.gamma_tail, _spare(self, self.rate, order)
-        return self._positive(
-            x - 1, lambda y: tail(self.shape, rate * self._xp.log1p(y), upper), float(upper)
+    def moment_share(self, order: int, x: Array, upper: bool) -> Array:
+        tail, rate = self.bound_to.special.gamma_tail, _spare(self, self.rate, order)
+        return self.where_positive(
+            x - 1, lambda y: tail(self.shape, rate * self.xp.log1p(y), upper), float(upper)
         )
 
-    def _invert(self, level: Level) -> Array:
-        return self._xp.exp(
-            self._backend.special.gamma_quantile(self.shape, *level[:2]) / self.rate
-        )
+    def invert(self, level: Level) -> Array:
+        return self.xp.exp(self.bound_to.special.gamma_quantile(self.shape, *level[:2]) / self.rate)
 
     def _logarithm(self) -> Gamma:
-        return self._as(Gamma, shape=self.shape, scale=1 / self.rate)
+        return self.make_bound(Gamma, shape=self.shape, scale=1 / self.rate)
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        return self._logarithm()._log_chance(self._xp.log(self._xp.where(x > 1, x, 1.0)), upper)
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        return self._logarithm().log_chance(self.xp.log(self.xp.where(x > 1, x, 1.0)), upper)
 
-    def _logpdf(self, x: Array) -> Array:
-        y = self._xp.log(self._xp.where(x >= 1, x, 2.0))
-        return self._xp.where(x >= 1, self._logarithm()._logpdf(y) - y, -math.inf)
+    def logpdf_at(self, x: Array) -> Array:
+        y = self.xp.log(self.xp.where(x >= 1, x, 2.0))
+        return self.xp.where(x >= 1, self._logarithm().logpdf_at(y) - y, -math.inf)
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._backend.asarray(1.0), self._infinity()
+    def support(self) -> tuple[Array, Array]:
+        return self.bound_to.asarray(1.0), self.infinity()
 
-    def _decay(self) -> Decay:
-        return self._decays(1 / self.rate)
+    def decay(self) -> Decay:
+        return self.make_decay(1 / self.rate)
 
-    def _finite_moment(self, order: int) -> Array:
-        return self._xp.exp(self.shape * self._xp.log1p(order / _spare(self, self.rate, order)))
+    def finite_moment(self, order: int) -> Array:
+        return self.xp.exp(self.shape * self.xp.log1p(order / _spare(self, self.rate, order)))
 
-    def _log_moment_difference(self, order: int) -> Array:
-        step = self._backend.asarray(-1.0)
-        return self.shape * difference_of_log(self._backend, order, self.rate, step, False)
+    def log_moment_difference(self, order: int) -> Array:
+        step = self.bound_to.asarray(-1.0)
+        return self.shape * difference_of_log(self.bound_to, order, self.rate, step, False)
 
 
 class Levy(Severity):
@@ -230,47 +236,47 @@ class Levy(Severity):
     scale: Array = parameter(POSITIVE)
 
     def _half_ratio(self, x: Array) -> Array:
-        xp = self._xp
+        xp = self.xp
         return xp.where(x > 0, self.scale / (2 * xp.where(x > 0, x, 1.0)), 1e300)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._backend.special.erfc(self._xp.sqrt(self._half_ratio(x)))
+    def cdf_at(self, x: Array) -> Array:
+        return self.bound_to.special.erfc(self.xp.sqrt(self._half_ratio(x)))
 
-    def _sf(self, x: Array) -> Array:
-        return self._backend.special.erf(self._xp.sqrt(self._half_ratio(x)))
+    def sf_at(self, x: Array) -> Array:
+        return self.bound_to.special.erf(self.xp.sqrt(self._half_ratio(x)))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
+    def log_chance(self, x: Array, upper: bool) -> Array:
         if upper:
-            return super()._log_chance(x, upper)
-        sqrt, log_ndtr = self._xp.sqrt, self._backend.special.log_ndtr
-        return self._log_if_positive(
+            return super().log_chance(x, upper)
+        sqrt, log_ndtr = self.xp.sqrt, self.bound_to.special.log_ndtr
+        return self.log_if_positive(
             x, lambda x: math.log(2) + log_ndtr(-sqrt(self.scale / x)), upper
         )
 
-    def _invert(self, level: Level) -> Array:
-        xp, special = self._xp, self._backend.special
+    def invert(self, level: Level) -> Array:
+        xp, special = self.xp, self.bound_to.special
         tail = xp.minimum(level.below, level.above)
         score = xp.where(level.upper, 2**0.5 * special.erfinv(tail), special.ndtri(tail / 2))
         return self.scale / score**2
 
-    def _logpdf(self, x: Array) -> Array:
+    def logpdf_at(self, x: Array) -> Array:
         ratio = self._half_ratio(x)
-        value = 1.5 * self._xp.log(ratio) - ratio - self._xp.log(self.scale * math.pi**0.5 / 2)
-        return self._xp.where(x > 0, value, -math.inf)
+        value = 1.5 * self.xp.log(ratio) - ratio - self.xp.log(self.scale * math.pi**0.5 / 2)
+        return self.xp.where(x > 0, value, -math.inf)
 
-    def _decay(self) -> Decay:
-        return self._decays(0 * self.scale + 2)
+    def decay(self) -> Decay:
+        return self.make_decay(0 * self.scale + 2)
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._xp.full_like(self._sf(x), math.inf)
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.xp.full_like(self.sf_at(x), math.inf)
 
-    def _moment_below(self, order: int, x: Array) -> Array:
+    def moment_below(self, order: int, x: Array) -> Array:
         if order > 1:
-            return super()._moment_below(order, x)
-        xp, ratio = self._xp, self._half_ratio(x)
-        return self.scale * (xp.exp(-ratio) / xp.sqrt(math.pi * ratio) - self._cdf(x))
+            return super().moment_below(order, x)
+        xp, ratio = self.xp, self._half_ratio(x)
+        return self.scale * (xp.exp(-ratio) / xp.sqrt(math.pi * ratio) - self.cdf_at(x))
 
 
 def _spare(law: Severity, tail_index: Array, order: int) -> Array:
     """By how much the tail index exceeds a moment's order; 1 where that moment is infinite."""
-    return law._xp.where(tail_index > order, tail_index - order, 1.0)
+    return law.xp.where(tail_index > order, tail_index - order, 1.0)

@@ -38,7 +38,7 @@ class Tweedie(Severity):
         Only the n near the largest term count, and wide bumps need only every few of those. A
         `side` of 1 or −1 says that the term is a tail, and keeps its size above or below that n.
         """
-        backend, xp, (rate, shape, scale) = self._backend, self._xp, self._compound()
+        backend, xp, (rate, shape, scale) = self.bound_to, self.xp, self._compound()
         x = xp.where(x > 0, x, self.mu)
         peak = rate * (x / self.mu) ** (2 - self.power)
         center = (
@@ -67,7 +67,7 @@ class Tweedie(Severity):
 
     def _part(self, order: int, x: Array, upper: bool) -> Array:
         """E[X^order] over X > x, or over 0 < X ≤ x, for positive x."""
-        xp, tail, scale = self._xp, self._backend.special.gamma_tail, self._compound()[2]
+        xp, tail, scale = self.xp, self.bound_to.special.gamma_tail, self._compound()[2]
 
         def term(shape: Array, y: Array) -> Array:
             moment = sum(xp.log((shape + j) * scale) for j in range(order))
@@ -77,84 +77,86 @@ class Tweedie(Severity):
 
         return xp.exp(self._series(x, term, 1 if upper else -1))
 
-    def _log_chance(self, x: Array, upper: bool) -> Array:
-        xp, rate, tail = self._xp, self._compound()[0], self._backend.special.log_gamma_tail
+    def log_chance(self, x: Array, upper: bool) -> Array:
+        xp, rate, tail = self.xp, self._compound()[0], self.bound_to.special.log_gamma_tail
         part = self._series(x, lambda shape, y: tail(shape, y, upper), 1 if upper else -1)
         if upper:
             return xp.where(x > 0, part, xp.where(x < 0, 0.0, xp.log(-xp.expm1(-rate))))
         return xp.where(x > 0, log_add(xp, -rate, part), xp.where(x < 0, -math.inf, -rate))
 
-    def _cdf(self, x: Array) -> Array:
-        xp = self._xp
+    def cdf_at(self, x: Array) -> Array:
+        xp = self.xp
         below = xp.exp(-self._compound()[0]) + xp.where(x > 0, self._part(0, x, False), 0.0)
         return xp.where(x < 0, 0.0, at_most_one(xp, below))
 
-    def _sf(self, x: Array) -> Array:
-        xp = self._xp
+    def sf_at(self, x: Array) -> Array:
+        xp = self.xp
         above = xp.where(x > 0, self._part(0, x, True), -xp.expm1(-self._compound()[0]))
         return xp.where(x < 0, 1.0, at_most_one(xp, above))
 
-    def _pmf(self, x: Array) -> Array:
-        return self._xp.exp(self._logpmf(x))
+    def pmf_at(self, x: Array) -> Array:
+        return self.xp.exp(self.logpmf_at(x))
 
-    def _logpmf(self, x: Array) -> Array:
-        return self._xp.where(x == 0, -self._compound()[0], -math.inf)
+    def logpmf_at(self, x: Array) -> Array:
+        return self.xp.where(x == 0, -self._compound()[0], -math.inf)
 
-    def _logpdf(self, x: Array) -> Array:
-        kernel = self._backend.special.log_gamma_kernel
-        return self._positive(x, lambda x: self._series(x, kernel, 0) - self._xp.log(x), -math.inf)
+    def logpdf_at(self, x: Array) -> Array:
+        kernel = self.bound_to.special.log_gamma_kernel
+        return self.where_positive(
+            x, lambda x: self._series(x, kernel, 0) - self.xp.log(x), -math.inf
+        )
 
-    def _invert(self, level: Level) -> Array:
-        xp, rate = self._xp, self._compound()[0]
+    def invert(self, level: Level) -> Array:
+        xp, rate = self.xp, self._compound()[0]
         zero = level.reaches(xp, xp.exp(-rate), -xp.expm1(-rate))
         inner = Level(
             *(xp.where(zero, *pair) for pair in zip(self._typical(), level[:2], strict=True))
         )
-        return xp.where(zero, 0.0, super()._invert(inner))
+        return xp.where(zero, 0.0, super().invert(inner))
 
     def _typical(self) -> tuple[Array, Array]:
-        above = -self._xp.expm1(-self._compound()[0]) / 2
+        above = -self.xp.expm1(-self._compound()[0]) / 2
         return 1 - above, above
 
-    def _bracket(self, level: Level) -> tuple[Array, Array]:
+    def bracket(self, level: Level) -> tuple[Array, Array]:
         # Chernoff's bound, at a tilt that at most doubles each gamma's generating function.
-        xp, (rate, shape, scale) = self._xp, self._compound()
+        xp, (rate, shape, scale) = self.xp, self._compound()
         high = (rate - xp.log(level.above)) * scale / -xp.expm1(-math.log(2) / shape)
         return 0 * high, high
 
-    def _decay(self) -> Decay:
-        return self._decays(0.0, 1.0, self._compound()[2])
+    def decay(self) -> Decay:
+        return self.make_decay(0.0, 1.0, self._compound()[2])
 
-    def _integral(self, function: Function, low: Array, high: Array) -> Array:
-        xp, counted = self._xp, (low < 0) & (high >= 0)
+    def integral(self, function: Function, low: Array, high: Array) -> Array:
+        xp, counted = self.xp, (low < 0) & (high >= 0)
         at_zero = xp.exp(-self._compound()[0]) * function(xp.where(xp.any(counted), 0.0, self.mu))
         rest = over_quantiles(self, function, xp.where(low < 0, 0.0, low), high)
         return xp.where(counted, at_zero, 0.0) + rest
 
-    def _moment_above(self, order: int, x: Array) -> Array:
-        return self._xp.where(x > 0, self._part(order, x, True), self._raw_moment(order))
+    def moment_above(self, order: int, x: Array) -> Array:
+        return self.xp.where(x > 0, self._part(order, x, True), self.raw_moment(order))
 
-    def _moment_below(self, order: int, x: Array) -> Array:
-        return self._xp.where(x > 0, self._part(order, x, False), 0.0)
+    def moment_below(self, order: int, x: Array) -> Array:
+        return self.xp.where(x > 0, self._part(order, x, False), 0.0)
 
-    def _raw_moment(self, order: int) -> Array:
-        return to_moments([self._cumulant(j + 1) for j in range(order)])[-1]
+    def raw_moment(self, order: int) -> Array:
+        return to_moments([self.cumulant(j + 1) for j in range(order)])[-1]
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         rate, shape, scale = self._compound()
         return math.prod(((shape + j) * scale for j in range(order)), start=rate)
 
-    def _log_mgf(self, t: Array) -> Array:
+    def log_mgf(self, t: Array) -> Array:
         rate, shape, scale = self._compound()
-        return rate * self._xp.expm1(self._as(Gamma, shape=shape, scale=scale)._log_mgf(t))
+        return rate * self.xp.expm1(self.make_bound(Gamma, shape=shape, scale=scale).log_mgf(t))
 
-    def _atoms(self) -> tuple[Array, Array]:
-        return self._backend.zeros(1), self._xp.exp(-self._compound()[0])[None]
+    def atoms(self) -> tuple[Array, Array]:
+        return self.bound_to.zeros(1), self.xp.exp(-self._compound()[0])[None]
 
-    def _landmarks(self, level: Level) -> Array:
+    def landmarks(self, level: Level) -> Array:
         # The levels are spread over the positive claims alone.
         rate = self._compound()[0]
-        positive = -self._xp.expm1(-rate)
-        return super()._landmarks(
-            Level(self._xp.exp(-rate) + positive * level.below, positive * level.above)
+        positive = -self.xp.expm1(-rate)
+        return super().landmarks(
+            Level(self.xp.exp(-rate) + positive * level.below, positive * level.above)
         )

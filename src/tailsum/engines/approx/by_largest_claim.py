@@ -28,11 +28,11 @@ def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
     """
 
     def compute(bound: Model, s: Array) -> Array:
-        rate, severity = bound._pooled()
+        rate, severity = bound.pooled()
         largest = _exceeded(severity, s / rate)
         if not _flag("corrected", corrected):
             return largest
-        return largest + _correction(bound, largest, s, severity._decay().index)
+        return largest + _correction(bound, largest, s, severity.decay().index)
 
     return _at_levels(model, p, "single_loss", compute)
 
@@ -45,11 +45,11 @@ def multiplier(model: Model, p: Any, *, anchor: float = 0.99, corrected: bool = 
     """
 
     def compute(bound: Model, s: Array) -> Array:
-        backend, xp, severity = bound._backend, bound._xp, bound._pooled()[1]
-        index, rare = severity._decay().index, 1 - _open_levels(backend, "anchor", anchor)
+        backend, xp, severity = bound.bound_to, bound.xp, bound.pooled()[1]
+        index, rare = severity.decay().index, 1 - _open_levels(backend, "anchor", anchor)
         require(backend, index >= 0, index, "multiplier needs an extreme value index of 0 or more")
-        start = severity._isf(rare)
-        slope = xp.where(index > 0, index, rare / start / xp.exp(severity._logpdf(start)))
+        start = severity.isf_at(rare)
+        slope = xp.where(index > 0, index, rare / start / xp.exp(severity.logpdf_at(start)))
         usable = (start > 0) & xp.isfinite(slope)
         require(backend, usable, 1 - rare, "anchor must lie where the claims have a density")
         return _multiplied(bound, start, rare, s, slope, index, corrected)
@@ -74,15 +74,15 @@ def multiplier_from_claims(
     """
 
     def compute(bound: Model, s: Array) -> Array:
-        backend, xp, sample = bound._backend, bound._xp, bound._pooled()[1]
+        backend, xp, sample = bound.bound_to, bound.xp, bound.pooled()[1]
         rare = 1 - _open_levels(backend, "anchor", anchor)
-        start = sample._quantile(1 - rare)
-        usable = (start > 0) & (sample._sf(start) > 0)
+        start = sample.quantile_at(1 - rare)
+        usable = (start > 0) & (sample.sf_at(start) > 0)
         require(
             backend, usable, 1 - rare, "anchor must be at a positive claim, with claims above it"
         )
         if index is None:
-            power = sample._integral(xp.log, start, sample._infinity()) / sample._sf(
+            power = sample.integral(xp.log, start, sample.infinity()) / sample.sf_at(
                 start
             ) - xp.log(start)
         else:
@@ -103,26 +103,26 @@ def perturbative(model: Model, p: Any, *, order: int = 2) -> Array:
     order = whole_number("order", order, 0, 2)
 
     def compute(bound: Model, s: Array) -> Array:
-        backend, xp, (rate, severity) = bound._backend, bound._xp, bound._pooled()
+        backend, xp, (rate, severity) = bound.bound_to, bound.xp, bound.pooled()
         assert isinstance(bound, Compound)
         count, target = bound.frequency, xp.log1p(-s)
-        some = count._log_pgf(-severity._sf(0 * rate)) < target
-        target = xp.where(some, target, count._log_pgf(-severity._sf(0 * rate) / 2))
+        some = count.log_pgf(-severity.sf_at(0 * rate)) < target
+        target = xp.where(some, target, count.log_pgf(-severity.sf_at(0 * rate) / 2))
 
         def rising(chance: Array) -> Array:
-            return xp.log(xp.clip(count._log_pgf(-chance) / target, TINY, 1e300))
+            return xp.log(xp.clip(count.log_pgf(-chance) / target, TINY, 1e300))
 
         rare = positive_root(backend, rising, -xp.expm1(target) / rate / 2, xp.ones_like(s))
-        value = x = severity._isf(rare)
+        value = x = severity.isf_at(rare)
         if order:
             first, second, third = _log_slope_derivatives(count, rare)
-            mean = severity._moment_below(1, x)
+            mean = severity.moment_below(1, x)
             value = x + first * mean
         if order == 2:
-            square, f = severity._moment_below(2, x), xp.exp(severity._logpdf(x))
-            smooth = (f > 0) & (severity._pmf(x) == 0)
+            square, f = severity.moment_below(2, x), xp.exp(severity.logpdf_at(x))
+            smooth = (f > 0) & (severity.pmf_at(x) == 0)
             require(backend, smooth, x, "order 2 needs a density at the largest claim; use order=1")
-            ahead, behind = (severity._logpdf(x * (1 + side * 1e-5)) for side in (1, -1))
+            ahead, behind = (severity.logpdf_at(x * (1 + side * 1e-5)) for side in (1, -1))
             bend = first * f + (ahead - behind) / (2e-5 * x)
             growth = first * x**2 + second * (square + 2 * mean * x) + third * mean**2
             value = value - (bend * (first * square + second * mean**2) + f * growth) / 2
@@ -138,11 +138,9 @@ def _log_slope_derivatives(count: Count, rare: Array) -> tuple[Array, Array, Arr
     if isinstance(count, Poisson):
         return count.rate, 0.0, 0.0
     # Seven points to the left, where G converges whatever the count.
-    others = count._cumulant(1) + count._cumulant(2) / count._cumulant(1)
-    step = (1 - rare) / (
-        200 + 200 * count._xp.sqrt(others * count._cumulant(2) / count._cumulant(1))
-    )
-    logs = [count._log_slope(-rare - j * step) for j in range(7)]
+    others = count.cumulant(1) + count.cumulant(2) / count.cumulant(1)
+    step = (1 - rare) / (200 + 200 * count.xp.sqrt(others * count.cumulant(2) / count.cumulant(1)))
+    logs = [count.log_slope(-rare - j * step) for j in range(7)]
     rules = np.linalg.inv(np.vander(-np.arange(7.0), increasing=True))
     first, second, third = (
         math.factorial(k)
@@ -156,7 +154,7 @@ def _log_slope_derivatives(count: Count, rare: Array) -> tuple[Array, Array, Arr
 def _at_levels(model: Model, p: Any, name: str, compute: Callable[[Model, Array], Array]) -> Array:
     check_model(model, name)
     given = as_numbers("p", p)
-    return model._answer(lambda b: compute(b, 1 - _open_levels(b._backend, "p", given)), given)
+    return model.answer(lambda b: compute(b, 1 - _open_levels(b.bound_to, "p", given)), given)
 
 
 def _open_levels(backend: Backend, name: str, value: Any) -> Array:
@@ -172,14 +170,14 @@ def _flag(name: str, value: Any) -> bool:
 
 
 def _exceeded(severity: Severity, chance: Array) -> Array:
-    xp = severity._xp
-    return xp.where(chance < 1, severity._isf(xp.where(chance < 1, chance, 0.5)), 0.0)
+    xp = severity.xp
+    return xp.where(chance < 1, severity.isf_at(xp.where(chance < 1, chance, 0.5)), 0.0)
 
 
 def _multiplied(
     model: Model, start: Array, rare: Array, s: Array, power: Array, index: Array, corrected: bool
 ) -> Array:
-    largest = start * (model._pooled()[0] * rare / s) ** power
+    largest = start * (model.pooled()[0] * rare / s) ** power
     return (
         largest + _correction(model, largest, s, index)
         if _flag("corrected", corrected)
@@ -189,15 +187,15 @@ def _multiplied(
 
 def _correction(model: Model, largest: Array, s: Array, index: Array) -> Array:
     """Degen's allowance for the other claims, in a year that has one this large."""
-    backend, xp, compounds = model._backend, model._xp, model._compounds()
-    rates = [compound.frequency._cumulant(1) for compound in compounds]
+    backend, xp, compounds = model.bound_to, model.xp, model.compounds()
+    rates = [compound.frequency.cumulant(1) for compound in compounds]
     shares = [
-        rate * c.severity._sf(largest) + 1e-300 * rate
+        rate * c.severity.sf_at(largest) + 1e-300 * rate
         for rate, c in zip(rates, compounds, strict=True)
     ]
     # If a count is overdispersed, a year picked by one of its claims has more others.
     others = [
-        xp.where(rate > 0, rate + share / sum(shares) * (c.frequency._cumulant(2) / rate - 1), 0.0)
+        xp.where(rate > 0, rate + share / sum(shares) * (c.frequency.cumulant(2) / rate - 1), 0.0)
         for rate, share, c in zip(rates, shares, compounds, strict=True)
     ]
 
@@ -205,8 +203,8 @@ def _correction(model: Model, largest: Array, s: Array, index: Array) -> Array:
         return sum(n * each(c.severity) for n, c in zip(others, compounds, strict=True))
 
     def with_mean(severity: Severity) -> Array:
-        mean = severity._cumulant(1)
-        limited = severity._limited_mean(largest)
+        mean = severity.cumulant(1)
+        limited = severity.limited_mean_at(largest)
         return xp.where((index < 1 - 1e-9) & (mean < math.inf), mean, limited)
 
     wild, gammaln = index > 1 + 1e-9, backend.special.gammaln

@@ -10,6 +10,7 @@ import numpy as np
 from tailsum.core.checks import brief, move, require, warn_accuracy, whole_number
 from tailsum.core.levels import Level
 from tailsum.core.moments import Moments
+from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, REAL, parameter
 from tailsum.distributions.combinators.mapped import Shifted
 from tailsum.distributions.distribution import Distribution
@@ -26,13 +27,13 @@ def _moments(model: Moments, count: int, name: str) -> list[Array]:
     """The mean, the standard deviation, the skewness and the kurtosis, as many as are needed."""
     if not isinstance(model, Moments):
         raise TypeError(f"{name} needs a model, got {brief(model)}")
-    bound, moments = model._bound(), []
+    bound, moments = model.bound(), []
     for order, moment in enumerate(_NAMES[:count], 1):
         with np.errstate(all="ignore"):
-            value = bound._cumulant(order) if order < 3 else bound._standardized(order)
-        require(bound._backend, bound._xp.isfinite(value), value, f"{name} needs a finite {moment}")
+            value = bound.cumulant(order) if order < 3 else bound.standardized(order)
+        require(bound.bound_to, bound.xp.isfinite(value), value, f"{name} needs a finite {moment}")
         if order == 2:
-            require(bound._backend, value > 0, value, f"{name} needs a positive variance")
+            require(bound.bound_to, value > 0, value, f"{name} needs a positive variance")
         moments.append(value**0.5 if order == 2 else value)
     return moments
 
@@ -91,17 +92,17 @@ def edgeworth(model: Moments, *, order: int = 1) -> Edgeworth:
 class _Standardized(Distribution):
     """A correction to the normal. Its moments are the total's, which it matches only roughly."""
 
-    _on_whole_line: ClassVar[bool] = True
+    on_whole_line: ClassVar[bool] = True
     center: Array = parameter(REAL)
     deviation: Array = parameter(POSITIVE)
 
     def _density(self, z: Array) -> Array:
-        return self._xp.exp(-z * z / 2) / math.tau**0.5
+        return self.xp.exp(-z * z / 2) / math.tau**0.5
 
-    def _limited_mean(self, x: Array) -> Array:
-        return self._cumulant(1) - self._stop_loss(x)
+    def limited_mean_at(self, x: Array) -> Array:
+        return self.cumulant(1) - self.stop_loss_at(x)
 
-    def _log_mgf(self, t: Array) -> Array:
+    def log_mgf(self, t: Array) -> Array:
         raise TypeError("an approximation has no generating function of its own; use the model's")
 
 
@@ -111,42 +112,40 @@ class NormalPower(_Standardized):
     skew: Array = parameter(NONNEGATIVE)
 
     def _lowest(self) -> Array:
-        return -3 / self._xp.clip(self.skew, min=3 / 38)
+        return -3 / self.xp.clip(self.skew, min=3 / 38)
 
     def _amount(self, z: Array) -> Array:
-        z = self._xp.maximum(z, self._lowest())
+        z = self.xp.maximum(z, self._lowest())
         return self.center + self.deviation * (z + self.skew * (z * z - 1) / 6)
 
     def _score(self, x: Array) -> Array:
-        xp, y = self._xp, (x - self.center) / self.deviation + self.skew / 6
+        xp, y = self.xp, (x - self.center) / self.deviation + self.skew / 6
         z = 2 * y / (1 + xp.sqrt(xp.clip(1 + 2 * self.skew * y / 3, min=1e-300)))
         return xp.maximum(z, self._lowest())
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._amount(self._lowest()), self._backend.asarray(math.inf)
+    def support(self) -> tuple[Array, Array]:
+        return self._amount(self._lowest()), self.bound_to.asarray(math.inf)
 
-    def _cdf(self, x: Array) -> Array:
-        return self._xp.where(
-            x < self._support()[0], 0.0, self._backend.special.ndtr(self._score(x))
+    def cdf_at(self, x: Array) -> Array:
+        return self.xp.where(x < self.support()[0], 0.0, self.bound_to.special.ndtr(self._score(x)))
+
+    def sf_at(self, x: Array) -> Array:
+        return self.xp.where(
+            x < self.support()[0], 1.0, self.bound_to.special.ndtr(-self._score(x))
         )
 
-    def _sf(self, x: Array) -> Array:
-        return self._xp.where(
-            x < self._support()[0], 1.0, self._backend.special.ndtr(-self._score(x))
-        )
+    def pmf_at(self, x: Array) -> Array:
+        return self.xp.where(x == self.support()[0], self.cdf_at(x), 0.0)
 
-    def _pmf(self, x: Array) -> Array:
-        return self._xp.where(x == self._support()[0], self._cdf(x), 0.0)
-
-    def _invert(self, level: Level) -> Array:
+    def invert(self, level: Level) -> Array:
         return self._amount(normal_score(self, level))
 
-    def _stop_loss(self, x: Array) -> Array:
-        z, start = self._score(x), self._xp.maximum(x, self._support()[0])
+    def stop_loss_at(self, x: Array) -> Array:
+        z, start = self._score(x), self.xp.maximum(x, self.support()[0])
         above = self.deviation * self._density(z) * (1 + self.skew * z / 6)
-        return above + (self.center - start) * self._backend.special.ndtr(-z) + (start - x)
+        return above + (self.center - start) * self.bound_to.special.ndtr(-z) + (start - x)
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         if order == 4:
             raise TypeError("the normal power approximation has no kurtosis; use the model's")
         return (self.center, self.deviation**2, self.skew * self.deviation**3)[order - 1]
@@ -162,12 +161,13 @@ class Edgeworth(_Standardized):
     skew: Array = parameter(REAL)
     excess_kurtosis: Array = parameter(REAL, default=None)
 
-    def _validate(self) -> None:
-        self._require_single("edgeworth")
+    def validate(self) -> None:
+        self.require_single("edgeworth")
 
+    @public
     def not_monotone(self) -> list[tuple[float, float]]:
         """The ranges of amounts over which the cdf falls."""
-        plain = self._on(host)
+        plain = self.on(host)
         density = np.polynomial.HermiteE([1, 0, 0, *plain._coefficients()]).trim()
         roots = density.roots()
         edges = np.concatenate([[-np.inf], np.sort(roots[roots.imag == 0].real), [np.inf]])
@@ -184,56 +184,58 @@ class Edgeworth(_Standardized):
 
     def _correction(self, z: Array, integrals: int) -> Array:
         """The series' extra terms in the density, integrated this many times from z upward."""
-        z, hermite = self._xp.clip(z, -40.0, 40.0), [1.0]
+        z, hermite = self.xp.clip(z, -40.0, 40.0), [1.0]
         for n in range(6):
             hermite.append(z * hermite[n] - n * hermite[n - 1])
         terms = (c * hermite[n - integrals] for n, c in enumerate(self._coefficients(), 3))
         return self._density(z) * sum(terms)
 
-    def _tail(self, z: Array, upper: bool) -> Array:
+    def tail_chance(self, z: Array, upper: bool) -> Array:
         sign = 1 if upper else -1
-        return self._backend.special.ndtr(-sign * z) + sign * self._correction(z, 1)
+        return self.bound_to.special.ndtr(-sign * z) + sign * self._correction(z, 1)
 
     def _checked_score(self, x: Array) -> Array:
-        xp, z = self._xp, (x - self.center) / self.deviation
+        xp, z = self.xp, (x - self.center) / self.deviation
         falls = self._density(z) + self._correction(z, 0) < 0
-        wrong = falls | (self._tail(z, True) < 0) | (self._tail(z, False) < 0)
-        if self._backend.certainly(xp.any(wrong)):
-            first = float(move(x, host)[self._backend.to_numpy(wrong)][0])
+        wrong = falls | (self.tail_chance(z, True) < 0) | (self.tail_chance(z, False) < 0)
+        if self.bound_to.certainly(xp.any(wrong)):
+            first = float(move(x, host)[self.bound_to.to_numpy(wrong)][0])
             warn_accuracy(
                 f"the Edgeworth series is not monotone, or not a probability, at x={first:g}; "
                 "see its not_monotone(), or use translated_gamma"
             )
         return z
 
-    def _cdf(self, x: Array) -> Array:
-        return self._tail(self._checked_score(x), False)
+    def cdf_at(self, x: Array) -> Array:
+        return self.tail_chance(self._checked_score(x), False)
 
-    def _sf(self, x: Array) -> Array:
-        return self._tail(self._checked_score(x), True)
+    def sf_at(self, x: Array) -> Array:
+        return self.tail_chance(self._checked_score(x), True)
 
-    def _support(self) -> tuple[Array, Array]:
-        return self._backend.asarray(-math.inf), self._backend.asarray(math.inf)
+    def support(self) -> tuple[Array, Array]:
+        return self.bound_to.asarray(-math.inf), self.bound_to.asarray(math.inf)
 
-    def _invert(self, level: Level) -> Array:
-        backend, xp, z = self._backend, self._xp, self._backend.asarray(_SCAN)
-        cdf = xp.flip(backend.running_min(xp.flip(self._tail(z, False))))
-        sf = -xp.flip(backend.running_min(xp.flip(-self._tail(z, True))))
+    def invert(self, level: Level) -> Array:
+        backend, xp, z = self.bound_to, self.xp, self.bound_to.asarray(_SCAN)
+        cdf = xp.flip(backend.running_min(xp.flip(self.tail_chance(z, False))))
+        sf = -xp.flip(backend.running_min(xp.flip(-self.tail_chance(z, True))))
         index = xp.clip(Level(*level[:2]).first_reached(xp, cdf, sf), 1, _SCAN.size - 1)
 
         def rising(y: Array) -> Array:
-            from_above = 1 - self._tail(y - 40, True) / level.above
-            return xp.where(level.upper, from_above, self._tail(y - 40, False) / level.below - 1)
+            from_above = 1 - self.tail_chance(y - 40, True) / level.above
+            return xp.where(
+                level.upper, from_above, self.tail_chance(y - 40, False) / level.below - 1
+            )
 
         low, high = backend.take(z, index - 1) + 40, backend.take(z, index) + 40
         return self.center + self.deviation * (positive_root(backend, rising, low, high) - 40)
 
-    def _stop_loss(self, x: Array) -> Array:
+    def stop_loss_at(self, x: Array) -> Array:
         z = self._checked_score(x)
-        plain = self._density(z) - z * self._backend.special.ndtr(-z)
+        plain = self._density(z) - z * self.bound_to.special.ndtr(-z)
         return self.deviation * (plain + self._correction(z, 2))
 
-    def _cumulant(self, order: int) -> Array:
+    def cumulant(self, order: int) -> Array:
         if order == 1:
             return self.center
         kurtosis = 0.0 if self.excess_kurtosis is None else self.excess_kurtosis

@@ -78,7 +78,7 @@ def compare(
         "fft": Method("fft", truth[()], np.zeros(truth.shape)[()], time.perf_counter() - start)
     }
     with np.errstate(all="ignore"):
-        for name, note, solve in _methods(plain._unbound(), levels, truth, seed, chosen):
+        for name, note, solve in _methods(plain.unbound(), levels, truth, seed, chosen):
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", AccuracyWarning)
@@ -103,7 +103,7 @@ def _methods(
         f"{_PANJER_SIZE:,} points, step {step:.3g}",
         lambda: panjer(model, step=step, size=_PANJER_SIZE, backend=backend).quantile(p),
     )
-    years = math.ceil(min(_MOST_YEARS, _MOST_CLAIMS / max(model._bound()._pooled()[0], 1)))
+    years = math.ceil(min(_MOST_YEARS, _MOST_CLAIMS / max(model.bound().pooled()[0], 1)))
     yield (
         "simulation",
         f"{years:,} years, seed {seed}",

@@ -110,7 +110,7 @@ def _automatic(model: Model, rtol: float, backend: Backend) -> Grid:
     with np.errstate(all="ignore"):
         plain = on_host(model, "fft with an automatic grid")
         points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)
-        arrays = points, survival, plain._cumulant(1), beyond, 0.0
+        arrays = points, survival, plain.cumulant(1), beyond, 0.0
     points, survival, mean, beyond, floor = map(backend.asarray, arrays)
     where = backend.name, backend.device_name
     return Grid(points, survival, mean, beyond, floor, None, None, model, None, None, *where)
@@ -119,9 +119,9 @@ def _automatic(model: Model, rtol: float, backend: Backend) -> Grid:
 def _solve(parts: Sequence[Part]) -> tuple[Array, None]:
     (count, tails, missing), factor = parts[0], 1.0
     if len(parts) == 1:
-        factor, plain = count._unmodified()
+        factor, plain = count.unmodified()
         parts = [(plain, tails, missing)]
     size = tails.shape[0]
     tilt = -_DAMPING / (_PADDING * size)
     tilted = tilted_survival(parts, _PADDING * size, tilt)[:size]
-    return factor * tilted * count._xp.exp(-tilt * count._backend.arange(0, size)), None
+    return factor * tilted * count.xp.exp(-tilt * count.bound_to.arange(0, size)), None

@@ -34,11 +34,11 @@ class Amounts:
         self.model, self.rtol = model, rtol
         self._plain = on_host(model, "price", derivatives=True)
         self._positive, self._top = (
-            float(self._plain._zero_and_positive()[1]),
-            float(self._plain._support()[1]),
+            float(self._plain.zero_and_positive()[1]),
+            float(self._plain.support()[1]),
         )
         self._curves: list[tuple[float, float, Curve]] = []
-        self._formula_error = max(1e-12, self._plain._precision)
+        self._formula_error = max(1e-12, self._plain.precision)
         self.integrals = Integrals(self._plain, rtol)
         if self._positive:
             self._total = Total(self._plain, host)
@@ -81,7 +81,7 @@ class Amounts:
         return curve
 
     def _read(self, figure: str, curve: Curve, x: Array) -> tuple[Array, Array]:
-        backend, factor = self.model._backend, self._total.factor
+        backend, factor = self.model.bound_to, self._total.factor
         at = np.atleast_1d(backend.to_numpy(backend.constant(x)))
         if figure == "survival":
             while curve.cells < min(_CHANCE_CELLS, curve.most_cells) and np.any(
@@ -95,7 +95,7 @@ class Amounts:
         error = error + self._formula_error * np.abs(value)
         most = self._total.positive if figure == "survival" else math.inf
         found = backend.asarray(factor * held_within(value, error, 0.0, most))
-        if any(map(is_traced, [x, *self.model._arrays()])):
+        if any(map(is_traced, [x, *self.model.arrays()])):
             traced = on_curve(
                 self.model, self._total, curve, at, backend.xp.reshape(x, (-1,)), figure
             )
@@ -110,26 +110,26 @@ class Amounts:
         return self._one("stop_loss", x, scale)
 
     def _one(self, figure: str, x: Array, scale: float | None) -> tuple[Array, float]:
-        backend, x = self.model._backend, self.model._backend.asarray(x)
+        backend, x = self.model.bound_to, self.model.bound_to.asarray(x)
         if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
         if at > self._start:
             value, error = self._read(figure, self._curve(at, scale), x)
             return value, float(error[0])
         if figure == "survival":
-            return self.model._zero_and_positive()[1], 1e-14 * self._positive
-        return self._early(x), self._formula_error * float(self._plain._cumulant(1))
+            return self.model.zero_and_positive()[1], 1e-14 * self._positive
+        return self._early(x), self._formula_error * float(self._plain.cumulant(1))
 
     def _early(self, x: Array) -> Array:
         """The stop-loss before the window, where a year has either no loss or a larger one."""
-        return self.model._cumulant(1) - x * self.model._zero_and_positive()[1]
+        return self.model.cumulant(1) - x * self.model.zero_and_positive()[1]
 
     def area(self, low: Array, high: Array) -> Array:
         """The integral of the stop-loss between two amounts. It is rough, and for derivatives."""
-        backend, xp = self.model._backend, self.model._xp
+        backend, xp = self.model.bound_to, self.model.xp
         first, last = (float(backend.constant(x)) for x in (low, high))
         if last == math.inf:
-            square = (self.model._cumulant(2) + self.model._cumulant(1) ** 2) / 2
+            square = (self.model.cumulant(2) + self.model.cumulant(1) ** 2) / 2
             return square - self.area(0.0, low)
         if first >= min(last, self._top):
             return backend.asarray(0.0)

@@ -52,7 +52,7 @@ class _Line(NamedTuple):
 
 def whole_distribution(model: Model, backend: Backend, rtol: float) -> tuple[Array, Array, float]:
     """Points, the survival function at each, and the stop-loss at the last, all on the host."""
-    positive, (low, top) = float(model._zero_and_positive()[1]), map(float, model._support())
+    positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0
     total = Total(model, backend)

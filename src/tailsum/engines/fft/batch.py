@@ -32,9 +32,9 @@ def solve_sets(
 ) -> tuple[Array, Array]:
     """Values and errors, for a host model whose parameters broadcast with the levels."""
     try:
-        shape = np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in model._scalars()))
+        shape = np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in model.scalars()))
     except ValueError:
-        shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in model._scalars() if np.ndim(v))
+        shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in model.scalars() if np.ndim(v))
         raise ValueError(
             f"the parameters and levels must broadcast together, got {shapes} and p {p.shape}"
         ) from None
@@ -71,7 +71,7 @@ def _picked(value: Kind, shape: tuple[int, ...], index: Any) -> Kind:
         if field.metadata.get("many"):
             item = tuple(_picked(inner, shape, index) for inner in item)
         elif isinstance(item, Value):
-            item = _picked(item, shape, index) if item._batched else item
+            item = _picked(item, shape, index) if item.batched else item
         elif field.metadata.get("vector") is False and np.ndim(item):
             item = np.asarray(np.broadcast_to(item, shape).flat[index])
         fields[field.name] = item
@@ -81,12 +81,12 @@ def _picked(value: Kind, shape: tuple[int, ...], index: Any) -> Kind:
 
 def _smooth(model: Model) -> bool:
     """Whether the claims are of plain families, with no atoms, no second mode and no sign."""
-    severities = [compound.severity for compound in model._compounds()]
+    severities = [compound.severity for compound in model.compounds()]
     plain = all(
         f.metadata.get("vector") is False for law in severities for f in dataclasses.fields(law)
     )
     return plain and not any(
-        law._discrete or np.any(law._cdf(np.asarray(0.0))) for law in severities
+        law.discrete or np.any(law.cdf_at(np.asarray(0.0))) for law in severities
     )
 
 
@@ -95,23 +95,23 @@ def _together(
 ) -> tuple[Array, Array]:
     mean = variance = largest = 0.0
     usable = np.ones(s.size, bool)
-    for compound in model._compounds():
+    for compound in model.compounds():
         count, law = compound.frequency, compound.severity
-        rate, quartiles = count._cumulant(1), law._isf(np.array([[0.75], [0.5], [0.25]]))
+        rate, quartiles = count.cumulant(1), law.isf_at(np.array([[0.75], [0.5], [0.25]]))
         # Claims that are nearly equal make ripples, which this recipe would not see.
         usable &= quartiles[2] - quartiles[0] > quartiles[1] / 4
-        cap = law._isf(np.minimum(s / rate, 0.5))
-        first = law._limited_mean(cap)
-        second = np.nan_to_num(law._moment_below(2, cap)) + cap**2 * law._sf(cap)
+        cap = law.isf_at(np.minimum(s / rate, 0.5))
+        first = law.limited_mean_at(cap)
+        second = np.nan_to_num(law.moment_below(2, cap)) + cap**2 * law.sf_at(cap)
         mean, largest = mean + rate * first, np.maximum(largest, cap)
-        variance = variance + rate * second + (count._cumulant(2) - rate) * first**2
+        variance = variance + rate * second + (count.cumulant(2) - rate) * first**2
     span = 1.2 * (
         mean + largest + (1 - 1.5 * special.ndtri(np.minimum(s, 0.5))) * np.sqrt(variance)
     )
     fine, coarse = (
         np.array(
             backend.to_numpy(
-                backend.run(_pass, (n, tvar), model._on(backend), backend.asarray(span / n))
+                backend.run(_pass, (n, tvar), model.on(backend), backend.asarray(span / n))
             )
         )
         for n in (cells, cells // 2)
@@ -176,7 +176,7 @@ _CELL = _rule(np.array([0.0, 1.0]))
 
 def _pass(backend: Backend, cells: int, tvar: bool, model: Model, step: Array) -> Array:
     """Tables of the survival function and the stop-loss, and the error in the lattice's mean."""
-    model, xp, put = model._on(backend), backend.xp, backend.asarray
+    model, xp, put = model.on(backend), backend.xp, backend.asarray
     cap, sets, parts = cap_in_cells(cells), step.shape[0], []
     mean = bias = excess = 0.0
 
@@ -185,15 +185,15 @@ def _pass(backend: Backend, cells: int, tvar: bool, model: Model, step: Array) -
         above, below = (xp.reshape(backend.zeros(n * sets), (n, sets)) for n in (before, after))
         return xp.concat([above, rows, below])
 
-    for compound in model._compounds():
-        law, rate = compound.severity, compound.frequency._cumulant(1)
-        tails = padded(xp.matmul(put(_HEAD[1]), law._sf(put(_HEAD[0][:, None]) * step)), 0)
+    for compound in model.compounds():
+        law, rate = compound.severity, compound.frequency.cumulant(1)
+        tails = padded(xp.matmul(put(_HEAD[1]), law.sf_at(put(_HEAD[0][:, None]) * step)), 0)
         x = (backend.arange(_FIRST, cap)[:, None] + put(_CELL[0][:, None, None])) * step
-        shares = xp.unstack(xp.tensordot(put(_CELL[1]), law._sf(x), axes=1))
+        shares = xp.unstack(xp.tensordot(put(_CELL[1]), law.sf_at(x), axes=1))
         tails = tails + sum(padded(share, _FIRST + i) for i, share in enumerate(shares))
         own = step * xp.sum(tails, axis=0)
-        mean, bias = mean + rate * own, bias + rate * xp.abs(own - law._limited_mean(cap * step))
-        excess = excess + (rate * law._stop_loss(cap * step) if tvar else 0.0)
+        mean, bias = mean + rate * own, bias + rate * xp.abs(own - law.limited_mean_at(cap * step))
+        excess = excess + (rate * law.stop_loss_at(cap * step) if tvar else 0.0)
         parts.append((compound.frequency, tails, 0.0))
     tilt, margin = -_DAMPING / (_PADDING * cells), cells // 16
     tilted = tilted_survival(parts, _PADDING * cells, tilt, first=-1)

@@ -41,22 +41,22 @@ def with_derivatives(
     model: Model, plain: Model, p: Array, value: Array, rtol: float, tvar: bool
 ) -> Array:
     """`value`, the figures of the `plain` model at a vector of levels, as a function of `model`."""
-    backend, xp = model._backend, model._xp
+    backend, xp = model.bound_to, model.xp
     levels = backend.to_numpy(backend.constant(p))
     if not np.isfinite(value).all():
         raise ValueError(
             "an infinite figure has no derivative; limit the claims, or lower the level"
         )
-    at_zero = Level.from_below(levels).reaches(np, *plain._zero_and_positive()) & (levels < 1)
+    at_zero = Level.from_below(levels).reaches(np, *plain.zero_and_positive()) & (levels < 1)
     traced = 0 * p
     if (ends := (levels == 0) | (levels == 1)).any():
         traced = xp.where(
-            backend.asarray(ends, xp.bool), xp.where(p == 1, *model._support()[::-1]), 0.0
+            backend.asarray(ends, xp.bool), xp.where(p == 1, *model.support()[::-1]), 0.0
         )
     if tvar and (whole := at_zero | (levels == 0)).any():
         traced = xp.where(
             backend.asarray(whole, xp.bool),
-            model._cumulant(1) / xp.where(p < 1, 1 - p, 1.0),
+            model.cumulant(1) / xp.where(p < 1, 1 - p, 1.0),
             traced,
         )
     wanted = np.flatnonzero(~at_zero & ~ends)
@@ -81,8 +81,8 @@ def on_curve(model: Model, total: Total, curve: Curve, x: Array, s: Array, figur
     """The "quantile" or "tvar" at survival probabilities `s`, whose quantiles are `x`; or the
     "density" at `x`; or the "survival" or "stop_loss" at `x`, which `s` then gives again, traced.
     """
-    backend = model._backend
-    if len(total.counts) < len(model._compounds()):
+    backend = model.bound_to
+    if len(total.counts) < len(model.compounds()):
         raise ValueError(
             "a part with no claims has no derivative; give it a small rate, or drop it"
         )
@@ -129,11 +129,11 @@ class _Steps(NamedTuple):
 
 
 def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
-    backend, xp, put = model._backend, model._xp, model._backend.asarray
+    backend, xp, put = model.bound_to, model.xp, model.bound_to.asarray
     zeros, steps = backend.zeros(x.size), curve.steps
     if not total.pooled.atoms.size:
         return _Steps(zeros, zeros, zeros > 0, zeros)
-    compounds = model._compounds()
+    compounds = model.compounds()
     atoms = [
         claims.traced_atoms(c.severity) for claims, c in zip(total.claims, compounds, strict=True)
     ]
@@ -143,8 +143,8 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
         for count, compound, (values, chances), most in zip(
             counts, compounds, atoms, steps.limits, strict=True
         ):
-            positive = compound.severity._sf(put(0.0))
-            count = count if backend.certainly(positive == 1) else count._thinned(positive)
+            positive = compound.severity.sf_at(put(0.0))
+            count = count if backend.certainly(positive == 1) else count.with_share_kept(positive)
             each.append(combinations(count, values, chances / positive, most))
         numbers, points, logs = (
             functools.reduce(lambda a, b: xp.reshape(a[:, None] + b, (-1,)), column)
@@ -179,34 +179,34 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
 
 
 def _plain_counts(model: Model) -> tuple[Array, list[Array]]:
-    counts = [compound.frequency for compound in model._compounds()]
+    counts = [compound.frequency for compound in model.compounds()]
     if len(counts) > 1:
         return 1.0, counts
-    factor, count = counts[0]._unmodified()
+    factor, count = counts[0].unmodified()
     return factor, [count]
 
 
 def _slopes(model: Model, missing: list[Array]) -> Array:
-    xp = model._xp
+    xp = model.xp
     changes = [xp.where(-m > _LEAST_CHANGE, -m, _LEAST_CHANGE) for m in missing]
     return xp.exp(xp.stack(log_slopes(_plain_counts(model)[1], changes)))
 
 
 def _singles(model: Model) -> Array:
-    zero = model._backend.asarray(0.0)
-    return _slopes(model, [compound.severity._sf(zero) for compound in model._compounds()])
+    zero = model.bound_to.asarray(0.0)
+    return _slopes(model, [compound.severity.sf_at(zero) for compound in model.compounds()])
 
 
 def _tables(
     backend: Backend, plan: _Plan, losses: bool, model: Model, numbers: tuple[Array, list[Array]]
 ) -> tuple[Array, Array]:
     """The lattice's survival function and stop-loss, for the years with two claims or more."""
-    model, xp, cap = model._on(backend), backend.xp, cap_in_cells(plan.cells)
+    model, xp, cap = model.on(backend), backend.xp, cap_in_cells(plan.cells)
     (step, shift, rate), counts = xp.unstack(numbers[0]), _plain_counts(model)[1]
     whole, atoms = [], []
-    for compound, marks in zip(model._compounds(), numbers[1], strict=True):
+    for compound, marks in zip(model.compounds(), numbers[1], strict=True):
         severity = compound.severity
-        values, chances = severity._atoms()
+        values, chances = severity.atoms()
         order = xp.argsort(values)
         values, chances = xp.take(xp.where(values > 0, values, 0.0), order), xp.take(chances, order)
         at = xp.round(values / step) if plan.parts == "atoms" else values / step
@@ -219,20 +219,20 @@ def _tables(
         missing = xp.where(missing < -_LEAST_CHANGE, missing, -_LEAST_CHANGE)
         moved = xp.where(at > cap, values - step * cap, values - step * at)
         atoms.append((tails, missing, xp.sum(chances * moved)))
-        if plan.parts != "atoms" and not severity._discrete:
-            kinks = xp.concat([severity._kinks(), values]) / step
+        if plan.parts != "atoms" and not severity.discrete:
+            kinks = xp.concat([severity.kinks(), values]) / step
             marks = xp.concat(
                 [xp.clip(marks, max=float(cap)), xp.where((kinks > 0) & (kinks < cap), kinks, 0.0)]
             )
             tails = tails + continuous_tails(backend, cap, severity, step, marks, values, chances)
-        excess = severity._stop_loss(step * cap) if losses and plan.parts != "atoms" else 0 * step
+        excess = severity.stop_loss_at(step * cap) if losses and plan.parts != "atoms" else 0 * step
         whole.append((tails, 0 * step, excess))
 
     def several(parts: list[tuple[Array, Array, Array]]) -> Array:
         tails, missing, excess = (list(column) for column in zip(*parts, strict=True))
         singles = xp.where(shift == 0, _singles(model), 0.0)
         weights = _slopes(model, missing) - singles
-        mass = xp.exp(sum(count._log_pgf(-m) for count, m in zip(counts, missing, strict=True)))
+        mass = xp.exp(sum(count.log_pgf(-m) for count, m in zip(counts, missing, strict=True)))
         given = (
             xp.stack([rate, shift, shift * mass]),
             xp.stack([xp.stack(missing), singles, weights]),
@@ -257,7 +257,7 @@ def _figure(
     s: Array,
     steps: _Steps,
 ) -> Array:
-    model, xp = model._on(backend), backend.xp
+    model, xp = model.on(backend), backend.xp
     factor, singles = _plain_counts(model)[0], _singles(model)
     tables = None
     if plan is not None:
@@ -266,7 +266,7 @@ def _figure(
         tables = corrected(
             xp, *_tables(backend, plan, figure in ("tvar", "stop_loss"), model, numbers), step
         )
-    severities = [compound.severity for compound in model._compounds()]
+    severities = [compound.severity for compound in model.compounds()]
 
     def smooth(y: Array, losses: bool) -> Array:
         if tables is None:
@@ -275,11 +275,11 @@ def _figure(
         return local_polynomial(backend, tables[losses], y / step - offset, x / step - offset)
 
     def survival(y: Array) -> Array:
-        alone = sum(singles[i] * severity._sf(y) for i, severity in enumerate(severities))
+        alone = sum(singles[i] * severity.sf_at(y) for i, severity in enumerate(severities))
         return factor * (smooth(y, False) + alone + steps.survival)
 
     def stop_loss(y: Array) -> Array:
-        alone = sum(singles[i] * severity._stop_loss(y) for i, severity in enumerate(severities))
+        alone = sum(singles[i] * severity.stop_loss_at(y) for i, severity in enumerate(severities))
         return factor * (smooth(y, True) + alone + steps.stop_loss - steps.survival * (y - x))
 
     if figure in ("survival", "stop_loss"):

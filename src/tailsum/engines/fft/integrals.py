@@ -57,8 +57,8 @@ class Integrals:
     """For a model on the host. Its windows are kept, so a second integral costs less."""
 
     def __init__(self, model: Model, rtol: float) -> None:
-        self._model, self._rtol, self._top = model, rtol, float(model._support()[1])
-        self._total = Total(model, host) if model._zero_and_positive()[1] > 0 else None
+        self._model, self._rtol, self._top = model, rtol, float(model.support()[1])
+        self._total = Total(model, host) if model.zero_and_positive()[1] > 0 else None
         self._covers: dict[tuple[Total, float, float], _Cover] = {}
 
     def of(self, integrand: Integrand) -> tuple[float, float]:
@@ -66,7 +66,7 @@ class Integrals:
         bands = integrand.ramp.plain()
         if self._total is None or not bands or bands[0][0] >= self._top:
             return 0.0, 0.0
-        if integrand.diverges(float(self._total.pooled.severity._decay().index)):
+        if integrand.diverges(float(self._total.pooled.severity.decay().index)):
             return math.inf, 0.0
 
         def attempt(total: Total) -> tuple[float, float]:
@@ -76,7 +76,7 @@ class Integrals:
             return self._covers[key].integral(integrand)
 
         value, error = checks.redone(self._total, attempt)
-        return value, error + max(_LEAST_ERROR, self._model._precision) * value
+        return value, error + max(_LEAST_ERROR, self._model.precision) * value
 
 
 class _Cover:
@@ -187,15 +187,17 @@ class _Cover:
         heights = np.maximum(survival, error)
         if not heights[1] > 0:
             return 0.0, 0.0
-        claims = law._isf(np.minimum(heights / total.rate, total.pooled.positive / 2))
+        claims = law.isf_at(np.minimum(heights / total.rate, total.pooled.positive / 2))
         pace = (x[1] - x[0]) / max(np.log(heights[0] / heights[1]), 1.0)
 
         def single(which: int, y: Array) -> Array:
             height = total.factor * heights[which]
-            share = law._sf(np.maximum(y - x[which], 0) + claims[which]) / law._sf(claims[which])
+            share = law.sf_at(np.maximum(y - x[which], 0) + claims[which]) / law.sf_at(
+                claims[which]
+            )
             return (
                 height * share * (y < self._high)
-                if law._sf(claims[which]) > 0
+                if law.sf_at(claims[which]) > 0
                 else np.zeros(y.shape)
             )
 
@@ -206,7 +208,7 @@ class _Cover:
         edges = x[1] + pace * np.append(0, 2.0 ** np.arange(-2, 1000, 0.5))
         edges = edges[edges < max(areas.FARTHEST, 4 * x[1])]
         edges = edges[: np.count_nonzero(either(edges) > areas.LEAST_CHANCE) + 1]
-        edges, index = np.minimum(edges, self._high), float(law._decay().index)
+        edges, index = np.minimum(edges, self._high), float(law.decay().index)
         (value, doubt), (alone, _), (earlier, _) = (
             areas.to_infinity(integrand, sf, edges, index)
             for sf in (either, functools.partial(single, 1), functools.partial(single, 0))

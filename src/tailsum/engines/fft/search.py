@@ -46,11 +46,11 @@ def to_tolerance(
     model: Model, backend: Backend, p: Array, rtol: float, tvar: bool
 ) -> tuple[Array, Array]:
     """Values and errors at a vector of levels. The model and the levels are on the host."""
-    level, mean = Level.from_below(p), model._cumulant(1) if tvar else 0.0
+    level, mean = Level.from_below(p), model.cumulant(1) if tvar else 0.0
     if tvar and mean == math.inf:
         return np.full(p.shape, math.inf), np.zeros(p.shape)
-    zero, positive = model._zero_and_positive()
-    low, high = model._support()
+    zero, positive = model.zero_and_positive()
+    low, high = model.support()
     at_zero = level.reaches(np, zero, positive)
     value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
     error = np.where(np.isfinite(value), _LEAST_ERROR * value, 0.0)
@@ -59,14 +59,14 @@ def to_tolerance(
         return value, error
     total = Total(model, backend)
     survival, index = np.unique(level.above[wanted] / total.factor, return_inverse=True)
-    if sum(count._support()[1] for count in total.counts) == 1:
+    if sum(count.support()[1] for count in total.counts) == 1:
         chances, severity = survival / total.rate, total.pooled.severity
-        values = severity._isf(chances)
-        values = values + severity._stop_loss(values) / chances if tvar else values
+        values = severity.isf_at(chances)
+        values = values + severity.stop_loss_at(values) / chances if tvar else values
         errors = _LEAST_ERROR * values
     else:
         values, errors, _ = all_levels(total, survival, rtol, tvar)
-    errors = np.maximum(errors, model._precision * values)
+    errors = np.maximum(errors, model.precision * values)
     value[wanted], error[wanted] = held_within(values, errors, low, high)[index], errors[index]
     return value, error
 
@@ -120,7 +120,7 @@ def more_cells(curve: Curve, excess: float) -> int:
 
 def least_level(total: Total) -> float:
     """The least survival probability whose quantile float64 can work with."""
-    return 4 * total.rate * float(total.pooled.severity._sf(np.asarray(LARGEST_AMOUNT / 1e3)))
+    return 4 * total.rate * float(total.pooled.severity.sf_at(np.asarray(LARGEST_AMOUNT / 1e3)))
 
 
 def curve_at(total: Total, start: float, x: float, rtol: float) -> Curve:

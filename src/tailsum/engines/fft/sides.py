@@ -35,9 +35,9 @@ def total_of(gross: Model, form: Form) -> Model:
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     """The mean of this function of the total, and its error."""
-    backend, traced = amounts.model._backend, _is_traced(amounts, ramp)
+    backend, traced = amounts.model.bound_to, _is_traced(amounts, ramp)
     value, error, largest = backend.asarray(0.0), 0.0, 0.0
-    if ramp.far_slope and not amounts.model._has_moment(1):
+    if ramp.far_slope and not amounts.model.has_moment(1):
         return value + math.inf, 0.0
     few = len(ramp.bands) <= _FEW_BANDS
     for low, high, slope in ramp.bands if few or traced else ():
@@ -61,11 +61,11 @@ def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
 
 def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     """The variance of this function of the total, and its error."""
-    model, backend = amounts.model, amounts.model._backend
-    if ramp.far_slope and not model._has_moment(2):
+    model, backend = amounts.model, amounts.model.bound_to
+    if ramp.far_slope and not model.has_moment(2):
         return backend.asarray(math.inf), 0.0
     if ramp.linear:
-        return ramp.slope_at(0.0) ** 2 * model._cumulant(2), 0.0
+        return ramp.slope_at(0.0) ** 2 * model.cumulant(2), 0.0
     mean, slip = expected(amounts, ramp)
     value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
     if slip**2 > amounts.rtol / 2 * value:  # a layer that is nearly always used up hardly varies
@@ -85,14 +85,14 @@ def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
 
 
 def _is_traced(amounts: Amounts, ramp: Ramp) -> bool:
-    numbers = [*amounts.model._arrays(), *(number for band in ramp.bands for number in band)]
-    return any(map(amounts.model._backend.is_traced, numbers))
+    numbers = [*amounts.model.arrays(), *(number for band in ramp.bands for number in band)]
+    return any(map(amounts.model.bound_to.is_traced, numbers))
 
 
 def of_form(
     gross: Model, form: Form, levels: Array, rtol: float, name: str, solve: Solve
 ) -> tuple[Array, Array]:
-    backend, xp, total, year = gross._backend, gross._xp, total_of(gross, form), form.year
+    backend, xp, total, year = gross.bound_to, gross.xp, total_of(gross, form), form.year
     if year.linear and year.bands:
         value, error = solve(total, levels, rtol, backend, name)
         return year.bands[0][2] * value, known(year.bands[0][2]) * error

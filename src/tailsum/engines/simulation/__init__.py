@@ -107,7 +107,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     elif threads is not None or isinstance(backend, Backend):
         raise ValueError("with a client, leave out threads, and give backend as a name")
 
-    traced = any(map(is_traced, model._arrays()))
+    traced = any(map(is_traced, model.arrays()))
     if traced and not (keep and isinstance(model, Model)):
         raise TypeError(
             "only the years of a plain model, kept in memory, have derivatives; use ts.quantile "
@@ -128,7 +128,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         return _joined([StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather)
     if traced and isinstance(model, Model):
         with np.errstate(all="ignore"):
-            check_pathwise(model._on(chosen), on_host(model, "simulate", derivatives=True), years)
+            check_pathwise(model.on(chosen), on_host(model, "simulate", derivatives=True), years)
     show = functools.partial(shown, years=years) if progress else None
     rows = list(chosen.xp.unstack(task.draw("figures", 0, years, run.threads, show)))
     if traced and isinstance(model, Model):
@@ -186,10 +186,10 @@ def rows_of(model: Simulated | Side) -> int:
 def _slopes(model: Model, task: Task) -> Array:
     """Zeros that carry the totals' pathwise derivatives."""
     backend, slopes = task.place[0], 0.0
-    for sampler, compound in zip(task.drawer.samplers, model._compounds(), strict=True):
-        if any(map(is_traced, compound._arrays())):
+    for sampler, compound in zip(task.drawer.samplers, model.compounds(), strict=True):
+        if any(map(is_traced, compound.arrays())):
             counts = backend.to_numpy(sampler.counts(0, task.years))
-            severity = compound.severity._on(backend)
+            severity = compound.severity.on(backend)
             totals = traced_totals(severity, counts, task.seed, sampler.job.stream)
             slopes = slopes + (totals - backend.constant(totals))
     return slopes
@@ -197,19 +197,19 @@ def _slopes(model: Model, task: Task) -> Array:
 
 def plan_of(model: Simulated) -> Model | Reinsured | Lines:
     if not isinstance(model, Portfolio):
-        return model._on(host)
+        return model.on(host)
     lookups = [lookup_for(name, line) for name, line in sources(model).items()]
-    return Lines(model.copula._on(host), lookups)
+    return Lines(model.copula.on(host), lookups)
 
 
 def sources(portfolio: Portfolio) -> dict[str, Any]:
     """Each line on the host; in place of one that the FFT cannot give, its simulated years."""
-    lines = portfolio._on(host).lines
+    lines = portfolio.on(host).lines
     for seed, (name, line) in enumerate(lines.items()):
         if isinstance(line, Side) and Terms.of(line.book.contract).form(line.which) is None:
             if seed not in (samples := vars(line).setdefault("_samples", {})):
                 drawn = simulate_side(line, LINE_YEARS, seed=seed, backend=host, keep=True)
-                samples[seed] = drawn._on(host)
+                samples[seed] = drawn.on(host)
             lines[name] = samples[seed]
     return lines
 

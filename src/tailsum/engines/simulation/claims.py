@@ -31,11 +31,11 @@ class ClaimDrawer:
     ) -> None:
         self.backend, self._terms = backend, None
         if isinstance(model, Reinsured):
-            self._terms, model = Terms.of(model.contract._on(host)), model.gross
+            self._terms, model = Terms.of(model.contract.on(host)), model.gross
             bands = [(low, high - low) for low, high in self._terms.bands()]
             self._bands = np.array(bands).reshape(-1, 2)
         # Each part of a sum has a stream of its own.
-        compounds = on_host(model, "simulate")._compounds()
+        compounds = on_host(model, "simulate").compounds()
         jobs = [job_of(compound, years, seed, number) for number, compound in enumerate(compounds)]
         self.samplers = [
             backend.fused_sampler(job) if fused else PortableSampler(backend, job) for job in jobs
@@ -60,13 +60,13 @@ def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
     count, severity = model.frequency, model.severity
     least = np.array([stream.LEAST_LEVEL, 1.0])
     extremes = Level(least, least[::-1])
-    fewest, most = count._invert(extremes)
+    fewest, most = count.invert(extremes)
     if most > stream.MOST_TERMS:
         raise ValueError(
             f"{model.frequency!r} can give {most:.3g} claims in a year, and simulate takes at most "
             f"{stream.MOST_TERMS:.3g}; use ts.quantile or ts.fft"
         )
-    if not np.abs(severity._invert(extremes)).max() < LARGEST_VALUE:
+    if not np.abs(severity.invert(extremes)).max() < LARGEST_VALUE:
         raise ValueError(
             f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
             "overflow; use ts.quantile or ts.fft"
@@ -74,10 +74,11 @@ def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
     # Either way gives the same counts: list them unless inverting each year's is less work.
     listed = most - fewest < min(_LONGEST_COUNT_TABLE, 4096 + 16 * years)
     return Job(
+        host=host,
         seed=seed,
         stream=number,
-        mean_count=float(count._cumulant(1)),
-        count_deviation=math.sqrt(count._cumulant(2)),
+        mean_count=float(count.cumulant(1)),
+        count_deviation=math.sqrt(count.cumulant(2)),
         count_table=_count_table(count, fewest, most) if listed else None,
         count_inverse=_inverse(count),
         term_inverse=_inverse(severity),
@@ -86,12 +87,14 @@ def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
 
 
 def _inverse(distribution: Count | Severity) -> Callable[[Array, Array], Array]:
-    return lambda below, above: distribution._on(backend_of([below]))._invert(Level(below, above))
+    return lambda below, above: distribution.on(backend_of([below])).invert(Level(below, above))
 
 
 def _count_table(count: Count, fewest: float, most: float) -> CountTable:
     values = np.arange(fewest, most + 1)
-    return CountTable.build(values, count._tail(values, False), count._tail(values, True))
+    return CountTable.build(
+        values, count.tail_chance(values, False), count.tail_chance(values, True)
+    )
 
 
 def term_table(severity: Severity) -> QuantileTable:
@@ -105,7 +108,7 @@ def term_table(severity: Severity) -> QuantileTable:
 
 
 def _breaks(severity: Severity) -> tuple[Array, Array]:
-    points = np.unique(np.concatenate([severity._atoms()[0], severity._kinks()]))
+    points = np.unique(np.concatenate([severity.atoms()[0], severity.kinks()]))
     points = points[np.isfinite(points)]
-    cdf, sf, mass = severity._cdf(points), severity._sf(points), severity._pmf(points)
+    cdf, sf, mass = severity.cdf_at(points), severity.sf_at(points), severity.pmf_at(points)
     return np.concatenate([cdf, cdf - mass]), np.concatenate([sf, sf + mass])

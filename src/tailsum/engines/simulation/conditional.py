@@ -21,7 +21,7 @@ from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.results.far_tail import STRATA, FarTail
 from tailsum_backends import Array, Backend, host, stream
 from tailsum_backends.sampler import PortableSampler, in_order, usable_cores
-from tailsum_backends.variates import as_keys, as_levels, best_variates
+from tailsum_backends.variates import as_keys, as_levels
 
 _MOST_CLAIMS = 2**22
 
@@ -43,13 +43,13 @@ def simulate_tail(
     strata, seed = STRATA.size - 1, seed_or_fresh(seed)
     years = whole_number("years", years, 100 * strata, 10**9)
     years += -years % strata
-    chosen, plain = choose_backend(backend, model), on_host(model, "simulate_tail")._unbound()
+    chosen, plain = choose_backend(backend, model), on_host(model, "simulate_tail").unbound()
     check_memory(chosen, 80 * years, f"years={years:,}", "draw fewer")
     compound = plain.merged() if isinstance(plain, CompoundSum) else plain
     assert isinstance(compound, Compound)
     with np.errstate(all="ignore"):
-        others = Compound(_others(compound.frequency._on(host)), compound.severity)
-        drawn = _draw(others._on(host), years, seed, chosen)
+        others = Compound(_others(compound.frequency.on(host)), compound.severity)
+        drawn = _draw(others.on(host), years, seed, chosen)
     return FarTail(
         compound, years, seed, chosen, *(chosen.xp.reshape(x, (-1, strata)) for x in drawn)
     )
@@ -57,7 +57,7 @@ def simulate_tail(
 
 def _others(count: Count) -> Count:
     """How many other claims share a year with one picked at random."""
-    most = float(count._isf(np.asarray(1e-40)))
+    most = float(count.isf_at(np.asarray(1e-40)))
     if most > _MOST_CLAIMS:
         raise ValueError(
             f"{count!r} can give {most:.3g} claims in a year, and simulate_tail takes at most "
@@ -68,13 +68,13 @@ def _others(count: Count) -> Count:
     if isinstance(count, NegativeBinomial):
         return NegativeBinomial(count.rate * (1 + 1 / count.shape), count.shape + 1)
     sizes = np.arange(1.0, most + 1)
-    masses = sizes * count._pmf(sizes)
+    masses = sizes * count.pmf_at(sizes)
     return TabulatedCount(masses / masses.sum())
 
 
 def _draw(others: Compound, years: int, seed: int, backend: Backend) -> tuple[Array, Array]:
     """Each year's total of other claims, and the survival probability at their highest level."""
-    xp, job, variates = backend.xp, job_of(others, years, seed, 0), best_variates(backend)
+    xp, job, variates = backend.xp, job_of(others, years, seed, 0), backend.best_variates()
     counts, table = PortableSampler(host, job).counts(0, years), job.term_table
     stratum = np.arange(years) % (STRATA.size - 1)
     within, _ = stream.row_levels(host, seed, 0, stream.SAMPLE, 0, years)

@@ -29,7 +29,6 @@ from tailsum.models.reinsured import Side
 from tailsum.results.grid import Grid
 from tailsum.results.years import KeptYears, Years
 from tailsum_backends import Array, Backend, host, pytrees, stream
-from tailsum_backends.primitives import lookup
 from tailsum_backends.tables import LARGEST_VALUE, QuantileTable
 from tailsum_backends.variates import Variates, as_levels
 
@@ -48,10 +47,10 @@ class Lines:
 
 class LineDrawer:
     def __init__(self, lines: Lines, seed: int, backend: Backend, fused: bool) -> None:
-        self.backend, self._seed, self._copula = backend, seed, lines.copula._on(host)
+        self.backend, self._seed, self._copula = backend, seed, lines.copula.on(host)
         self._variates = backend.fused_variates() if fused else Variates(backend)
         self._lookups = [
-            law if isinstance(law, QuantileTable) else law._on(backend) for law in lines.lookups
+            law if isinstance(law, QuantileTable) else law.on(backend) for law in lines.lookups
         ]
         self.chunk_rows = tile_rows(self._variates, len(self._lookups))
 
@@ -59,14 +58,16 @@ class LineDrawer:
         """Each line's amounts. Tiles are drawn whole and in fixed places, so no digit can vary."""
         rows = self.chunk_rows
         for start in range(first - first % rows, first + size, rows):
-            keys = self._copula._draw(self._variates, self._seed, start, rows, len(self._lookups))
+            keys = self._copula.draw_keys(
+                self._variates, self._seed, start, rows, len(self._lookups)
+            )
             part = slice(max(first - start, 0), min(first + size - start, rows))
             yield [self._read(law, keys[i, :])[part] for i, law in enumerate(self._lookups)]
 
     def _read(self, law: Lookup, keys: Array) -> Array:
         if isinstance(law, QuantileTable):
             return self._variates.evaluate(law, keys)
-        return law._invert(Level(*as_levels(self.backend.xp, keys)))
+        return law.invert(Level(*as_levels(self.backend.xp, keys)))
 
     def lines(self, first: int, size: int) -> Array:
         xp = self.backend.xp
@@ -84,7 +85,7 @@ def upper_quantiles(law: Lookup, chances: Array) -> Array:
     """The amounts that a line exceeds with these chances, on the host."""
     if isinstance(law, QuantileTable):
         return Variates(host).evaluate(law, -chances)
-    return law._on(host)._invert(Level(1 - chances, chances))
+    return law.on(host).invert(Level(1 - chances, chances))
 
 
 def lookup_for(name: str, line: Any) -> Lookup:
@@ -110,7 +111,7 @@ def _lookup(line: Any) -> Lookup:
         return line
     rate, severity = claims_of(line)
     rarest = np.array([stream.LEAST_LEVEL / max(rate, 1), 1.0])
-    if not np.abs(severity._invert(Level(rarest, rarest[::-1]))).max() < LARGEST_VALUE:
+    if not np.abs(severity.invert(Level(rarest, rarest[::-1]))).max() < LARGEST_VALUE:
         raise ValueError(f"it can give amounts above {LARGEST_VALUE:g}; limit its claims")
     if isinstance(line, Severity):
         return term_table(line)
@@ -128,13 +129,13 @@ def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
     rtol = RTOL / 2
     if not ramp.linear and isinstance(model, Model):
         # What is left of a large book above an attachment is on the scale of its deviation.
-        narrowness = 10 * np.sqrt(model._cumulant(2)) / model._cumulant(1)
+        narrowness = 10 * np.sqrt(model.cumulant(2)) / model.cumulant(1)
         rtol *= max(narrowness, 0.01) if narrowness < 1 else 1
     points, survival = _polyline(model, grid, rtol)
     beyond = continuation(model, points, survival)
 
     def inverse(_: Array, above: Array) -> Array:
-        x = lookup(host, -survival, points, -above)
+        x = host.interpolate(-survival, points, -above)
         far = above < survival[-1]
         x[far] = beyond(above[far])
         return ramp(np, x)
@@ -143,7 +144,12 @@ def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
     pairs = np.flatnonzero((np.diff(points) == 0) | (np.diff(survival) == 0))
     edges = np.array([edge for band in ramp.plain() for edge in band[:2] if edge < points[-1]])
     breaks = np.concatenate(
-        [survival[pairs], survival[pairs + 1], survival[-1:], lookup(host, points, survival, edges)]
+        [
+            survival[pairs],
+            survival[pairs + 1],
+            survival[-1:],
+            host.interpolate(points, survival, edges),
+        ]
     )
     return QuantileTable.build(inverse, (1 - breaks, breaks), RTOL / 2)
 
@@ -152,7 +158,7 @@ def _polyline(model: Model, grid: Grid | None, rtol: float) -> tuple[Array, Arra
     """A grid's points and heights, and where it stops short, those of the model's own."""
     if grid is None:
         return whole_distribution(model, host, rtol)[:2]
-    sure = grid.survival >= grid._floor
+    sure = grid.survival >= grid.noise_floor
     points, survival = grid.points[sure], grid.survival[sure]
     if survival[-1] < 1e-11 or not isinstance(model, Model):
         return points, survival
@@ -163,14 +169,14 @@ def _polyline(model: Model, grid: Grid | None, rtol: float) -> tuple[Array, Arra
 
 def continuation(model: Model, points: Array, survival: Array) -> Any:
     """Quantiles past the last, which grow with the largest claim, or as steadily as before."""
-    (rate, severity), end, last = model._pooled(), points[-1], survival[-1]
+    (rate, severity), end, last = model.pooled(), points[-1], survival[-1]
     if not last > 0:
         return np.zeros_like
-    pace, top = end - lookup(host, -survival, points, -last * math.e), model._support()[1]
-    heavy = severity._decay().index > 0
+    pace, top = end - host.interpolate(-survival, points, -last * math.e), model.support()[1]
+    heavy = severity.decay().index > 0
 
     def beyond(s: Array) -> Array:
-        single = severity._isf(np.minimum(np.append(last, s) / rate, 1.0))
+        single = severity.isf_at(np.minimum(np.append(last, s) / rate, 1.0))
         steady = 0.0 if heavy and end < 2 * single[0] else pace * np.log(last / s)
         return np.minimum(end + np.maximum(single[1:] - single[0], steady), top)
 

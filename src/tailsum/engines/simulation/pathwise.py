@@ -15,21 +15,21 @@ _MOST_CLAIMS = 2e8
 
 def check_pathwise(model: Model, plain: Model, years: int) -> None:
     """A year jumps when its count changes, or a claim crosses a gap. No path's slope shows that."""
-    backend, fix = model._backend, "use ts.quantile or ts.tvar on the model itself, by FFT"
-    if (claims := years * float(plain._pooled()[0])) > _MOST_CLAIMS:
+    backend, fix = model.bound_to, "use ts.quantile or ts.tvar on the model itself, by FFT"
+    if (claims := years * float(plain.pooled()[0])) > _MOST_CLAIMS:
         raise ValueError(
             f"derivatives take {_MOST_CLAIMS:g} claims at most, got {claims:g}; simulate fewer "
             f"years, or {fix}"
         )
-    for traced, compound in zip(model._compounds(), plain._compounds(), strict=True):
-        if any(map(backend.is_traced, traced.frequency._arrays())):
+    for traced, compound in zip(model.compounds(), plain.compounds(), strict=True):
+        if any(map(backend.is_traced, traced.frequency.arrays())):
             raise TypeError(f"simulated years have no derivative in the count's parameters; {fix}")
         law = compound.severity
-        points = np.unique(np.concatenate([law._atoms()[0], law._kinks()]))
+        points = np.unique(np.concatenate([law.atoms()[0], law.kinks()]))
         points = points[np.isfinite(points)]
-        s = law._sf(points)
+        s = law.sf_at(points)
         points, s = points[(s > 0) & (s < 1)], s[(s > 0) & (s < 1)]
-        near, far = (law._isf(s * (1 - share)) - points for share in (1e-12, 1e-6))
+        near, far = (law.isf_at(s * (1 - share)) - points for share in (1e-12, 1e-6))
         gaps = points[near > far * 0.9 + 1e-9 * np.abs(points)]
         if gaps.size and _moves(traced.severity, gaps):
             raise TypeError(
@@ -40,13 +40,13 @@ def check_pathwise(model: Model, plain: Model, years: int) -> None:
 
 def _moves(severity: Severity, gaps: Array) -> bool:
     """Whether the chance of lying above each gap depends on a traced parameter."""
-    backend = severity._backend
-    return backend.is_traced(severity._sf(backend.asarray(gaps + 1e-10 * np.abs(gaps) + 1e-300)))
+    backend = severity.bound_to
+    return backend.is_traced(severity.sf_at(backend.asarray(gaps + 1e-10 * np.abs(gaps) + 1e-300)))
 
 
 def traced_totals(severity: Severity, counts: Array, seed: int, number: int) -> Array:
     """The totals of one stream's years, which have these counts on the host."""
-    backend, xp = severity._backend, severity._xp
+    backend, xp = severity.bound_to, severity.xp
     blocks = (counts + 3) // 4
     rows = np.repeat(np.arange(counts.size), blocks)
     if not rows.size:
@@ -71,7 +71,7 @@ def _block_sums(backend: Backend, severity: Severity, key: Array, table: Array) 
         xp.stack(stream.words(key[0], key[1], purpose, rows, blocks))
         for purpose in (stream.TERMS, stream.REFINE)
     )
-    claims = severity._on(backend)._invert(Level(*stream.term_levels(xp, *words)))
+    claims = severity.on(backend).invert(Level(*stream.term_levels(xp, *words)))
     return xp.sum(
         xp.where(backend.arange(0, 4, xp.int64)[:, None] < table[2, :], claims, 0.0), axis=0
     )

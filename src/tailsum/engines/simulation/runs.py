@@ -60,7 +60,7 @@ class Task:
             work, rows = 32.0 * len(self.plan.lookups), 1
         else:
             gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
-            work = float(gross._on(host)._pooled()[0])
+            work = float(gross.on(host).pooled()[0])
             rows = 1 + len(getattr(self.plan, "layers", ()))
         return 1 << max(min(28 - int(work + 8).bit_length(), 21 - rows.bit_length()), 0)
 

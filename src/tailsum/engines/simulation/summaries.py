@@ -35,7 +35,7 @@ class Checkpoint:
 
 
 def _fingerprint(item: Any) -> str:
-    item = item._identity() if isinstance(item, Value) else item
+    item = item.comparable() if isinstance(item, Value) else item
     if isinstance(item, tuple):
         item = "".join(map(_fingerprint, item))
     text = item if isinstance(item, bytes) else str(getattr(item, "__name__", item)).encode()

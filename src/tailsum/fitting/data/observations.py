@@ -46,15 +46,17 @@ def by_row(name: str, value: Any, size: int) -> Array:
 
 def log_sf(law: Severity, x: Array) -> Array:
     """log P(X > x), where x may be −inf, as a truncation point is."""
-    return law._anywhere(law._logsf, x, 0.0, -np.inf)
+    return law.anywhere(law.logsf_at, x, 0.0, -np.inf)
 
 
 def at_log_sf(law: Severity, target: Array) -> Array:
     """The amounts at which `log_sf` has these values, even where `sf` would underflow."""
-    x = np.array(law._isf(np.exp(np.maximum(target, LEAST_LOG))))
+    x = np.array(law.isf_at(np.exp(np.maximum(target, LEAST_LOG))))
     if (far := target < LEAST_LOG).any():
         low, wanted = x[far], target[far]
-        width = np.abs(low - law._isf(np.exp(np.asarray(LEAST_LOG / 2)))) + np.spacing(np.abs(low))
+        width = np.abs(low - law.isf_at(np.exp(np.asarray(LEAST_LOG / 2)))) + np.spacing(
+            np.abs(low)
+        )
         while (short := log_sf(law, low + width) > wanted).any():
             width = np.where(short, 4 * width, width)
         for _ in range(np.finfo(float).nmant + 2):
@@ -154,7 +156,7 @@ class Observations:
     def traced_loglik(self, law: Severity) -> Array:
         """On the law's own backend."""
         kept, cancelled = self._terms(law, True)
-        return law._xp.where(cancelled > -np.inf, kept - cancelled, -np.inf)
+        return law.xp.where(cancelled > -np.inf, kept - cancelled, -np.inf)
 
     @functools.cached_property
     def _zeros(self) -> float:
@@ -163,8 +165,8 @@ class Observations:
 
     def _terms(self, law: Severity, any_atoms: bool) -> tuple[Array, Array]:
         """The log-likelihood before truncation, and the log of the chance of being recorded."""
-        xp, put = law._xp, law._backend.asarray
-        column = (-1,) + (1,) * max((value.ndim for _, value in law._scalars()), default=0)
+        xp, put = law.xp, law.bound_to.asarray
+        column = (-1,) + (1,) * max((value.ndim for _, value in law.scalars()), default=0)
 
         def total(function: Function, x: Array, weights: Array) -> Array:
             if not x.size:
@@ -172,16 +174,19 @@ class Observations:
             return xp.sum(put(weights.reshape(column)) * function(put(x.reshape(column))), axis=0)
 
         def mass_or_density(x: Array) -> Array:
-            mass = law._pmf(x)
-            return xp.where(mass > 0, xp.log(xp.where(mass > 0, mass, 1.0)), law._logpdf(x))
+            mass = law.pmf_at(x)
+            return xp.where(mass > 0, xp.log(xp.where(mass > 0, mass, 1.0)), law.logpdf_at(x))
 
         ((x, weights), censored, starts), kept = self._groups, 0.0
-        atoms = (any_atoms or self._zeros) and not law._batched and law._atoms()[0].shape[0]
+        atoms = (any_atoms or self._zeros) and not law.batched and law.atoms()[0].shape[0]
         if atoms and self._zeros:
-            kept, starts = self._zeros * law._logpmf(put(0.0)), self.with_zeros_recorded._groups[2]
+            kept, starts = (
+                self._zeros * law.logpmf_at(put(0.0)),
+                self.with_zeros_recorded._groups[2],
+            )
             x, weights = x[x != 0], weights[x != 0]
-        kept = kept + total(mass_or_density if atoms and any_atoms else law._logpdf, x, weights)
-        return kept + total(law._logsf, *censored), total(law._logsf, *starts)
+        kept = kept + total(mass_or_density if atoms and any_atoms else law.logpdf_at, x, weights)
+        return kept + total(law.logsf_at, *censored), total(law.logsf_at, *starts)
 
     def thinned(self, size: int) -> Observations:
         """About this many rows that stand for all of them. The extremes stay as they are."""

@@ -35,11 +35,13 @@ class Rounding(NamedTuple):
         """The way of rounding under which the claims are likeliest, if they are on a lattice."""
         if (step := (ties.among(slice(-1)) if ties.limit else ties).step) is None:
             return None
-        smallest, floor = ties.amounts[0], max(seen.floor, float(law._support()[0]))
+        smallest, floor = ties.amounts[0], max(seen.floor, float(law.support()[0]))
         room = min(smallest - floor, _RANGES_BELOW * (ties.amounts[-1] - smallest)) / step
         lowest = smallest - step * max(math.ceil(round(room, _DIGITS)) - 1, 0)
         ways = itertools.product((0.5, 0.0, 1.0), (False, True))
-        return max((cls(lowest, step, *way) for way in ways), key=lambda r: r._loglik(law, seen))
+        return max(
+            (cls(lowest, step, *way) for way in ways), key=lambda r: r.log_likelihood(law, seen)
+        )
 
     def starts(self, truncation: Array) -> Array:
         """The least unrounded claims that would have been recorded."""
@@ -51,18 +53,18 @@ class Rounding(NamedTuple):
     def applied(self, law: Severity, x: Array) -> Array:
         """A claim too small for the lattice is recorded at its lowest point."""
         steps = np.maximum(np.floor((x - self.lowest) / self.step + self.below), 0)
-        return np.where(law._pmf(x) > 0, x, self.lowest + self.step * steps)
+        return np.where(law.pmf_at(x) > 0, x, self.lowest + self.step * steps)
 
     def _cells(self, law: Severity, seen: Observations) -> tuple[Array, Array, Array]:
         """The rounded rows, the log-survival where each one's cell starts, and the cell's share."""
-        rows = ~seen.censored & (law._pmf(seen.amounts) == 0)
+        rows = ~seen.censored & (law.pmf_at(seen.amounts) == 0)
         x, start = seen.amounts[rows], self.starts(seen.truncation[rows])
         low = np.maximum(x - self.below * self.step, start)
-        bottom = np.maximum(start, float(law._support()[0]))
+        bottom = np.maximum(start, float(law.support()[0]))
         above = log_sf(law, np.where(x < self.lowest + self.step / 2, bottom, low))
         return rows, above, -np.expm1(log_sf(law, x + (1 - self.below) * self.step) - above)
 
-    def _loglik(self, law: Severity, seen: Observations) -> float:
+    def log_likelihood(self, law: Severity, seen: Observations) -> float:
         rows, above, share = self._cells(law, seen)
         total = np.sum(above + np.log(share) - log_sf(law, self.starts(seen.truncation[rows])))
         return float(total) if np.isfinite(total) else -math.inf

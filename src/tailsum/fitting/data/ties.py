@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,7 @@ from scipy import special
 
 from tailsum.core.checks import FitWarning, warn
 from tailsum.fitting.data.observations import Observations
-from tailsum.fitting.result import Fit
-from tailsum_backends import Array, host
+from tailsum_backends import Array
 
 # A heap holds this many times as many claims as the amounts beside it: the median of so many
 # on each side.
@@ -208,24 +206,3 @@ def say_rounding(ties: Ties) -> None:
         "threshold halfway between two rounded amounts",
         FitWarning,
     )
-
-
-def say_ties(found: Fit, unround: Callable[[], Observations] | None = None) -> bool:
-    """Warn of heaps that the law has no atom for, or of rounding that moves it; tell if so."""
-    seen, refit, law = found._seen, found._refit, found.distribution._on(host)
-    assert seen is not None
-    assert refit is not None
-    with np.errstate(all="ignore"):
-        ties = Ties.of(seen)
-        ties = ties.among((ties.amounts != 0) | (law._pmf(np.zeros(1)) == 0))
-        if (said := say_heaps(ties)) or not ties.matter:
-            return said
-        spread = unrounded(seen) if unround is None else unround()
-        try:
-            gain = refit(spread, {}).loglik - spread.loglik(law)
-        except ValueError:
-            gain = math.inf
-    # A move of one standard error changes the log-likelihood by a half.
-    if moved := not abs(gain) < 0.5:
-        say_rounding(ties)
-    return moved

@@ -32,7 +32,7 @@ def _parts(law: Any, weight: float = 1.0) -> Iterator[tuple[Severity, float, flo
         for part, share, _, _ in _parts(law.body, weight * (1 - above)):
             yield part, share, -np.inf, at
         yield law.tail, weight * above, at, np.inf
-    elif not law._discrete:
+    elif not law.discrete:
         yield law, weight, -np.inf, np.inf
 
 
@@ -42,10 +42,10 @@ def spike(law: Severity, seen: Observations) -> Tie | None:
     x = ties.amounts
     reach = np.where(x == 0, np.abs(x[x != 0]).min() if x.any() else 1.0, ties.cells) / 4
     for part, weight, low, _ in _parts(law):
-        mass = part._cdf(x + reach) - part._cdf(x - reach) - part._pmf(x)
+        mass = part.cdf_at(x + reach) - part.cdf_at(x - reach) - part.pmf_at(x)
         inside = mass > 0.5 * np.exp(log_sf(part, np.asarray(low)))
         if inside.any():  # a part that is narrow but explains no claim does no harm
-            inside &= np.log(2 * weight) + part._logpdf(x) > law._logpdf(x)
+            inside &= np.log(2 * weight) + part.logpdf_at(x) > law.logpdf_at(x)
         if inside.any():
             return ties.at(np.argmax(inside))
     return None
@@ -59,7 +59,7 @@ def _runaway(law: Severity, seen: Observations) -> Severity | None:
         start, far = log_sf(part, np.array([max(low, seen.floor), _FAR * size.max()]))
         idle = weight * seen.size < 1 and seen.floor == -np.inf
         if far - start > np.log(_FAR_SHARE) or (
-            idle and weight * part._cumulant(1) > _MEAN_SHARE * np.average(size, None, seen.weights)
+            idle and weight * part.cumulant(1) > _MEAN_SHARE * np.average(size, None, seen.weights)
         ):
             return part
     return None

@@ -32,14 +32,14 @@ def moment_gap(seen: Observations, count: int) -> Callable[[Severity], float]:
     def gap(law: Severity) -> float:
         if seen.floor == -math.inf and not seen.censored[-1]:
             # Cumulants keep the digits that a narrow law's raw moments lose.
-            scaled = [(law._cumulant(k) - mean * (k == 1)) / unit**k for k in orders]
+            scaled = [(law.cumulant(k) - mean * (k == 1)) / unit**k for k in orders]
             about = to_moments(scaled)
         else:
             law = _recorded(law, seen)
             if seen.censored[-1]:
-                raw = [law._moment_below(k, top) + top**k * law._sf(top) for k in orders]
+                raw = [law.moment_below(k, top) + top**k * law.sf_at(top) for k in orders]
             else:
-                raw = [law._raw_moment(k) for k in orders]
+                raw = [law.raw_moment(k) for k in orders]
             about = [
                 sum(math.comb(k, j) * m * (-mean) ** (k - j) for j, m in enumerate([1, *raw[:k]]))
                 / unit**k
@@ -56,8 +56,8 @@ def distance_from(seen: Observations) -> Callable[[Severity], float]:
     before = np.append(1, after[:-1])
 
     def distance(law: Severity) -> float:
-        sf = np.exp(law._logsf(x) - log_sf(law, np.asarray(seen.floor)))
-        sf[0] += law._pmf(x[:1])[0] / 2  # an atom at zero is met at its middle
+        sf = np.exp(law.logsf_at(x) - log_sf(law, np.asarray(seen.floor)))
+        sf[0] += law.pmf_at(x[:1])[0] / 2  # an atom at zero is met at its middle
         return float(seen.size * (before - after) @ (sf - (before + after) / 2) ** 2)
 
     return distance

@@ -216,8 +216,8 @@ def with_zeros(inner: Template) -> Template:
     def make(values: Parameters) -> Any:
         law = inner.make({name: value for name, value in values.items() if name != "p0"})
         p0 = values["p0"]
-        if law is not None and law._support()[0] < 0:  # which ZeroInflated does not take
-            return bound(Mixture, components=(Fixed(0)._on(host), law), weights=[p0, 1 - p0])
+        if law is not None and law.support()[0] < 0:  # which ZeroInflated does not take
+            return bound(Mixture, components=(Fixed(0).on(host), law), weights=[p0, 1 - p0])
         return None if law is None else bound(ZeroInflated, severity=law, p0=p0)
 
     def starts(seen: Observations) -> list[Parameters]:

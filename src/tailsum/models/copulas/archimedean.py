@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from scipy import special
 
 from tailsum.core.checks import require
+from tailsum.core.public import public
 from tailsum.core.values import POSITIVE, REAL, Domain, parameter, static
 from tailsum.models.copulas.base import Copula, inverse_gamma
 from tailsum_backends import Array
@@ -23,7 +24,7 @@ class _Archimedean(Copula):
     theta: Array = parameter(REAL)
     dim: int = static(default=2)
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         xp = variates.backend.xp
         logs = xp.log(_exponential(xp, own))
         return as_keys(xp, *self._levels(variates, first, second, logs, abs(float(self.theta))))
@@ -46,9 +47,10 @@ def _softplus(xp: Any, x: Array) -> Array:
 class ClaytonCopula(_Archimedean):
     """Low levels coincide. For large losses that do, use its `survival()`."""
 
-    _name_in_files: ClassVar[str] = "clayton"
+    name_in_files: ClassVar[str] = "clayton"
     theta: Array = parameter(POSITIVE)
 
+    @public
     def kendall_tau(self) -> Array:
         return self.theta / (self.theta + 2)
 
@@ -66,9 +68,10 @@ class ClaytonCopula(_Archimedean):
 class GumbelCopula(_Archimedean):
     """High levels coincide. At `theta` = 1 the lines are independent."""
 
-    _name_in_files: ClassVar[str] = "gumbel"
+    name_in_files: ClassVar[str] = "gumbel"
     theta: Array = parameter(Domain("1 or more, and finite", 1))
 
+    @public
     def kendall_tau(self) -> Array:
         return 1 - 1 / self.theta
 
@@ -90,13 +93,14 @@ class GumbelCopula(_Archimedean):
 class FrankCopula(_Archimedean):
     """Dependence in the body and none in the tails. For two lines, `theta` may be negative."""
 
-    _name_in_files: ClassVar[str] = "frank"
+    name_in_files: ClassVar[str] = "frank"
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
         if self.dim > 2:
             rule = "theta must be zero or more for more than two lines"
-            require(self._backend, self.theta >= 0, self.theta, rule)
+            require(self.bound_to, self.theta >= 0, self.theta, rule)
 
+    @public
     def kendall_tau(self) -> Array:
         size = abs(float(self.theta))
         if size < 0.01:
@@ -105,10 +109,10 @@ class FrankCopula(_Archimedean):
         debye = (math.pi**2 / 6 + size * math.log(rest) - special.spence(rest)) / size
         return math.copysign(1 - 4 / size * (1 - debye), self.theta)
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         if abs(self.theta) < 1e-100:
             return own
-        keys = super()._join(variates, first, second, own)
+        keys = super().join(variates, first, second, own)
         flip = self.theta < 0 and self.dim == 2
         return variates.backend.xp.stack([keys[0, :], -keys[1, :]]) if flip else keys
 

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
+from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum_backends import Array, Backend, get_backend, host
-from tailsum_backends.variates import Variates, as_levels, best_variates
+from tailsum_backends.variates import Variates, as_levels
 
 MOST_LINES = 10_000
 
@@ -20,25 +21,28 @@ class Copula(Value, ABC):
     """Its private methods run on a copy that is bound to the host, and work in keys."""
 
     @abstractmethod
+    @public
     def kendall_tau(self) -> Array:
         """Kendall's rank correlation: one number for any pair of lines, or a matrix."""
 
+    @public
     def survival(self) -> Copula:
         """The copula of 1 − u, in which the two tails change places."""
         return SurvivalCopula(self)
 
+    @public
     def sample(
         self, size: int, *, seed: int | None = None, backend: str | Backend | None = None
     ) -> Array:
         """Uniforms, a row for each year: those that a portfolio draws from the same seed."""
         size, key = whole_number("size", size, 1, 2**53), seed_or_fresh(seed)
-        chosen, lines, plain = get_backend(backend), self._dimension or 2, self._on(host)
+        chosen, lines, plain = get_backend(backend), self.dimension or 2, self.on(host)
         check_memory(chosen, 16 * size * lines, f"size={size:,}", "draw fewer")
-        variates = best_variates(chosen)
+        variates = chosen.best_variates()
         rows, xp = tile_rows(variates, lines), chosen.xp
 
         def tile(first: int) -> Array:
-            keys = plain._draw(variates, key, first, rows, lines)
+            keys = plain.draw_keys(variates, key, first, rows, lines)
             return as_levels(xp, keys[:, : min(rows, size - first)])[0]
 
         tiles = map(tile, range(0, size, rows))
@@ -48,25 +52,25 @@ class Copula(Value, ABC):
         if (dim := getattr(self, "dim", None)) is not None:
             self.__dict__["dim"] = whole_number("dim", dim, 1, MOST_LINES)
         super().__post_init__()
-        self._require_single(type(self).__name__)
+        self.require_single(type(self).__name__)
 
     @property
-    def _dimension(self) -> int | None:
+    def dimension(self) -> int | None:
         """The number of lines, or None if any will do."""
         dim: int | None = vars(self)["dim"]
         return dim
 
-    def _for_lines(self, names: Sequence[str]) -> Copula:
+    def for_lines(self, names: Sequence[str]) -> Copula:
         """With its rows in the order of these lines, if it knows its own lines by name."""
         return self
 
-    def _draw(self, variates: Variates, seed: int, first: int, size: int, lines: int) -> Array:
+    def draw_keys(self, variates: Variates, seed: int, first: int, size: int, lines: int) -> Array:
         keys = variates.keys(seed, first, size, 1 + (lines + 1) // 2)
         with np.errstate(all="ignore"):
-            return self._join(variates, keys[0, :], keys[1, :], keys[2 : 2 + lines, :])
+            return self.join(variates, keys[0, :], keys[1, :], keys[2 : 2 + lines, :])
 
     @abstractmethod
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         """Dependent keys, from two that a year's lines share and one of each line's own."""
 
 
@@ -79,47 +83,50 @@ def tile_rows(variates: Variates, lines: int) -> int:
 class IndependentCopula(Copula):
     """No dependence. Without `dim` it suits any number of lines."""
 
-    _name_in_files: ClassVar[str] = "independent"
+    name_in_files: ClassVar[str] = "independent"
     dim: int | None = static(default=None)
 
+    @public
     def kendall_tau(self) -> Array:
         return 0.0
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return own
 
 
 class ComonotoneCopula(Copula):
     """Every line is at the same level. Without `dim` it suits any number of lines."""
 
-    _name_in_files: ClassVar[str] = "comonotone"
+    name_in_files: ClassVar[str] = "comonotone"
     dim: int | None = static(default=None)
 
+    @public
     def kendall_tau(self) -> Array:
         return 1.0
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return variates.backend.xp.broadcast_to(own[:1, :], own.shape)
 
 
 class SurvivalCopula(Copula):
     """What `copula.survival()` gives."""
 
-    _name_in_files: ClassVar[str] = "survival"
+    name_in_files: ClassVar[str] = "survival"
     copula: Copula = part(Copula)
 
+    @public
     def kendall_tau(self) -> Array:
         return self.copula.kendall_tau()
 
     @property
-    def _dimension(self) -> int | None:
-        return self.copula._dimension
+    def dimension(self) -> int | None:
+        return self.copula.dimension
 
-    def _for_lines(self, names: Sequence[str]) -> Copula:
-        return SurvivalCopula(self.copula._for_lines(names))
+    def for_lines(self, names: Sequence[str]) -> Copula:
+        return SurvivalCopula(self.copula.for_lines(names))
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
-        return -self.copula._join(variates, first, second, own)
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+        return -self.copula.join(variates, first, second, own)
 
 
 def inverse_gamma(shape: float) -> Any:

@@ -13,6 +13,7 @@ from scipy import special
 
 from tailsum.core.checks import as_numbers, brief, move, require, warn
 from tailsum.core.labels import is_unnamed, labels_of, order_of
+from tailsum.core.public import public
 from tailsum.core.values import Domain, parameter, static, table
 from tailsum.models.copulas.base import MOST_LINES, Copula, inverse_gamma
 from tailsum_backends import Array, host
@@ -33,18 +34,18 @@ class _Elliptical(Copula):
     def __post_init__(self) -> None:
         matrix, names = _labelled(self.correlation, self.names)
         vars(self).update(correlation=_checked_correlation(matrix), names=names)
-        if names is not None and not len(set(names)) == len(names) == self._dimension:
+        if names is not None and not len(set(names)) == len(names) == self.dimension:
             raise ValueError(
-                f"names must be {self._dimension} different ones, one for each row of the "
+                f"names must be {self.dimension} different ones, one for each row of the "
                 f"correlation matrix, got {brief(names)}"
             )
         super().__post_init__()
 
-    def _for_lines(self, names: Sequence[str]) -> Copula:
+    def for_lines(self, names: Sequence[str]) -> Copula:
         if self.names is None:
             return self
         if self._headings and not set(self.names) & set(names):
-            order = list(range(self._dimension))
+            order = list(range(self.dimension))
             warn(
                 f"the copula was fitted to the columns {brief(self.names)}, which are taken to be "
                 f"the lines {brief(tuple(names))} in that order; give them the same names",
@@ -55,11 +56,12 @@ class _Elliptical(Copula):
         matrix = self.correlation[np.ix_(order, order)]
         return dataclasses.replace(self, correlation=matrix, names=None, _headings=False)
 
+    @public
     def kendall_tau(self) -> Array:
-        return 2 / math.pi * np.arcsin(self._on(host).correlation)
+        return 2 / math.pi * np.arcsin(self.on(host).correlation)
 
     @property
-    def _dimension(self) -> int:
+    def dimension(self) -> int:
         return int(self.correlation.shape[0])
 
     @functools.cached_property
@@ -82,9 +84,9 @@ class GaussianCopula(_Elliptical):
     A portfolio matches the rows to its lines by `names`, or by a pandas DataFrame's labels.
     """
 
-    _name_in_files: ClassVar[str] = "gaussian"
+    name_in_files: ClassVar[str] = "gaussian"
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         ones = variates.backend.xp.ones_like(first)
         return variates.mirrored(_tail_table(math.inf), self._scores(variates, own), ones)
 
@@ -92,11 +94,11 @@ class GaussianCopula(_Elliptical):
 class StudentTCopula(_Elliptical):
     """Like the Gaussian, but the fewer its degrees of freedom `df`, the more extremes coincide."""
 
-    _name_in_files: ClassVar[str] = "student_t"
+    name_in_files: ClassVar[str] = "student_t"
     # With fewer, a far score's square would overflow.
     df: Array = parameter(Domain("0.2 or more, and finite", 0.2))
 
-    def _join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
+    def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         xp, scores, df = variates.backend.xp, self._scores(variates, own), float(self.df)
         scores = scores if df >= 1 else xp.copysign(xp.abs(scores) ** df, scores)
         return variates.mirrored(

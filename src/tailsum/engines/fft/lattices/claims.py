@@ -45,18 +45,18 @@ class Claims:
 
     def __init__(self, severity: Severity, backend: Backend) -> None:
         self.severity, self.backend = severity, backend
-        values, chances = severity._atoms()
+        values, chances = severity.atoms()
         held = (chances > 0) & (values > 0)
         #: The atoms above zero, in order.
         self.atoms, index = np.unique(values[held], return_inverse=True)
         self.chances = np.bincount(index, chances[held], self.atoms.size).astype(np.float64)
-        self.positive = float(severity._sf(np.asarray(0.0)))
+        self.positive = float(severity.sf_at(np.asarray(0.0)))
         spread = self.positive - float(self.chances.sum())
-        self.continuous = 0.0 if severity._discrete else max(spread, 0.0)
+        self.continuous = 0.0 if severity.discrete else max(spread, 0.0)
 
     @functools.cached_property
     def landmarks(self) -> Array:
-        marks = self.severity._landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
+        marks = self.severity.landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
         # They only guide quadrature, which `drift` then checks.
         return np.where((marks > 0) & (marks < np.inf), marks, 0.0)
 
@@ -67,9 +67,9 @@ class Claims:
     def traced_atoms(self, severity: Severity) -> tuple[Array, Array]:
         """`atoms` and `chances`, taken from the same severity with traced parameters."""
         backend, (plain, shares), (values, chances) = (
-            severity._backend,
-            self.severity._atoms(),
-            severity._atoms(),
+            severity.bound_to,
+            self.severity.atoms(),
+            severity.atoms(),
         )
         if not self.atoms.size:
             return backend.zeros(0), backend.zeros(0)
@@ -103,16 +103,16 @@ class Claims:
             used = self._cells_used(step, cells)
             marks = np.minimum(self.marks(step), used)
             arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
-            tails = backend.run(continuous_tails, (used,), self.severity._on(backend), *arrays)
+            tails = backend.run(continuous_tails, (used,), self.severity.on(backend), *arrays)
             values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
-        return Tails(values, 0.0, float(self.severity._stop_loss(np.asarray(step * cells))))
+        return Tails(values, 0.0, float(self.severity.stop_loss_at(np.asarray(step * cells))))
 
     def _cells_used(self, step: float, cells: int) -> int:
         """In a large book, claims reach only the first few cells of a fine lattice."""
         choices = _REACHES[cells // 2 > _REACHES]
         if not choices.size:
             return cells
-        return int(choices[self.severity._sf(step * choices) < _NO_CHANCE].min(initial=cells))
+        return int(choices[self.severity.sf_at(step * choices) < _NO_CHANCE].min(initial=cells))
 
     def drift(self, tails: Tails, step: float) -> float:
         """How far the lattice's mean is from the family's own limited mean.
@@ -120,8 +120,8 @@ class Claims:
         Quadrature that misses a kink can miss it at every step, so no halving would show that.
         """
         values, severity = self.backend.to_numpy(tails.values), self.severity
-        exact = float(severity._limited_mean(np.asarray(step * (values.size - 2))))
-        slack = max(_FORMULA_ERROR, severity._precision) * exact
+        exact = float(severity.limited_mean_at(np.asarray(step * (values.size - 2))))
+        slack = max(_FORMULA_ERROR, severity.precision) * exact
         return float(np.maximum(abs(step * values.sum() - exact) - slack, 0.0))
 
     def laplace_changes(self, rates: Array) -> Array:
@@ -136,7 +136,7 @@ class Claims:
         width = np.diff(edges)
         x = (edges[:-1] + width * (NODES[:, None] + 1) / 2).ravel()
         atoms = sums_from(np, self.chances)[np.searchsorted(self.atoms, x, side="right")]
-        areas = (self.severity._sf(x) - atoms) * (width * WEIGHTS[:, None] / 2).ravel()
+        areas = (self.severity.sf_at(x) - atoms) * (width * WEIGHTS[:, None] / 2).ravel()
         return changes - rates * (np.exp(-rates[:, None] * x) @ areas)
 
 
@@ -166,7 +166,7 @@ def continuous_tails(
     cell, width = xp.minimum(xp.floor(edges[:-1]), cells - 1.0), edges[1:] - edges[:-1]
     t = edges[:-1] - cell + width * backend.asarray((NODES[:, None] + 1) / 2)
     x = (cell + t) * step
-    sf = severity._on(backend)._sf(x)
+    sf = severity.on(backend).sf_at(x)
     if atoms.shape[0]:
         sf = sf - backend.take(sums_from(xp, chances), xp.searchsorted(atoms, x, side="right"))
     terms = sf * width * backend.asarray(WEIGHTS[:, None] / 2)

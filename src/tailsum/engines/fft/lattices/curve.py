@@ -124,7 +124,7 @@ class Curve:
         if self._drift != 0:  # a finer lattice does no worse
             parts = zip(total.counts, total.claims, tails, strict=True)
             self._drift = _SAFETY * sum(
-                float(n._cumulant(1)) * c.drift(own, step) for n, c, own in parts
+                float(n.cumulant(1)) * c.drift(own, step) for n, c, own in parts
             )
         found = several_claims(total, tails, window, cells, self.tilt)
         if self.steps is not None:
@@ -184,13 +184,13 @@ class Curve:
     def survival(self, x: Array) -> Array:
         total = np.zeros(x.shape) if self.exact else self._fine.survival(x)
         for weight, severity in self._singles:
-            total += weight * severity._sf(x)
+            total += weight * severity.sf_at(x)
         return total if self.steps is None else total + self.steps.survival(x)
 
     def stop_loss(self, x: Array) -> Array:
         total = np.zeros(x.shape) if self.exact else self._fine.stop_loss(x)
         for weight, severity in self._singles:
-            total += weight * severity._stop_loss(x)
+            total += weight * severity.stop_loss_at(x)
         return total if self.steps is None else total + self.steps.stop_loss(x)
 
     def noise(self, x: Array, survival: Array) -> Array:

@@ -11,7 +11,8 @@ from tailsum.core.levels import Level
 from tailsum.engines.fft.lattices.total import Total
 from tailsum_backends import Array
 
-_ROUNDING = 2e-15
+# As a share of the largest amount, since taking off an attachment leaves its rounding behind.
+_ROUNDING = 4e-15
 _OVERSAMPLING = 16
 _BODY = 0.8
 # Ripples are sized at this many amounts, unless they are too faint to matter at any tolerance.
@@ -20,14 +21,17 @@ _PLACES, _FAINT = 8, 1e-18
 
 def common_unit(amounts: Array, least: float) -> float:
     """The largest unit of which all these sorted amounts are multiples, or 0 if below `least`."""
-    parts = 1
-    while (unit := float(amounts[0]) / parts) >= least:
-        multiples = amounts / unit
-        off = np.abs(multiples - np.round(multiples)) > _ROUNDING * multiples
+    parts, shares = 1, amounts / amounts[-1]
+    while (unit := float(amounts[-1]) / parts) >= least:
+        multiples = shares * parts
+        off = np.abs(multiples - np.maximum(np.round(multiples), 1)) > _ROUNDING * parts
         if not off.any():
             return unit
         multiple, most = float(multiples[np.argmax(off)]), 16
-        while abs((ratio := Fraction(multiple).limit_denominator(most)) / multiple - 1) > _ROUNDING:
+        while (
+            abs((ratio := Fraction(multiple).limit_denominator(most)) - multiple)
+            > _ROUNDING * parts
+        ):
             most *= 16
         parts *= max(ratio.denominator, 2)
     return 0.0
@@ -45,15 +49,15 @@ class Ripple:
         resolution, atoms = rtol * amount, largest_atom > 0
         claims = total.pooled
         severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
-        top = 1.001 * max(float(severity._invert(Level(1 - chance, chance))), resolution)
+        top = 1.001 * max(float(severity.invert(Level(1 - chance, chance))), resolution)
         wanted = max(4 * top / resolution, 16)
         cells = min(2 ** math.ceil(math.log2(min(wanted, 2**30))), 2**16 if atoms else 2**8)
         top *= cells / (cells - 0.5)  # the last cell ends half a step short
-        masses = -np.diff(severity._sf(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
+        masses = -np.diff(severity.sf_at(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
         length = _OVERSAMPLING * cells
         spectrum = np.fft.rfft(masses, length)[: length // 4]
         # A nearly fixed count ripples even if the multiples are offset from zero.
-        steady = any(count._cumulant(2) < count._cumulant(1) / 2 for count in total.counts)
+        steady = any(count.cumulant(2) < count.cumulant(1) / 2 for count in total.counts)
         height = np.abs(spectrum) if steady else spectrum.real
         peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
         # What a peak can lose by lying between two frequencies, and by rounding to the cells.

@@ -64,7 +64,7 @@ def several_claims(
     found = backend.run(
         convolve,
         (cells, tilt.padding, tilt.rate > 0),
-        [count._on(backend) for count in total.counts],
+        [count.on(backend) for count in total.counts],
         [part.values for part in tails],
         *(backend.asarray(np.array(group)) for group in numbers),
     )
@@ -99,7 +99,7 @@ def convolve(
         xp.unstack(numbers),
         xp.unstack(columns),
     )
-    parts = [(count._on(backend), tails[i], missing[i]) for i, count in enumerate(counts)]
+    parts = [(count.on(backend), tails[i], missing[i]) for i, count in enumerate(counts)]
     tilted = tilted_survival(parts, length, rate, first=-1, shift=shift)
     alone = sum(singles[i] * part for i, part in enumerate(tails))
     size = length - margin if upward else cells + BORDER

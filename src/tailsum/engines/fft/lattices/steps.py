@@ -50,14 +50,17 @@ def exact_steps(total: Total, window: Window, survival: float, unit: float) -> S
     points = window.span / unit + 2 if unit else math.inf
     rare = np.asarray(1e-15 * survival)
     parts = [
-        (count._thinned(np.asarray(claims.positive)) if claims.positive < 1 else count, claims)
+        (
+            count.with_share_kept(np.asarray(claims.positive)) if claims.positive < 1 else count,
+            claims,
+        )
         for count, claims in zip(total.counts, total.claims, strict=True)
     ]
-    limits = [int(count._isf(rare)) if claims.atoms.size else 0 for count, claims in parts]
+    limits = [int(count.isf_at(rare)) if claims.atoms.size else 0 for count, claims in parts]
     kinds = np.array([claims.atoms.size for claims in total.claims])
     log_ways = -np.sum(np.log(kinds + limits + 1) + special.betaln(np.add(limits, 1), kinds + 1))
     if log_ways < math.log(min(points + 2**12, _MOST_POINTS)):
-        return _listed(parts, limits)
+        return _listed(parts, limits, len(parts) * float(rare))
     if points <= _MOST_POINTS:
         cells = max(2 ** math.ceil(math.log2(points)), 16 * BORDER)
         return _on_lattice(total, window, survival, unit, cells)
@@ -68,7 +71,7 @@ def combinations(
     count: Count, atoms: Array, chances: Array, most: int
 ) -> tuple[Array, Array, Array]:
     """Every way to choose up to `most` atoms: how many, their total, and the log of its chance."""
-    backend, xp = count._backend, count._xp
+    backend, xp = count.bound_to, count.xp
     numbers, totals, logs = np.zeros(1, np.intp), backend.zeros(1), backend.zeros(1)
     log_factorials = special.gammaln(np.arange(most + 1) + 1)
     for i in range(atoms.shape[0]):
@@ -86,12 +89,13 @@ def combinations(
             + times * xp.log(chances[i])
             - backend.asarray(log_factorials[copies])
         )
-    counted = count._log_mass(backend.arange(0, most + 1)) + backend.asarray(log_factorials)
+    counted = count.log_mass(backend.arange(0, most + 1)) + backend.asarray(log_factorials)
     index = backend.asarray(numbers, xp.int64)
     return index, totals, logs + backend.take(counted, index)
 
 
-def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
+def _listed(parts: list[tuple[Count, Claims]], limits: list[int], left_out: float) -> Steps:
+    """`left_out` is the chance of more claims than the limits."""
     each = [
         combinations(count, claims.atoms, claims.chances / claims.positive, most)
         for (count, claims), most in zip(parts, limits, strict=True)
@@ -104,7 +108,9 @@ def _listed(parts: list[tuple[Count, Claims]], limits: list[int]) -> Steps:
     survival = sums_from(np, masses)[1:]
     stop_loss = sums_from(np, survival[:-1] * np.diff(points))
     rounding = 1e-15 * max(math.lgamma(max(limits) + 1), 10.0)
-    return Steps(points, survival, stop_loss, lambda _, height: rounding * np.abs(height), limits)
+    return Steps(
+        points, survival, stop_loss, lambda _, height: rounding * np.abs(height) + left_out, limits
+    )
 
 
 def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:

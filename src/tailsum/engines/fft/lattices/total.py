@@ -19,17 +19,17 @@ CUT_CHANCE = 1e-23
 
 class Total:
     def __init__(self, model: Model, backend: Backend) -> None:
-        compounds = [c for c in model._compounds() if c._zero_and_positive()[1] > 0]
+        compounds = [c for c in model.compounds() if c.zero_and_positive()[1] > 0]
         self.backend, self.counts = backend, [compound.frequency for compound in compounds]
         self.claims = [Claims(compound.severity, backend) for compound in compounds]
         #: Above zero, the model's survival function is this one's times the factor.
         self.factor = 1.0
         if len(compounds) == 1:
-            factor, self.counts[0] = self.counts[0]._unmodified()
+            factor, self.counts[0] = self.counts[0].unmodified()
             self.factor = float(factor)
-        self.rate = float(sum(count._cumulant(1) for count in self.counts))
+        self.rate = float(sum(count.cumulant(1) for count in self.counts))
         #: The law of a claim picked at random.
-        self.pooled = self.claims[0] if len(compounds) == 1 else Claims(model._pooled()[1], backend)
+        self.pooled = self.claims[0] if len(compounds) == 1 else Claims(model.pooled()[1], backend)
         self.no_claim = [-claims.positive for claims in self.claims]
         #: What each severity is multiplied by, in the years with one positive claim.
         self.singles = self.slopes(self.no_claim)
@@ -46,17 +46,19 @@ class Total:
     @functools.cached_property
     def cut_off(self) -> list[float]:
         """Where each long-tailed count's generating function stops being its own, or else 0."""
-        return [float(n._isf(np.asarray(CUT_CHANCE))) if n._heavy else 0.0 for n in self.counts]
+        return [
+            float(n.isf_at(np.asarray(CUT_CHANCE))) if n.long_tailed else 0.0 for n in self.counts
+        ]
 
     @functools.cached_property
     def mean(self) -> float:
         """From the families' own formulas, before the factor."""
         parts = zip(self.counts, self.claims, strict=True)
-        return float(sum(n._cumulant(1) * part.severity._cumulant(1) for n, part in parts))
+        return float(sum(n.cumulant(1) * part.severity.cumulant(1) for n, part in parts))
 
     def log_pgf(self, changes: Array) -> Array:
-        """The sum of each count's `_log_pgf` at its own change."""
-        return sum(n._log_pgf(np.asarray(c)) for n, c in zip(self.counts, changes, strict=True))
+        """The sum of each count's `log_pgf` at its own change."""
+        return sum(n.log_pgf(np.asarray(c)) for n, c in zip(self.counts, changes, strict=True))
 
     def slopes(self, changes: Array) -> Array:
         return np.exp(log_slopes(self.counts, list(map(np.asarray, changes))))
@@ -64,6 +66,6 @@ class Total:
 
 def log_slopes(counts: list[Count], changes: list[Array]) -> list[Array]:
     """The log of the joint generating function's derivative in each change."""
-    logs = [n._log_pgf(c) if len(counts) > 1 else 0.0 for n, c in zip(counts, changes, strict=True)]
+    logs = [n.log_pgf(c) if len(counts) > 1 else 0.0 for n, c in zip(counts, changes, strict=True)]
     before, after = (list(itertools.accumulate(x, initial=0.0)) for x in (logs, logs[::-1]))
-    return [n._log_slope(changes[i]) + before[i] + after[-i - 2] for i, n in enumerate(counts)]
+    return [n.log_slope(changes[i]) + before[i] + after[-i - 2] for i, n in enumerate(counts)]

@@ -26,7 +26,7 @@ def tilted_survival(
     Survival functions are transformed, never masses, so small probabilities keep their digits.
     A negative tilt damps what wraps around; a positive one lifts the tail above rounding noise.
     """
-    backend, xp = parts[0][0]._backend, parts[0][0]._xp
+    backend, xp = parts[0][0].bound_to, parts[0][0].xp
     sets = parts[0][1].shape[1:]  # any further axes hold other models
     column = (-1, *(1 for _ in sets))
     angle = xp.reshape(backend.arange(0, length // 2 + 1), column) * (-math.tau / length)
@@ -39,8 +39,8 @@ def tilted_survival(
             xp.reshape(backend.zeros(length - size), column), (length - size, *sets)
         )
         padded = xp.concat([tilted[-first:, ...], gap, tilted[:-first, ...]])
-        log_mass = log_mass + count._log_pgf(-backend.asarray(missing))
-        log_pgf = log_pgf + count._log_pgf(z_less_one * xp.fft.rfft(padded, axis=0) - missing)
+        log_mass = log_mass + count.log_pgf(-backend.asarray(missing))
+        log_pgf = log_pgf + count.log_pgf(z_less_one * xp.fft.rfft(padded, axis=0) - missing)
     log_mass = xp.where(log_mass > -600, log_mass, -600.0)  # no year at all may be counted
     real, imaginary = xp.real(log_pgf) - (log_mass + shift * tilt), xp.imag(log_pgf) - shift * angle
     return xp.exp(log_mass) * xp.fft.irfft(

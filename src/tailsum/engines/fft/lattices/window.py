@@ -88,14 +88,19 @@ class _Capped:
         self._layers = []
         for claims in total.claims:
             edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
-            areas = np.maximum(claims.severity._layer_means(edges), 0.0) / cap
+            areas = np.maximum(claims.severity.layer_means(edges), 0.0) / cap
+            if np.isnan(areas).any():
+                raise ValueError(
+                    f"the limited means of {claims.severity!r} come out as NaN, so the FFT cannot "
+                    "take it; use ts.simulate, or cut off its far tails with Truncated"
+                )
             self._layers.append(((edges[1:] + edges[:-1]) / (2 * cap), np.diff(edges) / cap, areas))
 
     def deviation(self) -> float:
         variance = 0.0
         for count, (middles, _, areas) in zip(self._total.counts, self._layers, strict=True):
             mean, square = areas.sum(), 2 * areas @ middles
-            variance += count._cumulant(1) * abs(square - mean**2) + count._cumulant(2) * mean**2
+            variance += count.cumulant(1) * abs(square - mean**2) + count.cumulant(2) * mean**2
         return math.sqrt(variance)
 
     def changes(self, tilts: Array) -> list[Array]:
@@ -118,7 +123,7 @@ class _Capped:
         total, changes = self._total, self.changes(-tilts)
         bound = total.log_pgf(changes)
         for count, log_slope in zip(total.counts, log_slopes(total.counts, changes), strict=True):
-            bound = np.maximum(bound, log_slope - np.log(count._cumulant(1)))
+            bound = np.maximum(bound, log_slope - np.log(count.cumulant(1)))
         # A generating function that underflows, or is NaN, gives only the bound that always holds.
         return np.where(np.isfinite(bound), bound, 0.0)
 
@@ -142,7 +147,7 @@ def window_to(total: Total, start: float, end: float) -> Window:
 def first_window(total: Total, survival: float) -> Window:
     """A window that holds the quantile with this survival probability."""
     chance = np.asarray(min(survival / (2 * total.rate), total.pooled.positive / 2))
-    cap = float(total.pooled.severity._invert(Level(1 - chance, chance)))
+    cap = float(total.pooled.severity.invert(Level(1 - chance, chance)))
     if not cap < LARGEST_AMOUNT:
         raise ValueError(
             f"the quantile is near or above {LARGEST_AMOUNT:g}, too large to work with in float64; "
@@ -152,11 +157,11 @@ def first_window(total: Total, survival: float) -> Window:
     capped = _Capped(total, cap)
     tilts = _WIDE_TILTS / max(1.0, capped.deviation())
     end = np.min(np.logaddexp(0, capped.log_upper_bound(tilts) - math.log(survival / 2)) / tilts)
-    if end == math.inf or any(count._heavy for count in total.counts):
+    if end == math.inf or any(count.long_tailed for count in total.counts):
         # Chernoff's bound is poor for a long-tailed count, so take each at its largest instead.
         rare, steep = np.asarray(survival / (4 * len(total.counts))), np.geomspace(1e-6, 300, 64)
         parts = zip(total.counts, capped.changes(steep), strict=True)
-        bound = sum(count._isf(rare) * np.log1p(change) for count, change in parts)
+        bound = sum(count.isf_at(rare) * np.log1p(change) for count, change in parts)
         end = min(end, np.min((bound - math.log(survival / 4)) / steep))
     start = np.max((_LOG_NEGLIGIBLE - capped.log_lower_bound(tilts)) / tilts)
     return window_to(total, cap * max(float(start), 0.0), 1.01 * cap * float(end))

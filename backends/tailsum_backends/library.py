@@ -1,0 +1,199 @@
+"""What differs between array libraries, short of their special functions and kernels."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, TypeVar
+
+# The Array API has no static type that NumPy, CuPy and JAX all satisfy.
+Array: TypeAlias = Any
+State = TypeVar("State")
+
+
+class BackendError(ValueError, RuntimeError):
+    """A backend is unknown, or cannot run here."""
+
+
+class Library(ABC):
+    """An array library on one of its devices. The defaults use the Array API alone."""
+
+    name: str
+    xp: Any
+    device: Any
+    #: Whether host threads can share its work.
+    threaded: bool = False
+
+    @property
+    def device_name(self) -> str:
+        return str(self.device)
+
+    def __repr__(self) -> str:
+        return f"{self.name} on {self.device_name}"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Host data or this library's array, on the device, as float64 unless told."""
+        return self.xp.asarray(values, dtype=dtype or self.xp.float64, device=self.device)
+
+    def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
+        return self.xp.arange(start, stop, dtype=dtype or self.xp.float64, device=self.device)
+
+    def zeros(self, size: int, dtype: Any = None) -> Array:
+        return self.xp.zeros(size, dtype=dtype or self.xp.float64, device=self.device)
+
+    @abstractmethod
+    def to_numpy(self, array: Array) -> Array:
+        """The array on the host."""
+
+    def deliver(self, array: Array) -> Array:
+        """The array as this library's users expect a result."""
+        return array
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether the array stands for values that are not known yet."""
+        return False
+
+    def certainly(self, condition: Array) -> bool:
+        """Whether the condition is known to hold everywhere."""
+        return not self.is_traced(condition) and bool(self.xp.all(condition))
+
+    def select(self, condition: Array, yes: Callable[[], Array], no: Callable[[], Array]) -> Array:
+        """`where`, skipping a branch that is known to be unused. All three share one shape."""
+        if self.certainly(condition):
+            return yes()
+        if self.certainly(~condition):
+            return no()
+        return self.xp.where(condition, yes(), no())
+
+    def take(self, table: Array, index: Array) -> Array:
+        """`table[index]` for a vector and indices of any shape, all within range."""
+        xp = self.xp
+        return xp.reshape(xp.take(table, xp.reshape(index, (-1,))), index.shape)
+
+    def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
+        """Totals of `values` by their sorted `segments`, which lie in range(size)."""
+        # A segmented scan: differencing a running total would let one huge value erase the next.
+        xp = self.xp
+        reach = 1
+        while reach < values.shape[0]:
+            same = segments[reach:] == segments[:-reach]
+            carried = values[reach:] + xp.where(same, values[:-reach], 0.0)
+            values = xp.concat([values[:reach], carried])
+            reach *= 2
+        wanted = self.arange(0, size, segments.dtype)
+        last = xp.clip(xp.searchsorted(segments, wanted, side="right") - 1, min=0)
+        return xp.where(xp.take(segments, last) == wanted, xp.take(values, last), 0.0)
+
+    def running_min(self, values: Array) -> Array:
+        xp, reach = self.xp, 1
+        while reach < values.shape[0]:
+            values = xp.concat([values[:reach], xp.minimum(values[reach:], values[:-reach])])
+            reach *= 2
+        return values
+
+    def lookup(self, keys: Array, values: Array, at: Array, shift: float = 0.0) -> Array:
+        """Linear interpolation at `at + shift`; of equal keys, the first counts."""
+        return self.interpolate(keys, values, at + shift)
+
+    def interpolate(self, keys: Array, values: Array, at: Array, side: str = "left") -> Array:
+        """Linear interpolation in a table. Of equal keys, "left" takes the first value."""
+        xp, take = self.xp, self.take
+        found = xp.searchsorted(keys, at, side=side)
+        before, after = xp.clip(found - 1, min=0), xp.clip(found, max=keys.shape[0] - 1)
+        start, end = take(keys, before), take(keys, after)
+        width = xp.where(end > start, end - start, 1.0)
+        first, last = take(values, before), take(values, after)
+        # Measured from the end that `at` may equal, so that a key gives its value exactly.
+        if side == "left":
+            return last - (last - first) * ((end - at) / width)
+        return first + (last - first) * ((at - start) / width)
+
+    def while_loop(
+        self, proceed: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        while bool(proceed(state)):
+            state = step(state)
+        return state
+
+    def fold(
+        self, step: Callable[[Array, Array], Array], state: Array, count: Array, most: int
+    ) -> Array:
+        """`step(state, i)` for each i below `count`, with derivatives.
+
+        A traced count above `most` gives NaN.
+        """
+        for i in range(int(float(count))):
+            state = step(state, float(i))
+        return state
+
+    def in_pieces(self, function: Callable[[Array], Array], x: Array, most: int) -> Array:
+        """An elementwise function of vectors, on `most` elements at a time, to bound its memory."""
+        flat = self.xp.reshape(x, (-1,))
+        size = flat.shape[0]
+        pieces = [function(flat[i : min(i + most, size)]) for i in range(0, size or 1, most)]
+        return self.xp.reshape(self.xp.concat(pieces), x.shape)
+
+    def implicit(
+        self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array
+    ) -> Array:
+        """`solve()`, differentiated as the elementwise root of `residual`, not step by step."""
+        return solve()
+
+    def run(
+        self,
+        function: Callable[..., State],
+        fixed: tuple[Any, ...],
+        *arrays: Any,
+        frugal: bool = False,
+    ) -> State:
+        """`function(self, *fixed, *arrays)`, as one program where the library compiles them.
+
+        If `frugal`, a gradient computes it again and does not hold its intermediate arrays.
+        """
+        return function(self, *fixed, *arrays)
+
+    def trace(self) -> object:
+        """Something that stays equal for as long as traced arrays stay valid."""
+        return None
+
+    def constant(self, arrays: State) -> State:
+        """The arrays, with no derivative."""
+        return arrays
+
+    def refuse_derivative(self, value: Array, order: int, reason: str) -> Array:
+        """`value`, whose first or second derivative raises an error."""
+        return value
+
+    def spoil_derivative(self, value: Array, where: Array) -> Array:
+        """`value`, whose derivative is NaN at these elements."""
+        return value
+
+    def on_host(self, function: Callable[[Array], Array], array: Array) -> Array:
+        """An elementwise function that only NumPy has."""
+        return self.asarray(function(self.to_numpy(array)))
+
+    def solve_lower(self, matrix: Array, vector: Array) -> Array:
+        """Forward substitution, which unlike pivoting keeps each element's digits."""
+        import scipy.linalg
+
+        matrix, vector = self.to_numpy(matrix), self.to_numpy(vector)
+        return self.asarray(scipy.linalg.blas.dtrsv(matrix.T, vector, trans=1))
+
+    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
+        """Join chunks along their last axis as they arrive, without holding them all twice."""
+        whole, start = None, 0
+        for chunk in chunks:
+            if whole is None:
+                whole = self.xp.empty((*chunk.shape[:-1], size), dtype=dtype, device=self.device)
+            whole[..., start : start + chunk.shape[-1]] = chunk
+            start += chunk.shape[-1]
+        return whole
+
+    def free_bytes(self) -> int:
+        import psutil
+
+        return int(psutil.virtual_memory().available)
+
+    def wait(self, array: Array) -> Array:
+        """The array, once the device has computed it."""
+        return array
