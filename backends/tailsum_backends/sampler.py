@@ -15,7 +15,7 @@ import numpy as np
 
 from tailsum_backends import stream
 from tailsum_backends.library import Array, Library
-from tailsum_backends.tables import CountTable, Inverse, QuantileTable
+from tailsum_backends.tables import CountTable, CubicTable, Inverse
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,10 +37,10 @@ class Job:
     count_inverse: Inverse
     #: Takes arrays of any backend.
     term_inverse: Inverse
-    build_term_table: Callable[[], QuantileTable]
+    build_term_table: Callable[[], CubicTable]
 
     @functools.cached_property
-    def term_table(self) -> QuantileTable:
+    def term_table(self) -> CubicTable:
         return self.build_term_table()
 
 

@@ -56,7 +56,7 @@ class CountTable:
 
 
 @dataclasses.dataclass(frozen=True)
-class QuantileTable:
+class CubicTable:
     """Cubics in (position − start), each of which holds up to the next one's start."""
 
     starts: Array
@@ -65,7 +65,7 @@ class QuantileTable:
     @classmethod
     def build(
         cls, inverse: Inverse, breaks: tuple[Array, Array] = _NO_BREAKS, rtol: float = TOLERANCE
-    ) -> QuantileTable:
+    ) -> CubicTable:
         """Fit and check cubics. `breaks` are the levels u and 1 − u of known jumps and kinks."""
         lower, upper = (_fit_side(inverse, breaks[side], side, rtol) for side in (False, True))
         starts, cubics = np.concatenate([lower[0], upper[0]]), np.hstack([lower[1], upper[1]])

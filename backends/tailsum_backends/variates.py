@@ -12,7 +12,7 @@ import numpy as np
 
 from tailsum_backends import stream
 from tailsum_backends.library import Array, Library
-from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, QuantileTable
+from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, CubicTable
 
 #: A table reads any level as lying within these, the first two from 0 and from 1.
 LEAST_BELOW, LEAST_ABOVE, MOST_TAIL = 2.0**-33 * (1 + 1e-12), 2.0**-65 * (1 + 1e-12), 0.5 - 1e-12
@@ -34,10 +34,10 @@ class Variates:
         address = self.backend.asarray([seed, first], self.backend.xp.uint64)
         return self.backend.run(_keys, (size, pairs), address)
 
-    def evaluate(self, table: QuantileTable, keys: Array) -> Array:
+    def evaluate(self, table: CubicTable, keys: Array) -> Array:
         return self.backend.run(_evaluate, (), keys, *self.once(table, self._place))
 
-    def mirrored(self, table: QuantileTable, lines: Array, scales: Array = None) -> Array:
+    def mirrored(self, table: CubicTable, lines: Array, scales: Array = None) -> Array:
         """An odd function, for a symmetric law: the table at the key −|x|, with the sign of −x.
 
         With a scale for each row, x may be any number, and the key is −1/(2 + 2 |x| scale).
@@ -50,7 +50,7 @@ class Variates:
         """A lower triangular matrix on the host, times the lines."""
         return self.once(lower, self.backend.asarray) @ lines
 
-    def _place(self, table: QuantileTable) -> tuple[Any, ...]:
+    def _place(self, table: CubicTable) -> tuple[Any, ...]:
         # Lengths are powers of two, so that a library that compiles needs few programs.
         columns = (table.starts, *table.coefficients.T)
         size = 2 ** table.starts.size.bit_length()

@@ -10,7 +10,7 @@ from helpers import close
 from tailsum.distortions import Net
 from tailsum.engines.fft import amounts, automatic, search
 from tailsum.engines.fft.lattices import curve, window
-from tailsum.engines.fft.lattices.claims import Claims
+from tailsum.engines.fft.lattices.claims import LatticeClaims
 
 
 def large():
@@ -83,13 +83,13 @@ def test_a_broken_transform_is_refused(route, damage, monkeypatch):
 
 
 def test_claims_that_drift_from_their_limited_mean_widen_the_error(monkeypatch):
-    truth, sound = ts.quantile(large(), 0.995).value, Claims.on_lattice
+    truth, sound = ts.quantile(large(), 0.995).value, LatticeClaims.on_lattice
 
     def drifting(*arguments):
         tails = sound(*arguments)
         return tails._replace(values=tails.values * (1 + 1e-5))
 
-    monkeypatch.setattr(Claims, "on_lattice", drifting)
+    monkeypatch.setattr(LatticeClaims, "on_lattice", drifting)
     monkeypatch.setattr(curve, "_LONGEST_TRANSFORM", 2**15)
     with pytest.warns(ts.AccuracyWarning, match="was not met"):
         found = ts.quantile(large(), 0.995)

@@ -54,7 +54,7 @@ def _launch(
     return result
 
 
-def _placed(backend: Library, table: tables.QuantileTable) -> tuple[Any, ...]:
+def _placed(backend: Library, table: tables.CubicTable) -> tuple[Any, ...]:
     put = backend.asarray
     guide = put(table.guide, backend.xp.int32)
     return np.int32(table.bits), guide, put(table.starts), put(table.coefficients)
@@ -71,12 +71,12 @@ class CudaVariates(variates.Variates):
         keys = self._launch("draw_keys", size * pairs, np.float64, *address, *shape, lines=2)
         return self.backend.xp.reshape(keys, (2 * pairs, size))
 
-    def evaluate(self, table: tables.QuantileTable, keys: Array) -> Array:
+    def evaluate(self, table: tables.CubicTable, keys: Array) -> Array:
         flat = keys.ravel()
         arguments = np.int64(flat.size), flat, *self.once(table, self._place)
         return self._launch("read_keys", flat.size, np.float64, *arguments).reshape(keys.shape)
 
-    def _place(self, table: tables.QuantileTable) -> tuple[Any, ...]:
+    def _place(self, table: tables.CubicTable) -> tuple[Any, ...]:
         return _placed(self.backend, table)
 
 

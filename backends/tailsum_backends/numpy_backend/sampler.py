@@ -11,7 +11,7 @@ from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend import kernels
 from tailsum_backends.numpy_backend.vector import FEWEST_WORDS
 from tailsum_backends.sampler import Job, Sampler
-from tailsum_backends.tables import LOWER_OCTAVES, QuantileTable
+from tailsum_backends.tables import LOWER_OCTAVES, CubicTable
 
 # From this many terms a row, its own blocks fill the lanes.
 _LONG_ROW = 2000
@@ -48,7 +48,7 @@ class NumbaSampler(Sampler):
         return totals[0] if bands is None else totals
 
 
-def _row_for_each_cell(table: QuantileTable, bits: int) -> tuple[tuple[int, bool, Array], float]:
+def _row_for_each_cell(table: CubicTable, bits: int) -> tuple[tuple[int, bool, Array], float]:
     """A table that needs no search (its bits, whether it has steps, and its rows), and the chance
     of a cell that it cannot serve.
 

@@ -9,7 +9,7 @@ import numpy as np
 from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.kernels import key_of, philox, read_table, u64
-from tailsum_backends.tables import LOWER_OCTAVES, QuantileTable
+from tailsum_backends.tables import LOWER_OCTAVES, CubicTable
 from tailsum_backends.variates import LEAST_ABOVE, LEAST_BELOW, MOST_TAIL, TAG, Variates
 
 _BATCH = 512
@@ -22,12 +22,12 @@ class NumbaVariates(Variates):
         _keys(np.uint64(seed), first, keys)
         return keys
 
-    def evaluate(self, table: QuantileTable, keys: Array) -> Array:
+    def evaluate(self, table: CubicTable, keys: Array) -> Array:
         values = np.empty(keys.shape)
         _evaluate(table.parts, np.ravel(keys), values.reshape(-1))
         return values
 
-    def mirrored(self, table: QuantileTable, lines: Array, scales: Array = None) -> Array:
+    def mirrored(self, table: CubicTable, lines: Array, scales: Array = None) -> Array:
         values = np.empty(lines.shape)
         _mirrored(table.parts, lines, np.zeros(0) if scales is None else scales, values)
         return values

@@ -33,7 +33,7 @@ _SINGLES, _REALS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_DOUBLE, 
 
 
 @dataclasses.dataclass
-class _Writer:
+class _Emitter:
     """Writes instructions. As a second operand, a number stands for a vector full of it."""
 
     builder: Any
@@ -77,7 +77,7 @@ def _step(write: Callable[..., None], *types: Any) -> Any:
             else value
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
-        write(_Writer(builder), *values)
+        write(_Emitter(builder), *values)
         return context.get_dummy_value()
 
     return numba.void(*types), emit
@@ -85,7 +85,7 @@ def _step(write: Callable[..., None], *types: Any) -> Any:
 
 def _write_locate(
     steps: int,
-    w: _Writer,
+    w: _Emitter,
     keys: Any,
     lanes: Any,
     block: Any,
@@ -110,7 +110,7 @@ def _write_locate(
         _write_cells(w, words, own, counts, bits, cells, offsets, place)
 
 
-def _round(w: _Writer, c: list[Any], k0: Any, k1: Any) -> list[Any]:
+def _round(w: _Emitter, c: list[Any], k0: Any, k1: Any) -> list[Any]:
     # Stray high bits are masked only where they would matter.
     first, second = (w.mul(w.and_(c[2 * j], stream.WORD), stream.MULTIPLIERS[j]) for j in (0, 1))
     return [
@@ -122,7 +122,7 @@ def _round(w: _Writer, c: list[Any], k0: Any, k1: Any) -> list[Any]:
 
 
 def _write_cells(
-    w: _Writer, c: Any, blocks: Any, counts: Any, bits: Any, cells: Any, offsets: Any, at: Any
+    w: _Emitter, c: Any, blocks: Any, counts: Any, bits: Any, cells: Any, offsets: Any, at: Any
 ) -> None:
     builder = w.builder
     left = w.sub(counts, w.shl(blocks, 2))
@@ -144,7 +144,7 @@ def _write_cells(
         w.store(offset, offsets, at, i * LANES)
 
 
-def _columns(w: _Writer, table: Any, rows: list[Any]) -> list[Any]:
+def _columns(w: _Emitter, table: Any, rows: list[Any]) -> list[Any]:
     """Four or eight rows of the table, as a vector of each coefficient."""
     if len(rows) == 4:
         columns = []
@@ -166,7 +166,7 @@ def _columns(w: _Writer, table: Any, rows: list[Any]) -> list[Any]:
 
 
 def _write_evaluate(
-    steps: bool, w: _Writer, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
+    steps: bool, w: _Emitter, table: Any, cells: Any, offsets: Any, at: Any, terms: Any, sums: Any
 ) -> None:
     builder, width = w.builder, 8 if _AVX512 else 4
     reals = ir.VectorType(_DOUBLE, width)
@@ -194,7 +194,7 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _write_band(w: _Writer, terms: Any, at: Any, low: Any, width: Any, sums: Any, to: Any) -> None:
+def _write_band(w: _Emitter, terms: Any, at: Any, low: Any, width: Any, sums: Any, to: Any) -> None:
     builder, empty = w.builder, ir.Constant(_REALS, ir.Undefined)
     low, width = (
         w.pick(builder.insert_element(empty, x, _INDEX(0)), empty, [0] * LANES)
@@ -212,7 +212,7 @@ def _write_band(w: _Writer, terms: Any, at: Any, low: Any, width: Any, sums: Any
     w.store(builder.fadd(w.load(sums, to, _REALS), block), sums, to)
 
 
-def _write_largest(w: _Writer, terms: Any, at: Any, largest: Any, to: Any) -> None:
+def _write_largest(w: _Emitter, terms: Any, at: Any, largest: Any, to: Any) -> None:
     value = w.load(largest, to, _REALS)
     for i in range(4):
         value = _larger(w.builder, w.load(terms, at, _REALS, i * LANES), value)

@@ -101,7 +101,7 @@ def read_claims(
     notes: list[str] = []
     try:
         rows, delimiter = read_rows(Path(path), notes, encoding, delimiter, sheet)
-        table = _Table(rows, column, date_column, list(others), notes)
+        table = _Sheet(rows, column, date_column, list(others), notes)
         table.read(decimal)
         claims = table.claims(decimal, delimiter, date_format, keep_zeros, skip_invalid)
     except ValueError as error:
@@ -117,7 +117,7 @@ def _listed(lines: Sequence[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
 
 
-class _Table:
+class _Sheet:
     """The wanted columns of a file, gathered piece by piece."""
 
     def __init__(

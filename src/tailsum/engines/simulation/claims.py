@@ -18,7 +18,7 @@ from tailsum.models.contracts import Terms
 from tailsum.models.reinsured import Reinsured
 from tailsum_backends import Array, Backend, backend_of, host, stream
 from tailsum_backends.sampler import Job, PortableSampler, merged
-from tailsum_backends.tables import LARGEST_VALUE, CountTable, QuantileTable
+from tailsum_backends.tables import LARGEST_VALUE, CountTable, CubicTable
 
 _LONGEST_COUNT_TABLE = 2**22
 
@@ -97,13 +97,11 @@ def _count_table(count: Count, fewest: float, most: float) -> CountTable:
     )
 
 
-def term_table(severity: Severity) -> QuantileTable:
+def term_table(severity: Severity) -> CubicTable:
     # Kept with the severity, since one that is inverted by root finding can take a second.
     if "_term_table" not in severity.__dict__:
-        severity.__dict__["_term_table"] = QuantileTable.build(
-            _inverse(severity), _breaks(severity)
-        )
-    table: QuantileTable = severity.__dict__["_term_table"]
+        severity.__dict__["_term_table"] = CubicTable.build(_inverse(severity), _breaks(severity))
+    table: CubicTable = severity.__dict__["_term_table"]
     return table
 
 

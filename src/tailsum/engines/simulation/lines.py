@@ -29,12 +29,12 @@ from tailsum.models.reinsured import Side
 from tailsum.results.grid import Grid
 from tailsum.results.years import KeptYears, Years
 from tailsum_backends import Array, Backend, host, pytrees, stream
-from tailsum_backends.tables import LARGEST_VALUE, QuantileTable
+from tailsum_backends.tables import LARGEST_VALUE, CubicTable
 from tailsum_backends.variates import Variates, as_levels
 
 # Far below the sampling error of a billion years. Observed claims make a finer one slow.
 RTOL = 1e-5
-Lookup = QuantileTable | Distribution
+Lookup = CubicTable | Distribution
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class LineDrawer:
         self.backend, self._seed, self._copula = backend, seed, lines.copula.on(host)
         self._variates = backend.fused_variates() if fused else Variates(backend)
         self._lookups = [
-            law if isinstance(law, QuantileTable) else law.on(backend) for law in lines.lookups
+            law if isinstance(law, CubicTable) else law.on(backend) for law in lines.lookups
         ]
         self.chunk_rows = tile_rows(self._variates, len(self._lookups))
 
@@ -65,7 +65,7 @@ class LineDrawer:
             yield [self._read(law, keys[i, :])[part] for i, law in enumerate(self._lookups)]
 
     def _read(self, law: Lookup, keys: Array) -> Array:
-        if isinstance(law, QuantileTable):
+        if isinstance(law, CubicTable):
             return self._variates.evaluate(law, keys)
         return law.invert(Level(*as_levels(self.backend.xp, keys)))
 
@@ -83,7 +83,7 @@ def total(lines: list[Array]) -> Array:
 
 def upper_quantiles(law: Lookup, chances: Array) -> Array:
     """The amounts that a line exceeds with these chances, on the host."""
-    if isinstance(law, QuantileTable):
+    if isinstance(law, CubicTable):
         return Variates(host).evaluate(law, -chances)
     return law.on(host).invert(Level(1 - chances, chances))
 
@@ -125,7 +125,7 @@ def _lookup(line: Any) -> Lookup:
     return _table(line, Ramp(), None)
 
 
-def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
+def _table(model: Model, ramp: Ramp, grid: Grid | None) -> CubicTable:
     rtol = RTOL / 2
     if not ramp.linear and isinstance(model, Model):
         # What is left of a large book above an attachment is on the scale of its deviation.
@@ -151,7 +151,7 @@ def _table(model: Model, ramp: Ramp, grid: Grid | None) -> QuantileTable:
             host.interpolate(points, survival, edges),
         ]
     )
-    return QuantileTable.build(inverse, (1 - breaks, breaks), RTOL / 2)
+    return CubicTable.build(inverse, (1 - breaks, breaks), RTOL / 2)
 
 
 def _polyline(model: Model, grid: Grid | None, rtol: float) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from tailsum.core.public import public
 from tailsum.core.values import POSITIVE, REAL, Domain, parameter, static
 from tailsum.models.copulas.base import Copula, inverse_gamma
 from tailsum_backends import Array
-from tailsum_backends.tables import QuantileTable
+from tailsum_backends.tables import CubicTable
 from tailsum_backends.variates import Variates, as_keys, as_levels
 
 
@@ -134,5 +134,5 @@ class FrankCopula(_Archimedean):
 
 
 @functools.lru_cache(64)
-def _inverse_gamma_table(shape: float) -> QuantileTable:
-    return QuantileTable.build(inverse_gamma(shape), rtol=1e-9)
+def _inverse_gamma_table(shape: float) -> CubicTable:
+    return CubicTable.build(inverse_gamma(shape), rtol=1e-9)

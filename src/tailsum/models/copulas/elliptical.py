@@ -17,7 +17,7 @@ from tailsum.core.public import public
 from tailsum.core.values import Domain, parameter, static, table
 from tailsum.models.copulas.base import MOST_LINES, Copula, inverse_gamma
 from tailsum_backends import Array, host
-from tailsum_backends.tables import QuantileTable
+from tailsum_backends.tables import CubicTable
 from tailsum_backends.variates import Variates
 
 _ROUNDING = 1e-10
@@ -107,28 +107,28 @@ class StudentTCopula(_Elliptical):
 
 
 @functools.cache
-def _normal_table() -> QuantileTable:
-    return QuantileTable.build(
+def _normal_table() -> CubicTable:
+    return CubicTable.build(
         lambda below, above: -special.ndtri(np.minimum(below, above)), rtol=1e-9
     )
 
 
 @functools.lru_cache(64)
-def _spread_table(df: float) -> QuantileTable:
+def _spread_table(df: float) -> CubicTable:
     """What makes a normal score a t, to the power min(df, 1)."""
     inverse = inverse_gamma(df / 2)
-    return QuantileTable.build(lambda *u: (df / 2 * inverse(*u)) ** (min(df, 1) / 2), rtol=1e-9)
+    return CubicTable.build(lambda *u: (df / 2 * inverse(*u)) ** (min(df, 1) / 2), rtol=1e-9)
 
 
 @functools.lru_cache(64)
-def _tail_table(df: float) -> QuantileTable:
+def _tail_table(df: float) -> CubicTable:
     """P(T > t), at the key −1/(2 + 2 t^min(df, 1)). Not every backend has this function."""
 
     def tail(below: Array, above: Array) -> Array:
         t = np.maximum(0.5 / above - 1, 0) ** (1 / min(df, 1))
         return 1e-25 + (special.ndtr(-t) if df > 1e12 else special.stdtr(df, -t))
 
-    return QuantileTable.build(tail, rtol=1e-8)
+    return CubicTable.build(tail, rtol=1e-8)
 
 
 def _labelled(given: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:

@@ -40,7 +40,7 @@ class Tails(NamedTuple):
     excess: float
 
 
-class Claims:
+class LatticeClaims:
     """A severity, split into its atoms and the rest. `severity` is bound to the host."""
 
     def __init__(self, severity: Severity, backend: Backend) -> None:

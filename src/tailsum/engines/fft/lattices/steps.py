@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.distributions.count import Count
-from tailsum.engines.fft.lattices.claims import NEAR, Claims
+from tailsum.engines.fft.lattices.claims import NEAR, LatticeClaims
 from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, several_claims
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import BEST_ACCURACY, Tilt, Window, choose_tilt
@@ -94,7 +94,7 @@ def combinations(
     return index, totals, logs + backend.take(counted, index)
 
 
-def _listed(parts: list[tuple[Count, Claims]], limits: list[int], left_out: float) -> Steps:
+def _listed(parts: list[tuple[Count, LatticeClaims]], limits: list[int], left_out: float) -> Steps:
     """`left_out` is the chance of more claims than the limits."""
     each = [
         combinations(count, claims.atoms, claims.chances / claims.positive, most)

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from tailsum.distributions.count import Count
-from tailsum.engines.fft.lattices.claims import Claims
+from tailsum.engines.fft.lattices.claims import LatticeClaims
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
@@ -21,7 +21,7 @@ class Total:
     def __init__(self, model: Model, backend: Backend) -> None:
         compounds = [c for c in model.compounds() if c.zero_and_positive()[1] > 0]
         self.backend, self.counts = backend, [compound.frequency for compound in compounds]
-        self.claims = [Claims(compound.severity, backend) for compound in compounds]
+        self.claims = [LatticeClaims(compound.severity, backend) for compound in compounds]
         #: Above zero, the model's survival function is this one's times the factor.
         self.factor = 1.0
         if len(compounds) == 1:
@@ -29,7 +29,9 @@ class Total:
             self.factor = float(factor)
         self.rate = float(sum(count.cumulant(1) for count in self.counts))
         #: The law of a claim picked at random.
-        self.pooled = self.claims[0] if len(compounds) == 1 else Claims(model.pooled()[1], backend)
+        self.pooled = (
+            self.claims[0] if len(compounds) == 1 else LatticeClaims(model.pooled()[1], backend)
+        )
         self.no_claim = [-claims.positive for claims in self.claims]
         #: What each severity is multiplied by, in the years with one positive claim.
         self.singles = self.slopes(self.no_claim)
