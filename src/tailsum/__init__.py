@@ -18,6 +18,7 @@ from tailsum.distributions.combinators.powered import Powered
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.combinators.zero_inflated import ZeroInflated
+from tailsum.distributions.count import Count
 from tailsum.distributions.counts.mixed_poisson import MixedPoisson
 from tailsum.distributions.counts.panjer_class import (
     Binomial,
@@ -34,6 +35,8 @@ from tailsum.distributions.counts.zero_modified import (
     ZeroTruncated,
     ab_count,
 )
+from tailsum.distributions.custom import by_pgf, by_survival  # noqa: F401 (they register)
+from tailsum.distributions.custom.declaring import parameter
 from tailsum.distributions.scipy_laws.adapters import from_scipy
 from tailsum.distributions.severities.empirical import Empirical, Fixed
 from tailsum.distributions.severities.extreme_value import GEV
@@ -49,6 +52,7 @@ from tailsum.distributions.severities.power_tailed import (
     LogLogistic,
 )
 from tailsum.distributions.severities.tweedie import Tweedie
+from tailsum.distributions.severity import Severity
 from tailsum.engines.fft import choose_grid, fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
@@ -96,6 +100,7 @@ __all__ = [
     "Compound",
     "CompoundSum",
     "ContinuousMixture",
+    "Count",
     "Empirical",
     "Estimate",
     "Exponential",
@@ -134,6 +139,7 @@ __all__ = [
     "QuotaShare",
     "Reinsured",
     "Scaled",
+    "Severity",
     "Shifted",
     "Spliced",
     "StopLoss",
@@ -174,6 +180,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "panjer",
+    "parameter",
     "plot",
     "poisson_gamma_update",
     "price",

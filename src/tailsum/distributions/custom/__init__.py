@@ -1,0 +1,1 @@
+"""Families that users write: what the base classes work out from one function."""
