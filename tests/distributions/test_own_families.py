@@ -142,7 +142,7 @@ def test_a_severity_matches_its_twin(own, twin):
     assert_allclose(own.isf(1e-40), twin.isf(1e-40), 1e-10)
     assert_allclose(own.quantile([0, 1]), twin.quantile([0, 1]), 1e-12)
     assert_allclose(own.limited_moment(x, 2), twin.limited_moment(x, 2), 1e-10)
-    assert_allclose(own.moment(0.1), twin.moment(0.1), 1e-10)
+    assert_allclose(own.moment(0.5), twin.moment(0.5), 1e-10)
     assert_allclose(own.extreme_value_index(), twin.extreme_value_index(), 1e-6)
     assert own.sf([-1, 0]).tolist() == [1, 1]
     assert own.bound().precision == 1e-10

@@ -21,11 +21,42 @@ FEW_COUNTS = 64
 
 
 class Count(Distribution):
-    """A distribution on 0, 1, 2, …"""
+    """A distribution on 0, 1, 2, …, and the base class for a count of your own.
+
+    A subclass declares each of its arguments with `parameter`, and writes `log_pgf(self, change)`,
+    which gives log E[z^N] at z = 1 + change, for a real or complex array. The rest is worked out
+    numerically. The manual's page on families lists the methods that you can override for speed.
+
+    Examples
+    --------
+    >>> class NeymanA(ts.Count):
+    ...     storms: float = ts.parameter(low=0)
+    ...     claims_each: float = ts.parameter(low=0)
+    ...     def log_pgf(self, change):
+    ...         return self.storms * self.xp.expm1(self.claims_each * change)
+    >>> print(NeymanA(2, 3).mean().round(6), NeymanA(2, 3).var().round(6))
+    6.0 24.0
+    """
 
     @public
     def pgf(self, z: Any) -> Array:
-        """The probability generating function, E[z^N], for z ≥ 0; `inf` where it diverges."""
+        """The probability generating function, E[z^N], for z ≥ 0; `inf` where it diverges.
+
+        Parameters
+        ----------
+        z : float or array
+            The points, which must be finite, and zero or more.
+
+        Returns
+        -------
+        float or array
+            The generating function at each z.
+
+        Examples
+        --------
+        >>> print(ts.Binomial(2, 0.5).pgf(3).round(6))
+        4.0
+        """
         given = self.in_batch_order("z", z)
 
         def compute(bound: Self) -> Array:
@@ -39,7 +70,24 @@ class Count(Distribution):
 
     @public
     def scaled(self, volume: Any) -> Count:
-        """The count for `volume` times the exposure. Dispersion between years stays as it is."""
+        """The count for `volume` times the exposure. Dispersion between years stays as it is.
+
+        Parameters
+        ----------
+        volume : float or array
+            The factor on the exposure. It must be zero or more.
+
+        Returns
+        -------
+        Count
+            The count for the new exposure. A family with no rate or number of risks raises an
+            error.
+
+        Examples
+        --------
+        >>> ts.NegativeBinomial(10, 4).scaled(3)
+        NegativeBinomial(rate=30, shape=4)
+        """
         given = self.in_batch_order("volume", volume)
         bound = self.bound(given)
         volume = move(given, bound.bound_to)
@@ -53,7 +101,23 @@ class Count(Distribution):
 
     @public
     def thinned(self, share: Any) -> Count:
-        """The count of the claims that are kept, if each is kept with the chance `share`."""
+        """The count of the claims that are kept, if each is kept with the chance `share`.
+
+        Parameters
+        ----------
+        share : float or array
+            The chance that a claim is kept, above 0 and 1 at most.
+
+        Returns
+        -------
+        Count
+            The count of the kept claims.
+
+        Examples
+        --------
+        >>> ts.Poisson(10).thinned(0.2)
+        Poisson(rate=2)
+        """
         given = self.in_batch_order("share", share)
         bound = self.bound(given)
         share = move(given, bound.bound_to)
@@ -86,12 +150,15 @@ class Count(Distribution):
         return xp.where(self.cumulant(1) > 0, xp.where(diverges, math.inf, value), 0.0)
 
     def log_mgf(self, t: Array) -> Array:
+        """log E[exp(tN)], or inf where that diverges."""
         return self._true_log_pgf(self.xp.expm1(t))
 
     @abstractmethod
-    def with_share_kept(self, share: Array) -> Count: ...
+    def with_share_kept(self, share: Array) -> Count:
+        """The bound count of the claims that are kept, each with the chance `share`."""
 
     def with_volume(self, volume: Array) -> Count:
+        """The bound count for `volume` times the exposure."""
         raise ValueError(
             f"{type(self).__name__} has no rule for a change of volume; change its parameters"
         )
@@ -105,7 +172,8 @@ class Count(Distribution):
         """P(N > k) or P(N ≤ k), for whole k ≥ 0."""
 
     @abstractmethod
-    def log_mass(self, k: Array) -> Array: ...
+    def log_mass(self, k: Array) -> Array:
+        """log P(N = k), for whole k ≥ 0."""
 
     @abstractmethod
     def mean_in_tail(self, k: Array, upper: bool) -> Array:
@@ -116,6 +184,7 @@ class Count(Distribution):
         return self.bound_to.asarray(1.0), self
 
     def moment_exists(self, order: float) -> Array:
+        """Always true, as every count here has all its moments."""
         return self.bound_to.asarray(order) > 0
 
     def cumulant_by_sum(self, order: int) -> Array:
@@ -129,9 +198,11 @@ class Count(Distribution):
         return cumulants.from_moments(about_one)
 
     def cdf_at(self, x: Array) -> Array:
+        """P(N ≤ x)."""
         return self._consistent_tail(self.xp.floor(x), False)
 
     def sf_at(self, x: Array) -> Array:
+        """P(N > x)."""
         return self._consistent_tail(self.xp.floor(x), True)
 
     def _consistent_tail(self, k: Array, upper: bool) -> Array:
@@ -142,21 +213,26 @@ class Count(Distribution):
         )
 
     def logpmf_at(self, x: Array) -> Array:
+        """log P(N = x), which is −inf unless x is whole."""
         k = self.xp.floor(x)
         return self.xp.where(k == x, self.log_mass(k), -math.inf)
 
     def pmf_at(self, x: Array) -> Array:
+        """P(N = x)."""
         return self.xp.exp(self.logpmf_at(x))
 
     def limited_mean_at(self, x: Array) -> Array:
+        """E[min(N, x)]."""
         k = self.xp.floor(x)
         return self.mean_in_tail(k, False) + x * self.tail_chance(k, True)
 
     def stop_loss_at(self, x: Array) -> Array:
+        """E[max(N − x, 0)]."""
         k = self.xp.floor(x)
         return excess_over(self.xp, self.mean_in_tail(k, True), x, self.tail_chance(k, True))
 
     def invert(self, level: Level) -> Array:
+        """The least count whose cdf reaches the level."""
         backend, xp = self.bound_to, self.xp
         start = xp.ceil(self.cumulant(1) + 4 * xp.sqrt(self.cumulant(2)))
         start, upper = xp.broadcast_arrays(start, level.upper)

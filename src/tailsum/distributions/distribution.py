@@ -3,33 +3,26 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from tailsum.core.checks import as_levels, check_memory, move, require, seed_or_fresh, whole_number
 from tailsum.core.levels import Level
-from tailsum.core.moments import UNEXPLAINED, Moments
+from tailsum.core.moments import UNEXPLAINED
 from tailsum.core.public import public
 from tailsum.core.values import Value
-from tailsum.distributions.numerics.logs import log_difference, log_of
-from tailsum.distributions.numerics.sparse import only_where
+from tailsum.distributions.protocol import DistributionProtocol
 from tailsum_backends import Array, Backend, get_backend, stream
 
 _SAMPLE_CHUNK = 2**18
 # Each level takes about ten of the thousand frames that Python's stack allows.
 _MOST_DEPTH = 64
-# The log of a chance nearer to 1 than this has lost two digits, which the other tail still has.
-_NEARLY_SURE = 0.01
 
 
-class Distribution(Moments):
+class Distribution(DistributionProtocol):
     """A distribution of amounts. Methods take scalars and arrays."""
-
-    #: Whether the private methods take negative amounts too.
-    on_whole_line: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,19 +34,62 @@ class Distribution(Moments):
 
     @public
     def cdf(self, x: Any) -> Array:
-        """P(X ≤ x)."""
+        """The cumulative distribution function, P(X ≤ x).
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The chance of each amount or less.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).cdf([2, 5]).round(6))
+        [0.2 0.5]
+        """
         return self.at_amounts(x, lambda bound, x: bound.cdf_at(x), lambda *_: 0.0, lambda _: 1.0)
 
     @public
     def sf(self, x: Any) -> Array:
-        """P(X > x), with its digits far into the tail."""
+        """The survival function, P(X > x), with its digits far into the tail.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The chance of exceeding each amount.
+
+        Examples
+        --------
+        >>> print(ts.Pareto(2, 1).sf(10).round(6))
+        0.01
+        """
         return self.at_amounts(x, lambda bound, x: bound.sf_at(x), lambda *_: 1.0, lambda _: 0.0)
 
     @public
     def logcdf(self, x: Any) -> Array:
         """log P(X ≤ x), with its digits even where `cdf` rounds to 0 or to 1.
 
-        >>> import tailsum as ts
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The logarithm of the chance of each amount or less.
+
+        Examples
+        --------
         >>> print(ts.Normal(0, 1).logcdf(-100).round(6))
         -5005.524209
         """
@@ -65,7 +101,18 @@ class Distribution(Moments):
     def logsf(self, x: Any) -> Array:
         """log P(X > x), with its digits even where `sf` rounds to 0 or to 1.
 
-        >>> import tailsum as ts
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The logarithm of the chance of exceeding each amount.
+
+        Examples
+        --------
         >>> print(ts.Gamma(2, 1).logsf(1e6).round(6))
         -999986.184488
         """
@@ -75,43 +122,155 @@ class Distribution(Moments):
 
     @public
     def pmf(self, x: Any) -> Array:
-        """P(X = x), which is zero except at point masses."""
+        """The probability mass, P(X = x), which is zero except at point masses.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The chance of exactly each amount.
+
+        Examples
+        --------
+        >>> print(ts.Binomial(2, 0.5).pmf([0, 0.5, 1]).round(6))
+        [0.25 0.   0.5 ]
+        """
         return self.at_amounts(x, lambda bound, x: bound.pmf_at(x), lambda *_: 0.0, lambda _: 0.0)
 
     @public
     def logpmf(self, x: Any) -> Array:
-        """log P(X = x)."""
+        """log P(X = x), with its digits even where `pmf` rounds to 0.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The logarithm of the chance of exactly each amount, or −inf if it has none.
+
+        Examples
+        --------
+        >>> print(ts.Poisson(1000).logpmf(0).round(6))
+        -1000.0
+        """
         return self.at_amounts(
             x, lambda b, x: b.logpmf_at(x), lambda *_: -math.inf, lambda _: -math.inf
         )
 
     @public
     def limited_mean(self, x: Any) -> Array:
-        """E[min(X, x)]."""
+        """The limited expected value, E[min(X, x)].
+
+        Parameters
+        ----------
+        x : float or array
+            The limits.
+
+        Returns
+        -------
+        float or array
+            The mean of what is paid under each limit.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).limited_mean(5).round(6))
+        3.75
+        """
         return self.at_amounts(
             x, lambda bound, x: bound.limited_mean_at(x), lambda _, x: x, lambda b: b.cumulant(1)
         )
 
     @public
     def stop_loss(self, x: Any) -> Array:
-        """E[max(X − x, 0)]."""
+        """The stop-loss premium, E[max(X − x, 0)].
+
+        Parameters
+        ----------
+        x : float or array
+            The retentions.
+
+        Returns
+        -------
+        float or array
+            The mean of the part above each retention. It is `inf` if the mean is.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).stop_loss(5).round(6))
+        1.25
+        """
         return self.at_amounts(
             x, lambda bound, x: bound.stop_loss_at(x), lambda b, x: b.cumulant(1) - x, lambda _: 0.0
         )
 
     @public
     def quantile(self, p: Any) -> Array:
-        """The least x with P(X ≤ x) ≥ p. At 0 and 1, the ends of the support."""
+        """The value at risk (VaR): the least x with P(X ≤ x) ≥ p.
+
+        Parameters
+        ----------
+        p : float or array
+            The levels, from 0 to 1.
+
+        Returns
+        -------
+        float or array
+            The quantile at each level. At 0 and 1, these are the ends of the support.
+
+        Examples
+        --------
+        >>> print(ts.Pareto(2, 1).quantile(0.99).round(6))
+        10.0
+        """
         return self._at_level("p", p, lambda bound, p: bound.quantile_at(p))
 
     @public
     def isf(self, s: Any) -> Array:
-        """The least x with P(X > x) ≤ s: `quantile(1 − s)` without rounding 1 − s."""
+        """The least x with P(X > x) ≤ s: `quantile(1 − s)` without rounding 1 − s.
+
+        Parameters
+        ----------
+        s : float or array
+            The chances of exceeding, from 0 to 1. A return period of T years is 1/T.
+
+        Returns
+        -------
+        float or array
+            The amount that is exceeded with each chance.
+
+        Examples
+        --------
+        >>> print(ts.Pareto(10, 1).isf(1e-20).round(6))
+        100.0
+        """
         return self._at_level("s", s, lambda bound, s: bound.isf_at(s))
 
     @public
     def tvar(self, p: Any) -> Array:
-        """The mean of the quantile over (p, 1)."""
+        """The tail value at risk (TVaR): the mean of the quantile over (p, 1).
+
+        Parameters
+        ----------
+        p : float or array
+            The levels, from 0 to 1.
+
+        Returns
+        -------
+        float or array
+            The TVaR at each level. It is `inf` if the mean is.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).tvar(0.8).round(6))
+        9.0
+        """
         return self._at_level("p", p, lambda bound, p: bound.tvar_at(p))
 
     @public
@@ -122,7 +281,28 @@ class Distribution(Moments):
         seed: int | None = None,
         backend: str | Backend | None = None,
     ) -> Array:
-        """Independent draws, by inversion. One seed gives the same draws on every backend."""
+        """Independent draws, by inversion. One seed gives the same draws on every backend.
+
+        Parameters
+        ----------
+        size : int or tuple of int
+            The number of draws, or their shape.
+        seed : int, optional
+            The seed of the random stream. Without it, each call gives other draws.
+        backend : str or Backend, optional
+            Where to draw them; see `get_backend`.
+
+        Returns
+        -------
+        array
+            The draws, as float64 on that backend.
+
+        Examples
+        --------
+        >>> draws = ts.Exponential(10).sample(100_000, seed=1)
+        >>> print(draws.shape, draws.mean().round())
+        (100000,) 10.0
+        """
         sizes = size if isinstance(size, tuple) else (size,)
         shape = tuple(whole_number("size", length, 0, 2**53) for length in sizes)
         total, key = math.prod(shape), seed_or_fresh(seed)
@@ -140,111 +320,6 @@ class Distribution(Moments):
             chunks = map(draw, range(0, total or 1, _SAMPLE_CHUNK))
             return chosen.xp.reshape(chosen.assemble(chunks, total, chosen.xp.float64), shape)
 
-    # What a subclass supplies. Here x is finite, and levels lie in (0, 1).
-
-    @abstractmethod
-    def cdf_at(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def sf_at(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def invert(self, level: Level) -> Array: ...
-
-    @abstractmethod
-    def limited_mean_at(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def stop_loss_at(self, x: Array) -> Array: ...
-
-    def pmf_at(self, x: Array) -> Array:
-        return self.xp.zeros_like(self.sf_at(x))
-
-    def logpmf_at(self, x: Array) -> Array:
-        return self.xp.log(self.pmf_at(x))
-
-    def log_chance(self, x: Array, upper: bool) -> Array:
-        """The log of `sf` if `upper`, else of `cdf`, even where these underflow.
-
-        It may round to 0 where they round to 1; `logsf_at` and `logcdf_at` mend that.
-        """
-        return log_of(self.xp, self.sf_at(x) if upper else self.cdf_at(x))
-
-    def _log_tail(self, x: Array, upper: bool) -> Array:
-        xp, value = self.xp, self.log_chance(x, upper)
-        near = value > -_NEARLY_SURE
-
-        def other(x: Array) -> Array:
-            return self.log_chance(x, not upper)
-
-        def from_other_tail() -> Array:
-            log = other(x) if self.batched else only_where(self.bound_to, near, other, x)
-            return xp.log1p(0.0 - xp.exp(xp.where(near, log, -1.0)))
-
-        return self.bound_to.select(near, from_other_tail, lambda: value)
-
-    def logsf_at(self, x: Array) -> Array:
-        return self._log_tail(x, True)
-
-    def logcdf_at(self, x: Array) -> Array:
-        return self._log_tail(x, False)
-
-    def log_anywhere(self, x: Array, upper: bool) -> Array:
-        """`log_chance`, where x may be infinite too."""
-        xp, finite = self.xp, ~self.xp.isinf(x)
-        if self.bound_to.certainly(finite):
-            return self.log_chance(x, upper)
-        value = self.log_chance(xp.where(finite, x, 1.0), upper)
-        return xp.where(finite, value, xp.where((x > 0) == upper, -math.inf, xp.zeros_like(x)))
-
-    def log_between(self, low: Array, high: Array) -> Array:
-        """log P(low < X ≤ high), from the tail that keeps its digits."""
-        xp, log = self.xp, self.log_anywhere
-        above = log(low, True)
-        return self.bound_to.select(
-            above < math.log(0.5),
-            lambda: log_difference(xp, above, log(high, True)),
-            lambda: log_difference(xp, log(high, False), log(low, False)),
-        )
-
-    def support(self) -> tuple[Array, Array]:
-        return self.bound_to.asarray(0.0), self.bound_to.asarray(math.inf)
-
-    def quantile_at(self, p: Array) -> Array:
-        return self.invert_closed(Level.from_below(p))
-
-    def isf_at(self, s: Array) -> Array:
-        return self.invert_closed(Level.from_above(s))
-
-    def invert_closed(self, level: Level) -> Array:
-        xp = self.xp
-        inside = (level.below > 0) & (level.above > 0)
-        if self.bound_to.certainly(inside):
-            return self.invert(level)
-        below, above = (xp.where(inside, chance, 0.5) for chance in level[:2])
-        inner = self.invert(level._replace(below=below, above=above))
-        low, high = self.support()
-        return xp.where(inside, inner, xp.where(level.upper, high, low))
-
-    def tvar_at(self, p: Array) -> Array:
-        xp = self.xp
-        quantile, inside = self.quantile_at(p), p < 1
-        excess = self.stop_loss_at(xp.where(xp.isfinite(quantile), quantile, 0.0))
-        return xp.where(inside, quantile + excess / xp.where(inside, 1 - p, 1.0), quantile)
-
-    def chance_between(self, low: Array, high: Array) -> Array:
-        """P(low < X ≤ high), from the tail that keeps its digits."""
-        above = self.sf_at(low)
-        return self.xp.where(
-            above < 0.5, above - self.sf_at(high), self.cdf_at(high) - self.cdf_at(low)
-        )
-
-    def layer_means(self, edges: Array) -> Array:
-        """The integral of `sf` between neighboring edges, likewise."""
-        limited, excess = self.limited_mean_at(edges), self.stop_loss_at(edges)
-        far = excess[:-1] < limited[1:]
-        return self.xp.where(far, excess[:-1] - excess[1:], limited[1:] - limited[:-1])
-
     def at_amounts(
         self,
         x: Any,
@@ -253,6 +328,7 @@ class Distribution(Moments):
         infinite: Callable[[Self], Array],
         why_nan: str = UNEXPLAINED,
     ) -> Array:
+        """A public method's result, from its formulas for ordinary, negative and infinite x."""
         given = self.in_batch_order("x", x)
 
         def compute(bound: Self) -> Array:

@@ -1,46 +1,54 @@
-"""What the engines need to know about the size of a claim."""
+"""The methods that every severity answers."""
 
 from __future__ import annotations
 
 import functools
 import math
 import numbers
-from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-from tailsum.core import cumulants
 from tailsum.core.checks import brief
-from tailsum.core.levels import Level
 from tailsum.core.public import public
-from tailsum.core.values import remembered
-from tailsum.distributions.distribution import Distribution
-from tailsum.distributions.numerics.quadrature import Decay, Function, over_quantiles
-from tailsum.distributions.numerics.repairs import excess_over
+from tailsum.distributions.severity_protocol import SeverityProtocol
 from tailsum_backends import Array
-from tailsum_backends.roots import HUGE, TINY, positive_root
-
-# From this many levels, a table of brackets repays building it.
-_MANY_LEVELS = 1000
-# A longer table would save the root finder no step.
-_MOST_RUNGS = 4096
-# From this coefficient of variation, a kurtosis from raw moments loses under three digits.
-_WIDE = 0.3
 
 
-class Severity(Distribution):
-    """The distribution of one claim.
+class Severity(SeverityProtocol):
+    """The distribution of one claim, and the base class for a family of your own.
 
-    A new family supplies `cdf_at`, `sf_at` and `logpdf_at`, for any finite x, and `decay`. The rest
-    follows by root finding and quadrature, and closed forms make it faster.
+    A subclass declares each of its arguments with `parameter`, and writes `sf_at(self, x)`, which
+    gives P(X > x) for an array of positive amounts. The rest is worked out numerically. The
+    manual's page on families lists the methods that you can override for speed.
+
+    Examples
+    --------
+    >>> class Rayleigh(ts.Severity):
+    ...     scale: float = ts.parameter(low=0)
+    ...     def sf_at(self, x):
+    ...         return self.xp.exp(-((x / self.scale) ** 2))
+    >>> print(Rayleigh(3).moment(2).round(6))
+    9.0
     """
-
-    on_whole_line: ClassVar[bool] = True
-    #: Into how many parts quadrature cuts its ranges, at each try. With one try, it is not checked.
-    quadrature_cuts: ClassVar[tuple[int, ...]] = 1, 8
 
     @public
     def pdf(self, x: Any) -> Array:
-        """The density. With atoms too, it is that of the rest, and `pmf` gives the atoms."""
+        """The density. With atoms too, it is that of the rest, and `pmf` gives the atoms.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The density at each amount.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 4).pdf([1, 5]).round(6))
+        [0.25 0.  ]
+        """
         self._require_density()
         return self.at_amounts(
             x, lambda b, x: b.xp.exp(b.logpdf_at(x)), lambda *_: 0.0, lambda _: 0.0
@@ -48,7 +56,23 @@ class Severity(Distribution):
 
     @public
     def logpdf(self, x: Any) -> Array:
-        """The logarithm of the density."""
+        """The logarithm of the density.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            The logarithm of the density at each amount, or −inf outside the support.
+
+        Examples
+        --------
+        >>> print(ts.Exponential(1).logpdf(1000).round(6))
+        -1000.0
+        """
         self._require_density()
         return self.at_amounts(
             x, lambda b, x: b.logpdf_at(x), lambda *_: -math.inf, lambda _: -math.inf
@@ -56,7 +80,23 @@ class Severity(Distribution):
 
     @public
     def moment(self, order: float) -> Array:
-        """E[X^order]."""
+        """The raw moment, E[X^order].
+
+        Parameters
+        ----------
+        order : float
+            The power, above 0 and 100 at most. It must be whole if claims can be negative.
+
+        Returns
+        -------
+        float or array
+            The moment, or `inf` if it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Exponential(10).moment(2).round(6), ts.Pareto(2, 1).moment(2))
+        200.0 inf
+        """
         power = self._order(order)
         return self.checked_moment(
             f"moment of order {power}", power, lambda b: b._real_moment(power)
@@ -64,7 +104,25 @@ class Severity(Distribution):
 
     @public
     def limited_moment(self, x: Any, order: float) -> Array:
-        """E[min(X, x)^order]."""
+        """The limited moment, E[min(X, x)^order].
+
+        Parameters
+        ----------
+        x : float or array
+            The limits.
+        order : float
+            The power, above 0 and 100 at most. It must be whole if claims can be negative.
+
+        Returns
+        -------
+        float or array
+            The moment of what is paid under each limit.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 6).limited_moment(3, 2).round(6))
+        6.0
+        """
         power = self._order(order)
 
         def within(bound: Self, x: Array) -> Array:
@@ -80,7 +138,23 @@ class Severity(Distribution):
 
     @public
     def mean_excess(self, x: Any) -> Array:
-        """E[X − x | X > x]; NaN, with a warning, where no claim exceeds x."""
+        """E[X − x | X > x]; NaN, with a warning, where no claim exceeds x.
+
+        Parameters
+        ----------
+        x : float or array
+            The thresholds.
+
+        Returns
+        -------
+        float or array
+            The mean amount by which the claims above each threshold exceed it.
+
+        Examples
+        --------
+        >>> print(ts.Pareto(3, 1).mean_excess([10, 20]).round(6))
+        [ 5. 10.]
+        """
         return self.at_amounts(
             x,
             mean_excess_of,
@@ -91,7 +165,23 @@ class Severity(Distribution):
 
     @public
     def loss_size_index(self, x: Any) -> Array:
-        """The share of the mean that comes from claims up to x; 0 if the mean is infinite."""
+        """The share of the mean that comes from claims up to x; 0 if the mean is infinite.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts.
+
+        Returns
+        -------
+        float or array
+            E[X; X ≤ x]/E[X] at each amount.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).loss_size_index(5).round(6))
+        0.25
+        """
         return self.at_amounts(
             x,
             lambda b, x: b.moment_below(1, x) / b.cumulant(1),
@@ -102,7 +192,18 @@ class Severity(Distribution):
 
     @public
     def extreme_value_index(self) -> Array:
-        """1/α for a tail like x^−α; 0 for lighter ones; negative if bounded, −inf at an atom."""
+        """1/α for a tail like x^−α; 0 for lighter ones; negative if bounded, −inf at an atom.
+
+        Returns
+        -------
+        float or array
+            The index, which is the `xi` of the `GPD` that the far tail tends to.
+
+        Examples
+        --------
+        >>> print(ts.Lomax(4, 10).extreme_value_index().round(6))
+        0.25
+        """
         return self.answer(lambda bound: bound.decay().index)
 
     def _require_density(self) -> None:
@@ -121,224 +222,10 @@ class Severity(Distribution):
         self.bound().require_not_negative(f"a moment of order {order}")
         return float(order)
 
-    @abstractmethod
-    def logpdf_at(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def decay(self) -> Decay: ...
-
-    def make_decay(self, index: Array = 0.0, shape: Array = None, scale: Array = 1.0) -> Decay:
-        """A `Decay`. Without a shape, the tail is bounded if its index is negative, else heavy."""
-        put = self.bound_to.asarray
-        if shape is None:
-            shape = self.xp.where(put(index) < 0, put(math.inf), 0.0)
-        return Decay(*self.xp.broadcast_arrays(put(index), put(shape), put(scale)))
-
-    @property
-    def quadrature_reach(self) -> tuple[float, float]:
-        """How far quadrature follows the lower and the upper tail, in −log of the probability."""
-        return 120.0, 300.0
-
-    def infinity(self, sign: int = 1) -> Array:
-        return self.bound_to.asarray(sign * math.inf)
-
-    def anywhere(self, function: Function, x: Array, lowest: Array, highest: Array) -> Array:
-        xp, finite = self.xp, self.xp.isfinite(x)
-        if self.bound_to.certainly(finite):
-            return function(x)
-        value = function(xp.where(finite, x, 1.0))
-        return xp.where(x == math.inf, highest, xp.where(x == -math.inf, lowest, value))
-
-    def where_positive(self, x: Array, function: Function, otherwise: Array) -> Array:
-        """function(x) where x is positive. It sees no other x, so no NaN reaches gradients."""
-        return self.xp.where(x > 0, function(self.xp.where(x > 0, x, 1.0)), otherwise)
-
-    def log_if_positive(self, x: Array, log_chance: Function, upper: bool) -> Array:
-        """`log_chance` for a law of positive claims, from its formula for a positive x."""
-        return self.where_positive(x, log_chance, 0.0 if upper else -math.inf)
-
-    def sf_anywhere(self, x: Array) -> Array:
-        return self.anywhere(self.sf_at, x, 1.0, 0.0)
-
-    def cdf_anywhere(self, x: Array) -> Array:
-        return self.anywhere(self.cdf_at, x, 0.0, 1.0)
-
-    def chance_between(self, low: Array, high: Array) -> Array:
-        above = self.sf_anywhere(low)
-        from_below = self.cdf_anywhere(high) - self.cdf_anywhere(low)
-        return self.xp.where(above < 0.5, above - self.sf_anywhere(high), from_below)
-
-    def negative_chance(self) -> Array:
-        zero = self.bound_to.asarray(0.0)
-        return self.xp.where(self.support()[0] < 0, self.cdf_at(zero) - self.pmf_at(zero), 0.0)
-
-    def require_not_negative(self, purpose: str) -> None:
-        chance = self.negative_chance()
-        if self.bound_to.certainly(self.xp.any(chance > 0)):
-            raise ValueError(
-                f"{purpose} needs claims of zero or more, but {self!r} can be negative; "
-                "use Truncated(..., lower=0) or Layer(...)"
-            )
-
-    def integral(self, function: Function, low: Array, high: Array) -> Array:
-        """E[function(X); low < X ≤ high], for a smooth function. The ends may be infinite."""
-        return over_quantiles(self, function, low, high)
-
-    def expectation(self, function: Function) -> Array:
-        return self.integral(function, self.infinity(-1), self.infinity())
-
-    def if_moment(self, order: float, value: Array) -> Array:
-        return self.xp.where(order * self.decay().index < 1, value, math.inf)
-
-    def moment_exists(self, order: float) -> Array:
-        # Nothing is known of a lower tail without an end.
-        return (order * self.decay().index < 1) & (self.support()[0] > -math.inf)
-
-    def moment_above(self, order: int, x: Array) -> Array:
-        """E[X^order; X > x]."""
-        return self.if_moment(order, self.integral(lambda y: y**order, x, self.infinity()))
-
-    def moment_below(self, order: int, x: Array) -> Array:
-        """E[X^order; X ≤ x]."""
-        return self.integral(lambda y: y**order, self.infinity(-1), x)
-
-    def moment_between(self, order: int, low: Array, high: Array) -> Array:
-        """E[X^order; low < X ≤ high], from the tail that keeps its digits."""
-        xp, whole = self.xp, self.raw_moment(order)
-
-        def above(x: Array) -> Array:
-            return self.anywhere(lambda y: self.moment_above(order, y), x, whole, 0.0)
-
-        def below(x: Array) -> Array:
-            return self.anywhere(lambda y: self.moment_below(order, y), x, 0.0, whole)
-
-        far, near = xp.broadcast_arrays(above(low), below(high))
-        value = self.bound_to.select(
-            xp.abs(far) < xp.abs(near), lambda: far - above(high), lambda: near - below(low)
-        )
-        return xp.where(low < high, value, 0.0)
-
-    def raw_moment(self, order: int) -> Array:
-        return self.if_moment(order, self.expectation(lambda x: x**order))
-
     def _real_moment(self, order: float) -> Array:
         if isinstance(order, int):
             return self.raw_moment(order)
         return self.if_moment(order, self.expectation(lambda x: x**order))
-
-    def cumulant(self, order: int) -> Array:
-        mean = self.raw_moment(1)
-        if order == 1:
-            return mean
-        (center,) = cumulants.finite_part(self.xp, [mean])
-        # The mean's own rounding would skew a narrow law, and give a lone atom a spread.
-        if order == 3 or self.atoms()[0].shape[0]:
-            center = (
-                center + cumulants.finite_part(self.xp, [self.expectation(lambda x: x - center)])[0]
-            )
-        value = self.expectation(lambda x: (x - center) ** order)
-        if order == 4:
-            value = value - 3 * cumulants.finite_part(self.xp, [self.cumulant(2)])[0] ** 2
-        return self.if_moment(order, value)
-
-    def cumulant_from_raw_if_wide(self, order: int) -> Array:
-        """For a law whose raw moments beat quadrature. They cancel only if it is narrow."""
-        raw = [self.raw_moment(j + 1) for j in range(order)]
-        if order == 1:
-            return raw[0]
-        return self.bound_to.select(
-            raw[1] > (1 + _WIDE**2) * raw[0] ** 2,
-            lambda: cumulants.from_any_moments(self.xp, raw),
-            lambda: Severity.cumulant(self, order),
-        )
-
-    def log_mgf(self, t: Array) -> Array:
-        xp, decay = self.xp, self.decay()
-
-        def one(t: Array) -> Array:
-            change = self.expectation(lambda x: xp.expm1(t * x))
-            return self.bound_to.select(
-                change > -0.5,
-                lambda: xp.log1p(change),
-                lambda: xp.log(self.expectation(lambda x: xp.exp(t * x))),
-            )
-
-        self.require_single("mgf")
-        flat = xp.reshape(t, (-1,))
-        value = (
-            xp.reshape(xp.stack([one(item) for item in xp.unstack(flat)]), t.shape) if t.size else t
-        )
-        exists = (t <= 0) | (decay.shape > 1) | ((decay.shape == 1) & (t * decay.scale < 1))
-        return xp.where(exists, value, math.inf)
-
-    def limited_mean_at(self, x: Array) -> Array:
-        return self.moment_below(1, x) + x * self.sf_at(x)
-
-    def stop_loss_at(self, x: Array) -> Array:
-        return excess_over(self.xp, self.moment_above(1, x), x, self.sf_at(x))
-
-    def invert(self, level: Level) -> Array:
-        return self.solve_between(level, *(self.ladder_bracket(level) or self.bracket(level)))
-
-    def ladder_bracket(self, level: Level) -> tuple[Array, Array] | None:
-        backend = self.bound_to
-        if level.below.size > _MANY_LEVELS and not self.batched:
-            points, cdf, sf = self._ladder()
-            index = Level(*level[:2]).first_reached(self.xp, cdf, sf)
-            if backend.certainly((index > 0) & (index < points.shape[0])):
-                return backend.take(points, index - 1), backend.take(points, index)
-        return None
-
-    def bracket(self, level: Level) -> tuple[Array, Array]:
-        low, high, _ = self.xp.broadcast_arrays(*self.support(), level.below)
-        return low, high
-
-    @remembered
-    def _ladder(self) -> tuple[Array, Array, Array]:
-        """Amounts in order, with cdf and sf at each, between which roots are quickly found."""
-        xp, scores, ndtr = self.xp, self.bound_to.arange(-80, 81) / 8, self.bound_to.special.ndtr
-        points = self.landmarks(Level(ndtr(scores), ndtr(-scores)))
-        points = xp.sort(xp.where(xp.isfinite(points), points, 0.0))
-        # Each component of a mixture brings landmarks, and is evaluated at all that are kept.
-        points = points[:: 1 + points.shape[0] // _MOST_RUNGS]
-        return points, self.cdf_at(points), self.sf_at(points)
-
-    def solve_between(self, level: Level, low: Array, high: Array, done: Array = None) -> Array:
-        """The quantile between two amounts, by root finding. Levels that are `done` are skipped."""
-        backend, xp = self.bound_to, self.xp
-        target = xp.log(xp.minimum(level.below, level.above))
-        # Roots are sought on a log scale, so a negative bracket is first moved.
-        origin = xp.where(low < 0, 2 * low - xp.clip(high, min=0.0), 0.0)
-        like = self.sf_at(origin) if self.batched else origin
-        low, high, upper, _ = xp.broadcast_arrays(low, high, level.upper, like)
-
-        def rising(y: Array) -> Array:
-            x = y + origin
-            tail = backend.select(upper, lambda: self.sf_at(x), lambda: self.cdf_at(x))
-            gap = xp.log(xp.clip(tail, min=TINY)) - target
-            gap = xp.where(upper, -gap, gap)
-            return gap if done is None else xp.where(done, 0.0, gap)
-
-        noise = 1e-14 + self.precision / 100
-        root = positive_root(backend, rising, low - origin, high - origin, noise) + origin
-        return xp.where(root >= HUGE, math.inf, root)
-
-    def atoms(self) -> tuple[Array, Array]:
-        """Point masses and their chances, in any order. Some may repeat, or have chance zero."""
-        return self.bound_to.zeros(0), self.bound_to.zeros(0)
-
-    @property
-    def discrete(self) -> bool:
-        """Whether there is nothing but atoms."""
-        return False
-
-    def kinks(self) -> Array:
-        """The amounts, besides atoms, at which the density may jump."""
-        return self.xp.stack(self.support())
-
-    def landmarks(self, level: Level) -> Array:
-        """Amounts between which `sf` is smooth and gentle, given a ladder of levels."""
-        return self.xp.concat([self.kinks(), self.invert(level)])
 
 
 @functools.singledispatch

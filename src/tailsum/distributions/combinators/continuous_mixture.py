@@ -35,6 +35,21 @@ class ContinuousMixture(Severity):
 
     The value that `severity` has for that parameter is not used. Its figures come from
     quadrature, and are good to 1e-8.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of a claim, given the parameter.
+    parameter : str
+        The name of the parameter that is drawn.
+    mixing : Severity
+        The distribution of that parameter.
+
+    Examples
+    --------
+    >>> claim = ts.ContinuousMixture(ts.Exponential(1), "scale", ts.InverseGamma(3, 10))
+    >>> print(claim.sf(10).round(6))  # as for Lomax(3, 10)
+    0.125
     """
 
     severity: Severity = part(Severity)

@@ -22,11 +22,22 @@ class Layer(Mapped):
 
     Parameters
     ----------
-    franchise
+    severity : Severity
+        The distribution of the whole claim.
+    deductible : float or array, default 0
+        The part of each claim that is not paid.
+    limit : float or array, optional
+        The most that is paid on a claim. Without it, there is no limit.
+    franchise : bool, default False
         If true, a claim above the deductible is paid whole, up to the limit.
-    per
+    per : {"loss", "payment"}, default "loss"
         "loss" keeps the claims that are not paid, as zeros. "payment" leaves them out, and goes
         with a count that is thinned by `severity.sf(deductible)`.
+
+    Examples
+    --------
+    >>> print(ts.Layer(ts.Fixed(100), deductible=30, limit=50).mean().round(6))
+    50.0
     """
 
     deductible: Array = parameter(NONNEGATIVE, default=0.0)

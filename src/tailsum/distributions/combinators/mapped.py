@@ -122,7 +122,20 @@ class Mapped(Severity):
 
 
 class Scaled(Mapped):
-    """Claims multiplied by `factor`, as for inflation or another currency."""
+    """Claims multiplied by `factor`, as for inflation or another currency.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of the claims before the change.
+    factor : float or array
+        The number by which each claim is multiplied. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Scaled(ts.Exponential(100), 1.05).mean().round(6))
+    105.0
+    """
 
     factor: Array = parameter(POSITIVE)
 
@@ -169,7 +182,20 @@ class Scaled(Mapped):
 
 
 class Shifted(Mapped):
-    """Claims plus `amount`, which may be negative."""
+    """Claims plus `amount`, which may be negative.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of the claims before the change.
+    amount : float or array
+        The amount that is added to each claim.
+
+    Examples
+    --------
+    >>> print(ts.Shifted(ts.Exponential(100), 20).mean().round(6))
+    120.0
+    """
 
     amount: Array = parameter(REAL)
 
@@ -219,7 +245,18 @@ class Shifted(Mapped):
 
 
 class Exponentiated(Mapped):
-    """Claims exp(X), for X from `severity`, which may be negative."""
+    """Claims exp(X), for X from `severity`, which may be negative.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of the logarithm of a claim.
+
+    Examples
+    --------
+    >>> print(ts.Exponentiated(ts.Normal(0, 1)).quantile(0.5).round(6))
+    1.0
+    """
 
     def forward(self, x: Array) -> Array:
         return self.xp.exp(x)

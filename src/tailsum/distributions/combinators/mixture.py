@@ -29,6 +29,18 @@ class Mixture(Severity):
     """A draw from one of `components`, chosen with chances `weights`, which add up to 1.
 
     The components are all severities, or all counts. A mixture of counts is a count.
+
+    Parameters
+    ----------
+    components : list of Severity, or list of Count
+        The distributions to choose from.
+    weights : array
+        The chance of each component.
+
+    Examples
+    --------
+    >>> print(ts.Mixture([ts.Exponential(10), ts.Exponential(100)], [0.9, 0.1]).mean().round(6))
+    19.0
     """
 
     components: Sequence[Severity] = part(Severity, many=True)

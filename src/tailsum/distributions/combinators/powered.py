@@ -16,7 +16,20 @@ from tailsum_backends import Array
 
 
 class Powered(Delegate):
-    """Claims raised to `exponent`, which may be negative if no claim is zero."""
+    """Claims raised to `exponent`, which may be negative if no claim is zero.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of the claims before the change.
+    exponent : float
+        The power to which each claim is raised. It must not be zero.
+
+    Examples
+    --------
+    >>> print(ts.Powered(ts.Uniform(0, 3), 2).mean().round(6))
+    3.0
+    """
 
     severity: Severity = part(Severity)
     exponent: Array = parameter(REAL)

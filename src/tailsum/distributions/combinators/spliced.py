@@ -17,7 +17,25 @@ from tailsum_backends import Array
 
 
 class Spliced(Severity):
-    """`tail` given X > `threshold`, with chance `tail_weight`; else `body` given the opposite."""
+    """`tail` given X > `threshold`, with chance `tail_weight`; else `body` given the opposite.
+
+    Parameters
+    ----------
+    body : Severity
+        The distribution that shapes the claims up to the threshold.
+    tail : Severity
+        The distribution that shapes the claims above it.
+    threshold : float
+        The amount at which the two meet.
+    tail_weight : float
+        The chance of a claim above the threshold, above 0 and below 1.
+
+    Examples
+    --------
+    >>> claim = ts.Spliced(ts.Lognormal(3, 1), ts.Pareto(2, 100), 100, 0.04)
+    >>> print(claim.sf([100, 200]).round(6))
+    [0.04 0.01]
+    """
 
     body: Severity = part(Severity)
     tail: Severity = part(Severity)

@@ -36,7 +36,19 @@ class Truncated(Delegate):
 
     The range may be very narrow, or so far out that its chance underflows.
 
-    >>> import tailsum as ts
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of all claims, in the range or not.
+    lower : float, optional
+        Only claims above this amount are kept.
+    upper : float, optional
+        Only claims up to this amount are kept.
+
+    Examples
+    --------
+    >>> print(ts.Truncated(ts.Exponential(10), lower=50).mean().round(6))
+    60.0
     >>> print(ts.Truncated(ts.Normal(0, 1), 100, 115).mean().round(6))
     100.009998
     """

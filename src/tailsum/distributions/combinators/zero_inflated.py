@@ -15,7 +15,20 @@ from tailsum_backends import Array
 
 
 class ZeroInflated(Severity):
-    """A claim of zero with chance `p0`, and otherwise one from `severity`."""
+    """A claim of zero with chance `p0`, and otherwise one from `severity`.
+
+    Parameters
+    ----------
+    severity : Severity
+        The distribution of the other claims, which must not be negative.
+    p0 : float or array
+        The chance that a claim is replaced by zero, from 0 to 1.
+
+    Examples
+    --------
+    >>> print(ts.ZeroInflated(ts.Exponential(100), 0.3).mean().round(6))
+    70.0
+    """
 
     severity: Severity = part(Severity)
     p0: Array = parameter(PROBABILITY)

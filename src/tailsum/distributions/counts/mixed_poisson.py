@@ -33,6 +33,19 @@ class MixedPoisson(Count):
     """Poisson counts with mean `rate × Θ`, where each year draws Θ from `mixing`.
 
     `mixing` is a `Gamma`, an `InverseGaussian` or a `Lognormal`, usually with mean 1.
+
+    Parameters
+    ----------
+    rate : float
+        The mean number of claims in a year whose Θ is 1. It must be positive.
+    mixing : Severity
+        The distribution of Θ.
+
+    Examples
+    --------
+    >>> count = ts.MixedPoisson(10, ts.InverseGaussian(1, 4))
+    >>> print(count.var().round(6))  # 10 + 10²/4
+    35.0
     """
 
     rate: Array = parameter(POSITIVE)

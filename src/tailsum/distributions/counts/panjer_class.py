@@ -27,7 +27,18 @@ class WithOthers(Count):
 
 
 class Poisson(WithOthers):
-    """Poisson counts with mean `rate`."""
+    """Poisson counts with mean `rate`.
+
+    Parameters
+    ----------
+    rate : float or array
+        The mean number of claims. It must be zero or more.
+
+    Examples
+    --------
+    >>> print(ts.Poisson(1).pmf(0).round(6))  # 1/e
+    0.367879
+    """
 
     rate: Array = parameter(NONNEGATIVE)
 
@@ -117,7 +128,20 @@ class _NegativeBinomial(WithOthers):
 
 
 class NegativeBinomial(_NegativeBinomial):
-    """Negative binomial counts with mean `rate` and variance `rate + rate²/shape`."""
+    """Negative binomial counts with mean `rate` and variance `rate + rate²/shape`.
+
+    Parameters
+    ----------
+    rate : float or array
+        The mean number of claims. It must be zero or more.
+    shape : float or array
+        The larger this is, the nearer the counts are to Poisson. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.NegativeBinomial(10, 5).var().round(6))
+    30.0
+    """
 
     shape: Array = parameter(POSITIVE)
 
@@ -127,7 +151,18 @@ class NegativeBinomial(_NegativeBinomial):
 
 
 class Geometric(_NegativeBinomial):
-    """Geometric counts from 0, with mean `rate`."""
+    """Geometric counts from 0, with mean `rate`.
+
+    Parameters
+    ----------
+    rate : float or array
+        The mean number of claims. It must be zero or more.
+
+    Examples
+    --------
+    >>> print(ts.Geometric(1).pmf([0, 1, 2]).round(6))
+    [0.5   0.25  0.125]
+    """
 
     @property
     def _shape(self) -> Array:
@@ -195,7 +230,20 @@ class BinomialFamily(WithOthers):
 
 
 class Binomial(BinomialFamily):
-    """The number of claims from `trials` risks, each with chance `p` of one."""
+    """The number of claims from `trials` risks, each with chance `p` of one.
+
+    Parameters
+    ----------
+    trials : int or array
+        The number of risks.
+    p : float or array
+        The chance that a risk has a claim, from 0 to 1.
+
+    Examples
+    --------
+    >>> print(ts.Binomial(3, 0.5).pmf(2).round(6))
+    0.375
+    """
 
     trials: Array = parameter(WHOLE)
     p: Array = parameter(PROBABILITY)
@@ -205,7 +253,18 @@ class Binomial(BinomialFamily):
 
 
 class FixedCount(BinomialFamily):
-    """Exactly this `number` of claims."""
+    """Exactly this `number` of claims.
+
+    Parameters
+    ----------
+    number : int or array
+        The number of claims in every year.
+
+    Examples
+    --------
+    >>> print(ts.Compound(ts.FixedCount(3), ts.Exponential(10)).mean().round(6))
+    30.0
+    """
 
     number: Array = parameter(WHOLE)
 

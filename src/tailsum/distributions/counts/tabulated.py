@@ -63,6 +63,18 @@ class TabulatedCount(Count):
 
     The index of a pandas Series gives the counts, in any order, as from
     `value_counts(normalize=True)`. Those that it leaves out have no chance.
+
+    Parameters
+    ----------
+    probabilities : array
+        The chance of each number of claims, in order.
+    start : int, default 0
+        The number of claims that the first chance is for.
+
+    Examples
+    --------
+    >>> print(ts.TabulatedCount([0.5, 0.25, 0.25], start=1).mean().round(6))
+    1.75
     """
 
     probabilities: Array = parameter(PROBABILITY, vector=True)

@@ -125,14 +125,38 @@ class _ZeroChanged(Count):
 
 
 class ZeroTruncated(_ZeroChanged):
-    """`count`, given that it is not zero."""
+    """`count`, given that it is not zero.
+
+    Parameters
+    ----------
+    count : Count
+        The count whose masses above zero keep their proportions.
+
+    Examples
+    --------
+    >>> print(ts.ZeroTruncated(ts.Geometric(1)).pmf([0, 1, 2]).round(6))
+    [0.   0.5  0.25]
+    """
 
     def _zero(self) -> Array:
         return self.bound_to.asarray(0.0)
 
 
 class ZeroModified(_ZeroChanged):
-    """Zero with chance `p0`; otherwise `count`, given that it is not zero."""
+    """Zero with chance `p0`; otherwise `count`, given that it is not zero.
+
+    Parameters
+    ----------
+    count : Count
+        The count whose masses above zero keep their proportions.
+    p0 : float or array
+        The chance of no claim, from 0 to 1.
+
+    Examples
+    --------
+    >>> print(ts.ZeroModified(ts.Geometric(1), 0.2).pmf([0, 1, 2]).round(6))
+    [0.2 0.4 0.2]
+    """
 
     p0: Array = parameter(PROBABILITY)
 
@@ -227,7 +251,18 @@ class _Extended(WithOthers):
 
 
 class Logarithmic(_Extended):
-    """Counts from 1, with masses in proportion to p^k/k."""
+    """Counts from 1, with masses in proportion to p^k/k.
+
+    Parameters
+    ----------
+    p : float or array
+        The ratio of neighboring masses far in the tail, above 0 and below 1.
+
+    Examples
+    --------
+    >>> print(ts.Logarithmic(0.5).mean().round(6))  # 1/log(2)
+    1.442695
+    """
 
     @property
     def _shape(self) -> Array:
@@ -235,7 +270,21 @@ class Logarithmic(_Extended):
 
 
 class ExtendedNegativeBinomial(_Extended):
-    """Counts from 1, with masses in proportion to Γ(k + shape) p^k/k!, for a negative `shape`."""
+    """Counts from 1, with masses in proportion to Γ(k + shape) p^k/k!, for a negative `shape`.
+
+    Parameters
+    ----------
+    p : float or array
+        The ratio of neighboring masses far in the tail, above 0 and below 1.
+    shape : float or array
+        The shape, above −1 and below 0.
+
+    Examples
+    --------
+    >>> count = ts.ExtendedNegativeBinomial(0.8, -0.5)
+    >>> print((count.pmf(2) / count.pmf(1)).round(6))  # p (1 + shape)/2
+    0.2
+    """
 
     shape: Array = parameter(Domain("above -1 and below 0", -1, 0, closed=False))
 
@@ -249,6 +298,23 @@ def ab_count(a: float, b: float, p0: float | None = None) -> Count:
 
     Without `p0` this holds from k = 1, and the count is binomial, Poisson or negative binomial.
     With it, it holds from k = 2, and the mass at zero is `p0`.
+
+    Parameters
+    ----------
+    a, b : float
+        The two constants of the recursion.
+    p0 : float, optional
+        The chance of no claim.
+
+    Returns
+    -------
+    Count
+        The member of a built-in family that has these masses.
+
+    Examples
+    --------
+    >>> ts.ab_count(0, 3)
+    Poisson(rate=3)
     """
     a, b = float(as_numbers("a", a)), float(as_numbers("b", b))
     count: Count

@@ -39,6 +39,22 @@ def from_scipy(law: Any) -> Severity | Count:
     """A SciPy distribution as a severity if it is continuous, or as a count if it is discrete.
 
     Models and combinators call this themselves, so you need it only for tailsum's methods.
+
+    Parameters
+    ----------
+    law : object
+        A distribution from `scipy.stats`, with its parameters given.
+
+    Returns
+    -------
+    Severity or Count
+        The same distribution, with tailsum's methods.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(ts.from_scipy(stats.halfnorm()).quantile(0.95).round(2))
+    1.96
     """
     if not _is_scipy(law):
         raise TypeError(f"law must be a SciPy distribution with its parameters, got {brief(law)}")

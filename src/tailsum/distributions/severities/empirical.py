@@ -18,7 +18,20 @@ _EPSILON = sys.float_info.epsilon
 
 
 class Empirical(Severity):
-    """Each of `values` with the same chance, or with chances in proportion to `weights`."""
+    """Each of `values` with the same chance, or with chances in proportion to `weights`.
+
+    Parameters
+    ----------
+    values : array
+        The amounts, as a flat list. Each must be zero or more.
+    weights : array, optional
+        One weight for each amount. They need not add up to 1.
+
+    Examples
+    --------
+    >>> print(ts.Empirical([10, 20], weights=[3, 1]).mean().round(6))
+    12.5
+    """
 
     values: Array = parameter(NONNEGATIVE, vector=True)
     weights: Array = parameter(NONNEGATIVE, default=None, vector=True)
@@ -193,7 +206,18 @@ class Empirical(Severity):
 
 
 class Fixed(Delegate):
-    """Every claim is this `amount`."""
+    """Every claim is this `amount`.
+
+    Parameters
+    ----------
+    amount : float or array
+        The size of every claim. It must be zero or more.
+
+    Examples
+    --------
+    >>> print(ts.Fixed(5).cdf([4, 5]))
+    [0. 1.]
+    """
 
     amount: Array = parameter(NONNEGATIVE)
 

@@ -15,7 +15,22 @@ from tailsum_backends import Array
 
 
 class GEV(Severity):
-    """Amounts with cdf exp(−(1 + xi (x − location)/scale)^(−1/xi)). They can be negative."""
+    """Amounts with cdf exp(−(1 + xi (x − location)/scale)^(−1/xi)). They can be negative.
+
+    Parameters
+    ----------
+    xi : float or array
+        The extreme value index. The tail is a power if it is positive, and ends if it is negative.
+    scale : float or array
+        The spread of the amounts. It must be positive.
+    location : float or array, default 0
+        The amount at which the cdf is 1/e.
+
+    Examples
+    --------
+    >>> print(ts.GEV(0.2, 3, location=10).cdf(10).round(6))
+    0.367879
+    """
 
     xi: Array = parameter(REAL)
     scale: Array = parameter(POSITIVE)

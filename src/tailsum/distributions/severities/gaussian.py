@@ -25,7 +25,20 @@ def normal_score(law: Distribution, level: Level) -> Array:
 
 
 class Normal(Severity):
-    """Normal amounts with mean `mu` and standard deviation `sigma`. They can be negative."""
+    """Normal amounts with mean `mu` and standard deviation `sigma`. They can be negative.
+
+    Parameters
+    ----------
+    mu : float or array
+        The mean.
+    sigma : float or array
+        The standard deviation. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Normal(100, 10).quantile(0.975).round(1))
+    119.6
+    """
 
     mu: Array = parameter(REAL)
     sigma: Array = parameter(POSITIVE)
@@ -82,7 +95,20 @@ class Normal(Severity):
 
 
 class InverseGaussian(Severity):
-    """Inverse Gaussian claims with mean `mu` and variance `mu³/shape`."""
+    """Inverse Gaussian claims with mean `mu` and variance `mu³/shape`.
+
+    Parameters
+    ----------
+    mu : float or array
+        The mean claim. It must be positive.
+    shape : float or array
+        The larger this is, the less the claims vary. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.InverseGaussian(2, 4).var().round(6))
+    2.0
+    """
 
     mu: Array = parameter(POSITIVE)
     shape: Array = parameter(POSITIVE)

@@ -113,7 +113,22 @@ class _GeneralizedPareto(ByHazard):
 
 
 class GPD(_GeneralizedPareto):
-    """Claims with survival function (1 + xi (x − threshold)/scale)^(−1/xi); xi may be 0."""
+    """Claims with survival function (1 + xi (x − threshold)/scale)^(−1/xi); xi may be 0.
+
+    Parameters
+    ----------
+    xi : float or array
+        The extreme value index. The tail is a power if it is positive, and ends if it is negative.
+    scale : float or array
+        The spread of the claims above the threshold. It must be positive.
+    threshold : float or array, default 0
+        The least claim. It must be zero or more.
+
+    Examples
+    --------
+    >>> print(ts.GPD(0.5, 10, threshold=100).mean().round(6))
+    120.0
+    """
 
     xi: Array = parameter(REAL)
     scale: Array = parameter(POSITIVE)
@@ -124,7 +139,18 @@ class GPD(_GeneralizedPareto):
 
 
 class Exponential(_GeneralizedPareto):
-    """Exponential claims with mean `scale`."""
+    """Exponential claims with mean `scale`.
+
+    Parameters
+    ----------
+    scale : float or array
+        The mean claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Exponential(10).sf(10).round(6))  # 1/e
+    0.367879
+    """
 
     scale: Array = parameter(POSITIVE)
 
@@ -137,7 +163,20 @@ class Exponential(_GeneralizedPareto):
 
 
 class Pareto(_GeneralizedPareto):
-    """Claims with survival function (x/threshold)^−alpha."""
+    """Claims with survival function (x/threshold)^−alpha.
+
+    Parameters
+    ----------
+    alpha : float or array
+        The power of the tail. Only moments of a lower order are finite. It must be positive.
+    threshold : float or array
+        The least claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Pareto(2, 100).sf(1000).round(6))
+    0.01
+    """
 
     alpha: Array = parameter(POSITIVE)
     threshold: Array = parameter(POSITIVE)
@@ -147,7 +186,20 @@ class Pareto(_GeneralizedPareto):
 
 
 class Lomax(_GeneralizedPareto):
-    """Claims with survival function (1 + x/scale)^−alpha."""
+    """Claims with survival function (1 + x/scale)^−alpha.
+
+    Parameters
+    ----------
+    alpha : float or array
+        The power of the tail. Only moments of a lower order are finite. It must be positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Lomax(3, 10).sf(10).round(6))
+    0.125
+    """
 
     alpha: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)

@@ -27,7 +27,20 @@ def _log_power_of_zero(law: Distribution, exponent: Array) -> Array:
 
 
 class Lognormal(ByLogMoments):
-    """The logarithm of a claim is normal, with mean `mu` and standard deviation `sigma`."""
+    """The logarithm of a claim is normal, with mean `mu` and standard deviation `sigma`.
+
+    Parameters
+    ----------
+    mu : float or array
+        The mean of the logarithm, which is the logarithm of the median claim.
+    sigma : float or array
+        The standard deviation of the logarithm. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Lognormal(np.log(1000), 2).quantile(0.5).round(6))
+    1000.0
+    """
 
     all_moments = True
     mu: Array = parameter(REAL)
@@ -68,7 +81,21 @@ class Lognormal(ByLogMoments):
 
 
 class Gamma(WithMoments):
-    """Gamma claims with mean `shape × scale`."""
+    """Gamma claims with mean `shape × scale`.
+
+    Parameters
+    ----------
+    shape : float or array
+        The inverse square of the coefficient of variation. It must be positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> claim = ts.Gamma(2, 10)
+    >>> print(claim.mean().round(6), claim.var().round(6))
+    20.0 200.0
+    """
 
     all_moments = True
     shape: Array = parameter(POSITIVE)
@@ -137,7 +164,21 @@ class ByHazard(Severity):
 
 
 class Weibull(ByHazard, ByLogMoments):
-    """Claims with survival function exp(−(x/scale)^shape)."""
+    """Claims with survival function exp(−(x/scale)^shape).
+
+    Parameters
+    ----------
+    shape : float or array
+        Below 1 the tail is heavier than an exponential one, and above 1 it is lighter. It must be
+        positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Weibull(0.5, 10).mean().round(6))  # 10 Γ(3)
+    20.0
+    """
 
     all_moments = True
     shape: Array = parameter(POSITIVE)
@@ -176,7 +217,20 @@ class Weibull(ByHazard, ByLogMoments):
 
 
 class Uniform(Severity):
-    """Claims spread evenly from `low` to `high`."""
+    """Claims spread evenly from `low` to `high`.
+
+    Parameters
+    ----------
+    low : float or array
+        The least claim.
+    high : float or array
+        The largest claim. It must be above `low`.
+
+    Examples
+    --------
+    >>> print(ts.Uniform(10, 30).quantile(0.25).round(6))
+    15.0
+    """
 
     low: Array = parameter(REAL)
     high: Array = parameter(REAL)
@@ -231,7 +285,22 @@ class Uniform(Severity):
 
 
 class Beta(WithMoments):
-    """Claims that are `scale` times a beta variable with shapes `a` and `b`."""
+    """Claims that are `scale` times a beta variable with shapes `a` and `b`.
+
+    Parameters
+    ----------
+    a : float or array
+        The shape near zero. It must be positive.
+    b : float or array
+        The shape near the largest claim. It must be positive.
+    scale : float or array, default 1
+        The largest claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Beta(1, 3, scale=100).mean().round(6))
+    25.0
+    """
 
     all_moments = True
     a: Array = parameter(POSITIVE)

@@ -77,7 +77,23 @@ class _Burr(ByHazard, ByLogMoments):
 
 
 class Burr(_Burr):
-    """Claims with survival function (1 + (x/scale)^tau)^−alpha."""
+    """Claims with survival function (1 + (x/scale)^tau)^−alpha.
+
+    Parameters
+    ----------
+    alpha : float or array
+        The outer power. Only moments of an order below `alpha × tau` are finite. It must be
+        positive.
+    tau : float or array
+        The inner power, which shapes the small claims. It must be positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Burr(2, 3, 10).sf(10).round(6))
+    0.25
+    """
 
     alpha: Array = parameter(POSITIVE)
     tau: Array = parameter(POSITIVE)
@@ -88,7 +104,20 @@ class Burr(_Burr):
 
 
 class LogLogistic(_Burr):
-    """Claims with survival function 1/(1 + (x/scale)^shape)."""
+    """Claims with survival function 1/(1 + (x/scale)^shape).
+
+    Parameters
+    ----------
+    shape : float or array
+        The power of the tail. Only moments of a lower order are finite. It must be positive.
+    scale : float or array
+        The median claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.LogLogistic(2, 10).sf(30).round(6))
+    0.1
+    """
 
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
@@ -98,7 +127,20 @@ class LogLogistic(_Burr):
 
 
 class Frechet(ByLogMoments):
-    """Claims with cdf exp(−(x/scale)^−alpha)."""
+    """Claims with cdf exp(−(x/scale)^−alpha).
+
+    Parameters
+    ----------
+    alpha : float or array
+        The power of the tail. Only moments of a lower order are finite. It must be positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Frechet(2, 10).cdf(10).round(6))  # 1/e
+    0.367879
+    """
 
     alpha: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
@@ -150,7 +192,20 @@ class Frechet(ByLogMoments):
 
 
 class InverseGamma(WithMoments):
-    """Claims that are `scale` over a gamma variable of this `shape`."""
+    """Claims that are `scale` over a gamma variable of this `shape`.
+
+    Parameters
+    ----------
+    shape : float or array
+        The power of the tail. Only moments of a lower order are finite. It must be positive.
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.InverseGamma(3, 10).mean().round(6))
+    5.0
+    """
 
     shape: Array = parameter(POSITIVE)
     scale: Array = parameter(POSITIVE)
@@ -192,7 +247,20 @@ class InverseGamma(WithMoments):
 
 
 class LogGamma(ByLogMoments):
-    """Claims above 1 whose logarithm is gamma, with this `shape` and `rate`."""
+    """Claims above 1 whose logarithm is gamma, with this `shape` and `rate`.
+
+    Parameters
+    ----------
+    shape : float or array
+        The shape of the gamma variable. It must be positive.
+    rate : float or array
+        The inverse of its scale. Only moments of a lower order are finite. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.LogGamma(3, 2).mean().round(6))  # (1 - 1/rate)^-shape
+    8.0
+    """
 
     shape: Array = parameter(POSITIVE)
     rate: Array = parameter(POSITIVE)
@@ -231,7 +299,18 @@ class LogGamma(ByLogMoments):
 
 
 class Levy(Severity):
-    """Claims with survival function erf(√(scale/2x)), whose mean is infinite."""
+    """Claims with survival function erf(√(scale/2x)), whose mean is infinite.
+
+    Parameters
+    ----------
+    scale : float or array
+        The unit of the claims: doubling it doubles every claim. It must be positive.
+
+    Examples
+    --------
+    >>> print(ts.Levy(1).sf(1).round(4), ts.Levy(1).mean())
+    0.6827 inf
+    """
 
     scale: Array = parameter(POSITIVE)
 

@@ -21,7 +21,22 @@ _MOST_VALUES = 2**20
 
 
 class Tweedie(Severity):
-    """Claims with mean `mu` and variance `dispersion × mu^power`, and an atom at zero."""
+    """Claims with mean `mu` and variance `dispersion × mu^power`, and an atom at zero.
+
+    Parameters
+    ----------
+    mu : float or array
+        The mean. It must be positive.
+    dispersion : float or array
+        The factor in the variance. It must be positive.
+    power : float or array
+        The power of the mean in the variance, above 1 and below 2.
+
+    Examples
+    --------
+    >>> print(ts.Tweedie(4, 2, 1.5).var().round(6))
+    16.0
+    """
 
     mu: Array = parameter(POSITIVE)
     dispersion: Array = parameter(POSITIVE)
