@@ -144,6 +144,7 @@ def test_a_severity_matches_its_twin(own, twin):
     assert_allclose(own.limited_moment(x, 2), twin.limited_moment(x, 2), 1e-10)
     assert_allclose(own.moment(0.5), twin.moment(0.5), 1e-10)
     assert_allclose(own.extreme_value_index(), twin.extreme_value_index(), 1e-6)
+    assert_allclose(own.limited_mean([-1, 1e3, 1e200]), twin.limited_mean([-1, 1e3, 1e200]), 1e-10)
     assert own.sf([-1, 0]).tolist() == [1, 1]
     assert own.bound().precision == 1e-10
 
@@ -279,6 +280,18 @@ def test_gradients():
     assert_allclose(jax.grad(lambda r: Arrivals(r).sf(4))(3.0), stats.poisson.pmf(4, 3), 1e-9)
     assert_allclose(jax.grad(lambda m: NeymanA(4.0, m).var())(6.0), 52, 1e-9)
     assert_allclose(jax.jit(jax.grad(lambda a: Lomax(a, 10.0).mean()))(3.0), -2.5, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_fft_under_jit():
+    def slopes(count, severity):
+        def chance(p):
+            model = ts.Compound(count(p[0], 2.0), severity(p[1], 10.0))
+            return ts.fft(model, step=1.0, size=1024).sf(100.0)
+
+        return jax.jit(jax.grad(chance))(np.array([3.0, 2.5]))
+
+    assert_allclose(slopes(Spread, Lomax), slopes(ts.NegativeBinomial, ts.Lomax), 1e-9)
 
 
 @pytest.mark.slow

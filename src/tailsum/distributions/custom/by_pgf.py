@@ -247,6 +247,14 @@ class ByGeneratingFunction(Count):
         own, other = self._summed(masses, k, upper), self._summed(masses, k, not upper)
         return self.xp.where(own > 0.5, 1 - other, own)
 
+    def cdf_at(self, x: Array) -> Array:
+        listed = type(self).tail_chance is ByGeneratingFunction.tail_chance
+        if not listed or without_derivatives(self).bound_to is host:
+            return super().cdf_at(x)
+        # Under jit no masses can be listed, but `fft` asks only for the chance of no claim.
+        none = self.xp.exp(self.log_pgf(self.bound_to.asarray(-1.0)))
+        return none * self.xp.where(x < 1, 1.0, math.nan)
+
     def mean_in_tail(self, k: Array, upper: bool) -> Array:
         counts, masses = self._masses()
         return self._summed(counts * masses, k, upper)

@@ -347,11 +347,11 @@ class BySurvival(Severity):
     def _area_up_to(self, order: int, far: Array) -> Array:
         """The same from the last panel to an amount past it, along the power that joins them."""
         xp, last = self.xp, self._edges()[0][-1]
+        far = xp.minimum(far, xp.maximum(last, self._outline().last * (1 - _NEAREST)))
         if self.bound_to.certainly(far == last):
             return xp.zeros_like(far)
         width, start = xp.log(far / last), self._hazard(last)
-        lost = far >= self._outline().last
-        growth = order * width - xp.where(lost, _REACH + order * width, self._hazard(far) - start)
+        growth = order * width - (self._hazard(far) - start)
         level = xp.abs(growth) < _NEAREST
         mean = xp.where(level, 1.0, xp.expm1(growth) / xp.where(level, 1.0, growth))
         return order * width * xp.exp(order * xp.log(last) - start) * mean
