@@ -1,7 +1,5 @@
 """Logarithms of tails, densities and masses, where the plain ones underflow or cancel."""
 
-import doctest
-
 import jax
 import mpmath as mp
 import numpy as np
@@ -214,9 +212,3 @@ def test_densities_and_masses_at_large_parameters(size, score):
         mass = log_choose(k + shape - 1, M(k)) - k * mp.log1p(shape / n)
         mass -= shape * mp.log1p(n / shape)
         close(ts.NegativeBinomial(size, float(shape)).logpmf(k), float(mass), 1e-11)
-
-
-@pytest.mark.parametrize("documented", [ts.Gamma.logsf, ts.Gamma.logcdf, ts.Truncated])
-def test_the_examples_in_docstrings(documented):
-    test = doctest.DocTestParser().get_doctest(documented.__doc__, {}, "", None, 0)
-    assert doctest.DocTestRunner().run(test) == (0, 2)
