@@ -9,10 +9,22 @@ from tailsum_backends.variates import Variates
 
 
 class Backend(Library):
-    """An array library and one of its devices, from `get_backend`.
+    """An array library and one of its devices, as `get_backend` returns it.
 
-    Users may rely on `name`, `device_name`, `asarray`, `to_numpy` and `wait`. The rest is for
+    Users may rely on the attributes below, and on `asarray`, `to_numpy` and `wait`. The rest is for
     engines.
+
+    Attributes
+    ----------
+    name : str
+        The library: "numpy", "cupy" or "jax".
+    device_name : str
+        The processor or GPU on which its arrays live.
+
+    Examples
+    --------
+    >>> ts.get_backend("cpu").name
+    'numpy'
     """
 
     special: Special

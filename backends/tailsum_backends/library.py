@@ -12,7 +12,16 @@ State = TypeVar("State")
 
 
 class BackendError(ValueError, RuntimeError):
-    """A backend is unknown, or cannot run here."""
+    """A backend is unknown, or cannot run here.
+
+    Examples
+    --------
+    >>> try:
+    ...     ts.get_backend("nunpy")
+    ... except ts.BackendError as error:
+    ...     print(str(error).split("; ")[-1])
+    did you mean 'numpy'?
+    """
 
 
 class Library(ABC):
@@ -32,7 +41,25 @@ class Library(ABC):
         return f"{self.name} on {self.device_name}"
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
-        """Host data or this library's array, on the device, as float64 unless told."""
+        """Put numbers on this backend's device.
+
+        Parameters
+        ----------
+        values : array
+            Data on the host, or one of this library's own arrays.
+        dtype : dtype, optional
+            The type of the elements, which by default is float64.
+
+        Returns
+        -------
+        array
+            An array of this library.
+
+        Examples
+        --------
+        >>> ts.get_backend("numpy").asarray([1, 2])
+        array([1., 2.])
+        """
         return self.xp.asarray(values, dtype=dtype or self.xp.float64, device=self.device)
 
     def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
@@ -43,7 +70,24 @@ class Library(ABC):
 
     @abstractmethod
     def to_numpy(self, array: Array) -> Array:
-        """The array on the host."""
+        """Bring an array from the device to the host.
+
+        Parameters
+        ----------
+        array : array
+            One of this library's arrays.
+
+        Returns
+        -------
+        numpy.ndarray
+            The same numbers.
+
+        Examples
+        --------
+        >>> backend = ts.get_backend("numpy")
+        >>> backend.to_numpy(backend.asarray([1, 2]))
+        array([1., 2.])
+        """
 
     def deliver(self, array: Array) -> Array:
         """The array as this library's users expect a result."""
@@ -195,5 +239,22 @@ class Library(ABC):
         return int(psutil.virtual_memory().available)
 
     def wait(self, array: Array) -> Array:
-        """The array, once the device has computed it."""
+        """Wait until the device has computed an array, as is needed to time work on a GPU.
+
+        Parameters
+        ----------
+        array : array
+            One of this library's arrays.
+
+        Returns
+        -------
+        array
+            The same array, now complete.
+
+        Examples
+        --------
+        >>> backend = ts.get_backend("numpy")
+        >>> backend.wait(backend.asarray([1, 2]))
+        array([1., 2.])
+        """
         return array

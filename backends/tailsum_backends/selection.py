@@ -27,10 +27,32 @@ _EXTRAS = {"cupy": "tailsum[cuda12] or tailsum[cuda13]", "jax": "tailsum[jax]"}
 
 
 def get_backend(backend: str | Backend | None = None, *arrays: Any) -> Backend:
-    """The backend for "auto", "cpu", "gpu", "numpy", "cupy" or "jax".
+    """Choose the array library and the device on which work is done.
 
-    Without a name the arrays decide, then the variable TAILSUM_BACKEND, then "auto": a working
-    GPU if there is one, else NumPy. A named backend that cannot run raises `BackendError`.
+    Without a name the arrays decide, then the environment variable TAILSUM_BACKEND, and then
+    "auto", which is a working GPU if there is one and otherwise NumPy.
+
+    Parameters
+    ----------
+    backend : str or Backend, optional
+        One of "auto", "cpu", "gpu", "numpy", "cupy" and "jax".
+    *arrays : array
+        Arrays whose own library is used if no backend is named.
+
+    Returns
+    -------
+    Backend
+        The backend, which any `backend=` argument takes.
+
+    Raises
+    ------
+    BackendError
+        If the named backend is unknown, or cannot run here.
+
+    Examples
+    --------
+    >>> ts.get_backend("cpu").name
+    'numpy'
     """
     if isinstance(backend, Backend):
         return backend

@@ -22,17 +22,24 @@ from tailsum_backends.autodiff import value_and_jacobian
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Calibration:
-    """A calibrated model. Printed, it is a report.
+    """A calibrated model, as `calibrate` returns it. Printed, it is a report.
 
     Attributes
     ----------
-    model, params
-        The whole model, and the parameters that were fitted, by name.
-    targets, residuals, loglik
-        Each figure's residual is the model's over the target, less 1; that of data is NaN.
-        `loglik` is the sum over the data.
-    converged, unidentified
-        Whether the search settled, and the parameters that can move without changing the fit.
+    model : model
+        The whole model, with the fitted values in place.
+    params : mapping
+        The parameters that were fitted, by name.
+    targets : list
+        The targets, in the order given.
+    residuals : array
+        For each target, the model's figure over the target's, less 1. For data it is NaN.
+    loglik : float
+        The sum of the log-likelihoods of the data.
+    converged : bool
+        Whether the search settled.
+    unidentified : list of str
+        The parameters that can move without changing the fit.
     """
 
     model: Model
@@ -67,11 +74,33 @@ class Calibration:
 def calibrate(
     model: Model, targets: Sequence[Figure | Data], parameters: Sequence[str] | None = None
 ) -> Calibration:
-    """Fit `parameters`, by default all the continuous ones, to `targets` from `ts.targets`.
+    """Adjust a model's parameters until it matches given figures, data or both.
 
-    It starts from the model's own values, and minimizes half the squares of each figure's
-    log(model/target)/error, less the log-likelihoods. Grids are chosen anew at every step. It needs
-    `tailsum[jax]`, but no setting of JAX's.
+    The search minimizes half the sum of the squares of each figure's log(model/target)/error, less
+    the log-likelihoods of the data. Grids are chosen anew at every step. It needs `tailsum[jax]`,
+    but none of JAX's settings has to be changed.
+
+    Parameters
+    ----------
+    model : Compound or CompoundSum
+        The model, whose own values are where the search starts.
+    targets : list
+        What to match, from `ts.targets`: a VaR, a mean, a scenario, claims and so on.
+    parameters : list of str, optional
+        The names of the parameters to fit. By default these are all the continuous ones, except any
+        that sits at an end of its range.
+
+    Returns
+    -------
+    Calibration
+        The fitted `model`, with its `params` and the `residuals` of the targets.
+
+    Examples
+    --------
+    >>> start = ts.Compound(ts.Poisson(10), ts.Gamma(2, 500))
+    >>> found = ts.calibrate(start, [ts.targets.Mean(25_000)], ["rate"])
+    >>> round(float(found.params["rate"]), 2)
+    25.0
     """
     check_model(model, "calibrate")
     targets = list(targets) if isinstance(targets, Sequence) else [targets]

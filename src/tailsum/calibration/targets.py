@@ -48,7 +48,23 @@ class Figure(Facade):
 
 @dataclasses.dataclass(frozen=True)
 class Quantile(Figure):
-    """The year's quantile at level `p` is `value`."""
+    """A target for a quantile (VaR) of the yearly total.
+
+    Parameters
+    ----------
+    p : float
+        The level. The 1-in-200 year is 0.995.
+    value : float
+        The quantile that the model should have.
+    error : float
+        How far off the figure may reasonably be, relatively. The default of 0.01 is one percent. It
+        weighs this target against the others.
+
+    Examples
+    --------
+    >>> ts.targets.Quantile(0.995, 40_000, error=0.05)
+    Quantile(p=0.995, value=40000.0)
+    """
 
     p: float
     value: float
@@ -59,7 +75,23 @@ class Quantile(Figure):
 
 @dataclasses.dataclass(frozen=True)
 class TVaR(Figure):
-    """The year's TVaR at level `p` is `value`."""
+    """A target for the TVaR (expected shortfall) of the yearly total.
+
+    Parameters
+    ----------
+    p : float
+        The level, such as 0.99 for the average of the worst 1% of years.
+    value : float
+        The TVaR that the model should have.
+    error : float
+        How far off the figure may reasonably be, relatively. The default of 0.01 is one percent. It
+        weighs this target against the others.
+
+    Examples
+    --------
+    >>> ts.targets.TVaR(0.99, 45_000)
+    TVaR(p=0.99, value=45000.0)
+    """
 
     p: float
     value: float
@@ -71,7 +103,21 @@ class TVaR(Figure):
 
 @dataclasses.dataclass(frozen=True)
 class Mean(Figure):
-    """The year's mean is `value`."""
+    """A target for the mean of the yearly total.
+
+    Parameters
+    ----------
+    value : float
+        The expected yearly loss that the model should have.
+    error : float
+        How far off the figure may reasonably be, relatively. The default of 0.01 is one percent. It
+        weighs this target against the others.
+
+    Examples
+    --------
+    >>> ts.targets.Mean(25_000)
+    Mean(value=25000.0)
+    """
 
     value: float
 
@@ -81,7 +127,25 @@ class Mean(Figure):
 
 @dataclasses.dataclass(frozen=True)
 class LayerLoss(Figure):
-    """Each claim's part above `attachment`, up to `limit`, costs `value` a year on average."""
+    """A target for the expected yearly loss to an excess-of-loss layer on each claim.
+
+    Parameters
+    ----------
+    limit : float or None
+        The most that the layer pays for one claim, or None for no limit.
+    attachment : float
+        The retention: the layer pays the part of each claim above this amount.
+    value : float
+        What the layer should cost in an average year.
+    error : float
+        How far off the figure may reasonably be, relatively. The default of 0.01 is one percent. It
+        weighs this target against the others.
+
+    Examples
+    --------
+    >>> ts.targets.LayerLoss(limit=5000, attachment=1000, value=800)
+    LayerLoss(limit=5000.0, attachment=1000.0, value=800.0)
+    """
 
     limit: float | None
     attachment: float
@@ -96,7 +160,22 @@ class LayerLoss(Figure):
 
 @dataclasses.dataclass(frozen=True)
 class Scenario(Figure):
-    """A single loss above `amount` comes once in `years` years on average."""
+    """A target for the return period of one large loss, as an expert might judge it.
+
+    Parameters
+    ----------
+    amount : float
+        The size of the loss.
+    years : float
+        The return period: a single loss above `amount` comes once in this many years on average.
+    error : float
+        How far off the frequency may reasonably be, relatively. The default is 0.25.
+
+    Examples
+    --------
+    >>> ts.targets.Scenario(amount=1e6, years=20)
+    Scenario(amount=1000000.0, years=20.0)
+    """
 
     amount: float
     years: float
@@ -121,9 +200,27 @@ class Data(Facade):
 
 
 class Claims(Data):
-    """Single claims, by their likelihood. The arguments are those of `fit`.
+    """Observed single claims as a target, which count by their likelihood, as in `fit`.
 
-    With the number of `years` that they cover, their number counts too, as a Poisson count.
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    truncation : float or array, optional
+        The amount below which claims were not recorded, such as a reporting threshold. Give one
+        number, or one for each row.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    weights : array, optional
+        How many claims each row stands for.
+    years : float, optional
+        How many years the claims cover. With this, their number counts too, as a Poisson count, and
+        all rows must have the same truncation point.
+
+    Examples
+    --------
+    >>> ts.targets.Claims([150, 300, 500], truncation=100, years=2)
+    Claims(<3 claims>)
     """
 
     def __init__(
@@ -163,7 +260,20 @@ class Claims(Data):
 
 
 class YearlyTotals(Data):
-    """Observed yearly totals, by their likelihood. The total must have a density above zero."""
+    """Observed yearly totals as a target, which count by their likelihood.
+
+    The model's total must have a density above zero, so its claims cannot all be atoms.
+
+    Parameters
+    ----------
+    totals : array
+        The total loss of each year, which may be zero.
+
+    Examples
+    --------
+    >>> ts.targets.YearlyTotals([12_400, 0, 31_000, 8_750])
+    YearlyTotals(<4 years>)
+    """
 
     def __init__(self, totals: Any) -> None:
         self._totals = as_amounts("totals", totals)

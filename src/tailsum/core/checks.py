@@ -22,19 +22,62 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked for. Its error says by how much."""
+    """A result is less accurate than was asked for. Its error says by how much.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     var = ts.quantile(model, 0.995, rtol=1e-15)
+    >>> caught[0].category.__name__
+    'AccuracyWarning'
+    """
 
 
 class BeyondGridError(ValueError):
-    """A grid was asked about amounts or levels that it does not reach."""
+    """A grid was asked about amounts or levels that it does not reach.
+
+    Examples
+    --------
+    >>> grid = ts.fft(ts.Compound(ts.Poisson(2), ts.Gamma(2, 500)), rtol=1e-3)
+    >>> try:
+    ...     grid.quantile(1 - 1e-15)
+    ... except ts.BeyondGridError:
+    ...     print("The grid ends before this level.")
+    The grid ends before this level.
+    """
 
 
 class ClaimsWarning(UserWarning):
-    """Rows of a claims file were left out, or something about the file had to be guessed."""
+    r"""Rows of a claims file were left out, or something about the file had to be guessed.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with open("claims.csv", "w") as file:
+    ...     print("amount", 1200, 0, 560, sep="\n", file=file)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     claims = ts.read_claims("claims.csv")
+    >>> caught[0].category.__name__, len(claims)
+    ('ClaimsWarning', 2)
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit did not converge, or ended on a boundary."""
+    """A fit did not converge or ended on a boundary, or its data give cause for doubt.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     fit = ts.fit_counts(ts.NegativeBinomial, [10, 10, 11])
+    >>> caught[0].category.__name__, fit.boundary
+    ('FitWarning', True)
+    """
 
 
 def warn_accuracy(message: str) -> None:

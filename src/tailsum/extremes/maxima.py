@@ -20,11 +20,29 @@ _AS_ZEROS = "give each of them a claim of 0"
 
 
 def fit_maxima(data: Any, blocks: Any = None) -> Fit:
-    """Fit a GEV to block maxima; with `blocks`, such as each claim's year, to the largest in each.
+    """Fit a generalized extreme value (GEV) distribution to block maxima.
 
-    Dates stand for their years. A year with no claim, or a maximum of 0, is an empty block: the
-    fit then has an atom `p0` at zero. The level that is passed once in T blocks, empty or not, is
-    `.distribution.isf(1/T)`.
+    A year with no claim, or with a maximum of 0, is an empty block, and the fit then has an atom
+    `p0` at zero.
+
+    Parameters
+    ----------
+    data : array
+        The largest claim of each block or, with `blocks`, every claim.
+    blocks : array, optional
+        The block of each claim, such as its year. A date stands for its year.
+
+    Returns
+    -------
+    Fit
+        The fit. The return level for a return period of T blocks, empty or not, is
+        `fit.distribution.isf(1 / T)`.
+
+    Examples
+    --------
+    >>> maxima = ts.Frechet(5, 100).quantile(np.arange(0.5, 50) / 50)
+    >>> round(float(ts.evt.fit_maxima(maxima).distribution.isf(1 / 100)))
+    249
     """
     data, blocks = by_label(data=data, blocks=blocks)
     x = as_amounts("data", data)

@@ -31,7 +31,28 @@ def _estimate(value: Array, error: Array, method: str) -> Estimate:
 
 
 def mean_excess(data: Any, thresholds: Any = None) -> tuple[Array, Array]:
-    """Thresholds, by default each claim but the largest, and the mean excess over each."""
+    """The average amount by which the claims above a threshold exceed it.
+
+    Where the tail is a generalized Pareto, this is a straight line in the threshold.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    thresholds : array, optional
+        By default, these are all the different amounts but the largest.
+
+    Returns
+    -------
+    thresholds, excess : array
+        The thresholds, and the mean excess over each.
+
+    Examples
+    --------
+    >>> thresholds, excess = ts.evt.mean_excess([1, 2, 4, 10], [2, 5])
+    >>> excess.round(2).tolist()
+    [5.0, 5.0]
+    """
     x = as_amounts("data", data, 2)
     at = (
         np.unique(x)[:-1]
@@ -49,10 +70,31 @@ def mean_excess(data: Any, thresholds: Any = None) -> tuple[Array, Array]:
 
 
 def hill(data: Any, k: Any = None, *, censored: Any = None) -> Estimate:
-    """Hill's estimate of the extreme value index from the `k` largest claims, over the next one.
+    """Hill's estimate of the extreme value index, which is 1/alpha for a Pareto tail.
 
-    Without `k`, it is given for each from 1 to one less than the number of positive claims. The
-    error is asymptotic, and leaves out bias. A heap at the largest amount counts as `censored`.
+    It is the mean log ratio of the `k` largest claims to the next largest. A heap of claims at the
+    largest amount counts as censored.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    k : int or array, optional
+        How many of the largest claims to use. By default there is an estimate for each k, from 1 to
+        one less than the number of positive claims, as in a Hill plot.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+
+    Returns
+    -------
+    Estimate
+        The index for each k. Its error is asymptotic, at 99%, and leaves out bias.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(float(ts.evt.hill(claims, 20)), 2)
+    0.59
     """
     top = Largest.of(data, censored)
     ks = np.arange(1, top.amounts.size) if k is None else top.checked_k(k)
@@ -78,7 +120,30 @@ class SecondOrder(NamedTuple):
 
 
 def second_order(data: Any, k: int) -> SecondOrder:
-    """The exponential regression model, by maximum likelihood, with rho from −5 to −1/2."""
+    """Estimate the extreme value index together with the bias of Hill's estimate.
+
+    This fits the exponential regression model by maximum likelihood. In it, the j-th scaled log
+    spacing of the largest claims has the mean gamma + b (j/(k + 1))^−rho.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    k : int
+        How many of the largest claims to use, which must be 5 or more.
+
+    Returns
+    -------
+    SecondOrder
+        A named tuple of the index `gamma`, the size `b` of the bias, and `rho`, which says how fast
+        the bias fades and is held from −5 to −1/2.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(ts.evt.second_order(claims, 200).gamma, 1)
+    0.6
+    """
     top = Largest.of(data, least=_FEWEST_REGRESSED + 1)
     return regression(top, _one_k(top, k, _FEWEST_REGRESSED))
 
@@ -132,10 +197,29 @@ def regressions(top: Largest) -> list[tuple[int, SecondOrder]]:
 
 
 def choose_k(data: Any, *, censored: Any = None) -> int:
-    """The k at which Hill's estimate has the least asymptotic mean squared error.
+    """Choose how many of the largest claims Hill's estimate should use.
 
-    That is gamma²/k + (b/(1 − rho))². It is the median of the choices from nine regressions.
-    Censored claims, as for `hill`, count in k but do not lessen the variance.
+    The best k has the least asymptotic mean squared error, gamma²/k + (b/(1 − rho))². The result is
+    the median of the choices from nine fits of `second_order`.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim. At least 20 must be positive and not censored.
+    censored : array of bool, optional
+        As for `hill`. Censored claims count in k, but do not lessen the variance.
+
+    Returns
+    -------
+    int
+        The number of claims.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> k = ts.evt.choose_k(claims)
+    >>> round(float(ts.evt.hill(claims, k)), 1)
+    0.6
     """
     top = Largest.of(data, censored, 2 * FEWEST_CHOSEN)
     k = best_k(top)
@@ -184,7 +268,30 @@ def _tail(data: Any, k: Any, corrected: bool) -> tuple[float, float, int, Second
 def weissman_quantile(
     data: Any, p: Any, k: int | None = None, *, corrected: bool = False
 ) -> Estimate:
-    """A quantile beyond the k-th largest claim. If `corrected`, `second_order` removes its bias."""
+    """Weissman's estimate of a high quantile of one claim, even beyond the largest seen.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    p : float or array
+        The level, which must be below 1 and lie beyond the (k + 1)-th largest claim.
+    k : int, optional
+        How many of the largest claims to use. By default `choose_k` decides.
+    corrected : bool
+        Whether to remove the bias that `second_order` estimates.
+
+    Returns
+    -------
+    Estimate
+        The quantile at each level, with its asymptotic error at 99%.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(float(ts.evt.weissman_quantile(claims, 0.999, k=20)))
+    3507
+    """
     threshold, chance, k, fit, inflation = _tail(data, k, corrected)
     levels = move(as_numbers("p", p), host)
     require(
@@ -200,7 +307,30 @@ def weissman_quantile(
 
 
 def weissman_sf(data: Any, x: Any, k: int | None = None, *, corrected: bool = False) -> Estimate:
-    """The chance of a claim above `x`, which is beyond the k-th largest; as `weissman_quantile`."""
+    """Weissman's estimate of the chance that one claim exceeds a large amount.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    x : float or array
+        The amount, which must be no less than the (k + 1)-th largest claim.
+    k : int, optional
+        How many of the largest claims to use. By default `choose_k` decides.
+    corrected : bool
+        Whether to remove the bias that `second_order` estimates.
+
+    Returns
+    -------
+    Estimate
+        The exceedance probability at each amount, with its asymptotic error at 99%.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(float(ts.evt.weissman_sf(claims, 2000, k=20)), 4)
+    0.0026
+    """
     threshold, chance, k, fit, inflation = _tail(data, k, corrected)
     amounts = move(as_numbers("x", x), host)
     require(

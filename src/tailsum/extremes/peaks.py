@@ -35,10 +35,24 @@ _MOST_THRESHOLDS = 10_000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TailFit(Fit):
-    """A GPD above `threshold`, which `tail_weight` of the claims exceed.
+    """A generalized Pareto (GPD) tail above a threshold, as `evt.fit_tail` returns it.
 
-    Its `distribution` is the observed claims up to the threshold, and the GPD beyond. Its
-    likelihood and `size` are those of the exceedances alone.
+    It is a `Fit`, whose likelihood and `size` are those of the exceedances alone.
+
+    Attributes
+    ----------
+    distribution : severity
+        The observed claims up to the threshold, and the GPD beyond it.
+    threshold : float
+        The amount at which the tail starts.
+    tail_weight : float
+        The share of the claims that exceed the threshold.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(ts.evt.fit_tail(claims, 200).tail_weight, 3)
+    0.112
     """
 
     threshold: float = 0.0
@@ -47,11 +61,33 @@ class TailFit(Fit):
     @property
     @public
     def observed(self) -> Any:
+        """The distribution of the recorded claims, which here is `distribution` itself."""
         return self.distribution
 
     @public
     def quantile_interval(self, p: float, level: float = 0.95) -> Interval:
-        """A claim's quantile, with its profile interval. `tail_weight` is taken as known."""
+        """A quantile of one claim, with its profile likelihood interval.
+
+        The interval takes `tail_weight` as known.
+
+        Parameters
+        ----------
+        p : float
+            The level of the quantile, which must be above 1 − `tail_weight`.
+        level : float
+            The confidence level of the interval.
+
+        Returns
+        -------
+        Interval
+            The estimate as `value`, and the ends of its interval as `low` and `high`.
+
+        Examples
+        --------
+        >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+        >>> np.round(ts.evt.fit_tail(claims, 200).quantile_interval(0.99), -1).tolist()
+        [880.0, 660.0, 1500.0]
+        """
         rare = 1 - open_level("p", p)
         if not rare < self.tail_weight:
             raise ValueError(
@@ -89,7 +125,28 @@ class TailFit(Fit):
 
     @public
     def return_level(self, years: float, rate: float, level: float = 0.95) -> Interval:
-        """The claim that is exceeded once in `years` on average, at `rate` claims a year in all."""
+        """The claim that is exceeded once in a return period, with its profile interval.
+
+        Parameters
+        ----------
+        years : float
+            The return period: the average number of years between such claims.
+        rate : float
+            The yearly number of all claims, including those below the threshold.
+        level : float
+            The confidence level of the interval.
+
+        Returns
+        -------
+        Interval
+            The estimate as `value`, and the ends of its interval as `low` and `high`.
+
+        Examples
+        --------
+        >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+        >>> round(ts.evt.fit_tail(claims, 200).return_level(10, rate=50).value, -1)
+        2060.0
+        """
         claims = finite_number("years", years) * finite_number("rate", rate)
         if not (rate > 0 and claims * self.tail_weight > 1):
             raise ValueError(
@@ -100,9 +157,32 @@ class TailFit(Fit):
 
 
 def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any = None) -> TailFit:
-    """Fit a GPD to the claims above `threshold`, and keep those below it as they are.
+    """Fit a generalized Pareto (GPD) to the peaks over a threshold.
 
-    A heap at the largest amount is taken as censored by a policy limit, with a warning.
+    The claims below the threshold are kept as they are. A heap at the largest amount is taken as
+    censored by a policy limit, with a warning.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    threshold : float
+        The amount at which the tail starts. `suggest_threshold` helps to choose it.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    weights : array, optional
+        How many claims each row stands for.
+
+    Returns
+    -------
+    TailFit
+        The fit, with the parameters `xi` and `scale`. Its `distribution` covers all claims.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(ts.evt.fit_tail(claims, 200).params["xi"], 2)
+    0.49
     """
     seen, limit = censored_at_limit(Observations.of(data, None, censored, weights))
     say_censored(limit)
@@ -156,7 +236,31 @@ class Sweep(NamedTuple):
 def threshold_sweep(
     data: Any, thresholds: Any = None, *, p: float = 0.999, censored: Any = None
 ) -> Sweep:
-    """Fit the tail at each threshold: by default 30, from the median to the 15th largest claim."""
+    """Fit the tail at many thresholds, to show where the fit is stable.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    thresholds : array, optional
+        By default there are up to 30, from the median to the 15th largest claim.
+    p : float
+        The level of the claim's quantile that is reported for each fit.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+
+    Returns
+    -------
+    Sweep
+        A named tuple of the arrays `thresholds`, `exceedances`, `xi`, `xi_stderr`, `scale` and
+        `quantile`. A standard error is NaN where its fit is on the boundary.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> ts.evt.threshold_sweep(claims, [100, 200]).xi.round(2).tolist()
+    [0.49, 0.49]
+    """
     seen, limit = censored_at_limit(Observations.of(data, None, censored))
     say_censored(limit)
     return _said(sweep_of(seen, thresholds, open_level("p", p)))
@@ -227,7 +331,30 @@ class Suggestion:
 
 
 def suggest_threshold(data: Any, *, p: float = 0.999, censored: Any = None) -> Suggestion:
-    """The threshold that `choose_k` gives, with how far the fit moves around it."""
+    """Suggest a threshold for `fit_tail` by `choose_k`, and show how the fit moves around it.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    p : float
+        The level of the claim's quantile whose movement is reported.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+
+    Returns
+    -------
+    Suggestion
+        Its `threshold` is the one to look at first. Its `around` is a `threshold_sweep` from twice
+        to half as many exceedances. Printed, it gives the range of those fits.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> suggestion = ts.evt.suggest_threshold(claims)
+    >>> round(float(suggestion.around.xi.max()), 1)
+    0.5
+    """
     top, p = Largest.of(data, censored, 2 * FEWEST_CHOSEN), open_level("p", p)
     seen, limit = censored_at_limit(Observations.of(data, None, censored))
     say_censored(limit)

@@ -39,11 +39,34 @@ class Premium(Estimate):
 
 
 def premium(data: Any, retention: float, k: Any = None, *, distortion: Any = None) -> Premium:
-    """The premium for one claim's excess over `retention`, under a distortion; by default, net.
+    """Estimate the premium for one claim's excess over a high retention, straight from claims.
 
-    It rests on Hill's and Weissman's estimates from the `k` largest claims. Without `k`, the one of
-    least asymptotic mean squared error is taken. If the retention is below the (k + 1)-th largest
-    claim, the claims between the two are priced as they are.
+    It rests on Hill's and Weissman's estimates from the `k` largest claims. If the retention is
+    below the (k + 1)-th largest claim, the claims between the two are priced as they are.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    retention : float
+        The amount above which the reinsurer pays, with no limit.
+    k : int or array, optional
+        How many of the largest claims to use. By default it is the number that gives the least
+        asymptotic mean squared error.
+    distortion : distortion or function, optional
+        One of `ts.distortions`, to load the premium for risk. By default the premium is net.
+
+    Returns
+    -------
+    Estimate
+        The premium for one claim. It also has the `k` that was used, and an asymptotic `interval`
+        at 99%.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(float(ts.evt.premium(claims, 1000, k=20)), 1)
+    12.0
     """
     top = Largest.of(data, least=2 * FEWEST_CHOSEN if k is None else 2)
     g = Net() if distortion is None else as_distortion(distortion)

@@ -34,7 +34,15 @@ _ARCHIMEDEAN = ClaytonCopula, GumbelCopula, FrankCopula
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CopulaFit:
-    """The `copula`; and for each pair of columns Kendall's `tau` (tau-b), with its `stderr`."""
+    """A fitted copula, as `fit_copula` returns it.
+
+    Attributes
+    ----------
+    copula : copula
+        The copula, ready for a `Portfolio`.
+    tau, stderr : matrix
+        The data's Kendall's tau (tau-b) for each pair of columns, and its standard error.
+    """
 
     copula: Copula
     tau: Array
@@ -42,11 +50,31 @@ class CopulaFit:
 
 
 def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> CopulaFit:
-    """Fit a copula to `data`, which has a column for each line, by matching Kendall's tau.
+    """Fit a copula to the losses of several lines, by matching Kendall's tau.
 
     Ties, such as years with no loss, are allowed for: the match is with the copula's own draws,
-    tied in the same way. Degrees of freedom match how often far ranks coincide. A Gaussian or t
-    copula keeps the names of the columns, by which a portfolio then matches its lines.
+    tied in the same way. A t copula's degrees of freedom match how often far ranks coincide.
+
+    Parameters
+    ----------
+    family : class
+        `GaussianCopula`, `StudentTCopula`, `ClaytonCopula`, `GumbelCopula` or `FrankCopula`.
+    data : matrix, DataFrame or dict
+        A column for each of 2 to 200 lines, with 20 rows or more. A Gaussian or t copula keeps the
+        names of the columns, by which a portfolio then matches its lines.
+    survival : bool
+        Whether to fit the family's survival copula, in which the two tails change places.
+
+    Returns
+    -------
+    CopulaFit
+        The `copula`, and the data's `tau` with its `stderr`.
+
+    Examples
+    --------
+    >>> data = ts.GumbelCopula(2).sample(500, seed=1, backend="cpu")
+    >>> round(float(ts.fit_copula(ts.GumbelCopula, data).copula.theta), 1)
+    1.9
     """
     if family not in (*_ARCHIMEDEAN, GaussianCopula, StudentTCopula):
         raise TypeError(f"family must be a copula's class that has parameters, got {brief(family)}")

@@ -49,16 +49,50 @@ class Posterior(NamedTuple):
     credibility: float
 
     def predictive(self, volume: float = 1.0) -> Count:
-        """The count in a year of this volume, with the rate's uncertainty in it."""
+        """The number of claims in a future year, allowing for the uncertainty of the rate.
+
+        Parameters
+        ----------
+        volume : float
+            That year's exposure.
+
+        Returns
+        -------
+        count
+            A negative binomial count.
+
+        Examples
+        --------
+        >>> posterior = ts.poisson_gamma_update(ts.Gamma(10, 1), [12, 15, 13])
+        >>> round(float(posterior.predictive(volume=2).mean()), 2)
+        25.0
+        """
         return NegativeBinomial(self.rate.mean(), self.rate.shape).scaled(volume)
 
 
 def yearly_counts(
     dates: Any, *, first: int | None = None, last: int | None = None
 ) -> tuple[Array, Array]:
-    """Every year from `first` to `last`, and how many of these dates or years fall in each.
+    """Count the claims in each calendar year, including the years with none.
 
-    By default the range is that of the dates, so give it if the first or last year had no claim.
+    Parameters
+    ----------
+    dates : array
+        The date or the year of each claim.
+    first, last : int, optional
+        The first and last years observed. By default they are those of the dates, so give them if
+        the first or last year had no claim.
+
+    Returns
+    -------
+    years, counts : array
+        Every year from `first` to `last`, and the number of claims in each.
+
+    Examples
+    --------
+    >>> years, counts = ts.yearly_counts([2020, 2020, 2022], last=2023)
+    >>> years.tolist(), counts.tolist()
+    ([2020, 2021, 2022, 2023], [2, 0, 1, 0])
     """
     given = as_array(dates)
     years = as_amounts("dates", given if (dated := years_of_dates(given)) is None else dated)
@@ -88,11 +122,32 @@ def _checked(counts: Any, volumes: Any, least: int) -> tuple[Array, Array]:
 def fit_counts(
     family: type[Count], counts: Any, volumes: Any = None, *, method: str = "mle"
 ) -> Fit:
-    """Fit `Poisson`, `NegativeBinomial` or `Binomial` to yearly counts, by "mle" or "moments".
+    """Fit a claim frequency distribution to yearly counts.
 
-    The distribution is for a volume of 1: use its `scaled(volume)` for next year's. A binomial's
-    volumes are its numbers of risks. Counts that vary less than a Poisson's give a negative
-    binomial on its boundary, which is the Poisson.
+    Counts that vary less than a Poisson's give a negative binomial on its boundary, which is the
+    Poisson.
+
+    Parameters
+    ----------
+    family : class
+        `Poisson`, `NegativeBinomial` or `Binomial`.
+    counts : array
+        The number of claims in each year, including the years with none.
+    volumes : array, optional
+        Each year's exposure, which by default is 1. A binomial needs them, and they are its numbers
+        of risks.
+    method : {"mle", "moments"}
+        Maximum likelihood, or the method of moments.
+
+    Returns
+    -------
+    Fit
+        Its `distribution` is for a volume of 1. Use that count's `scaled(volume)` for next year's.
+
+    Examples
+    --------
+    >>> ts.fit_counts(ts.Poisson, [12, 15, 23], volumes=[100, 150, 250]).params
+    {'rate': 0.1}
     """
     if family not in (Poisson, NegativeBinomial, Binomial):
         raise TypeError(
@@ -188,7 +243,28 @@ def _negative_binomial(
 
 
 def dispersion_test(counts: Any, volumes: Any = None) -> Test:
-    """The χ² test, on one less degree of freedom than years, of Poisson against wider counts."""
+    """Test whether yearly counts vary more than Poisson counts would (overdispersion).
+
+    This is the χ² test, with one degree of freedom fewer than there are years.
+
+    Parameters
+    ----------
+    counts : array
+        The number of claims in each year, including the years with none.
+    volumes : array, optional
+        Each year's exposure, such as its number of policies. By default each is 1.
+
+    Returns
+    -------
+    Test
+        The `statistic` and its `pvalue`. A small p-value speaks for a wider count, such as the
+        negative binomial.
+
+    Examples
+    --------
+    >>> round(ts.dispersion_test([12, 25, 9, 18, 30]).pvalue, 4)
+    0.0026
+    """
     n, v = _checked(counts, volumes, 2)
     expected, size = v * n.sum() / v.sum(), n.size
     # Haldane's exact variance of the statistic, given the total, over that of the χ² law.
@@ -204,7 +280,29 @@ def dispersion_test(counts: Any, volumes: Any = None) -> Test:
 
 
 def poisson_gamma_update(prior: Gamma, counts: Any, volumes: Any = None) -> Posterior:
-    """Update a gamma belief about the rate for each unit of volume, by Poisson counts."""
+    """Update a gamma prior for the claim rate with observed Poisson counts, by Bayes' rule.
+
+    Parameters
+    ----------
+    prior : Gamma
+        What is believed beforehand about the rate for each unit of volume.
+    counts : array
+        The number of claims in each year, including the years with none.
+    volumes : array, optional
+        Each year's exposure, such as its number of policies. By default each is 1.
+
+    Returns
+    -------
+    Posterior
+        Its `rate` is the updated gamma distribution, and its `credibility` is the weight that the
+        data have in the mean. Its `predictive(volume)` is a future year's count.
+
+    Examples
+    --------
+    >>> posterior = ts.poisson_gamma_update(ts.Gamma(10, 1), [12, 15, 13])
+    >>> round(float(posterior.rate.mean()), 2), posterior.credibility
+    (12.5, 0.75)
+    """
     if not isinstance(prior, Gamma):
         raise TypeError(f"prior must be a Gamma, got {brief(prior)}")
     prior.require_single("poisson_gamma_update")

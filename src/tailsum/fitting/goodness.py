@@ -23,6 +23,8 @@ _TIE_SAMPLES = 15
 
 
 class Goodness(NamedTuple):
+    """Four tests of fit, each with its `statistic` and its `pvalue`."""
+
     kolmogorov_smirnov: Test
     anderson_darling: Test
     cramer_von_mises: Test
@@ -40,13 +42,41 @@ def goodness_of_fit(
     resamples: int = 199,
     seed: int | None = None,
 ) -> Goodness:
-    """Four statistics, with p-values from samples drawn from the model itself.
+    """Test whether a severity could have given the claims, by four statistics.
 
-    Given a `Fit`, each sample is fitted afresh, since estimated parameters flatter a model. Given
-    a severity and `data`, nothing was estimated and nothing is. Samples have the rows' own
-    truncation points, and are censored and rounded as the rows were. A rounded claim is then
-    put anywhere in its cell, as one on an atom is. Ties that rounding does not explain give a
-    warning. The least p-value is 1/(resamples + 1).
+    The p-values come from samples drawn from the model itself. The samples have the rows' own
+    truncation points, and are censored and rounded as the rows were. A rounded claim is then put
+    anywhere in its cell, as one on an atom is. Ties that rounding does not explain give a warning.
+
+    Parameters
+    ----------
+    fit : Fit or severity
+        A `Fit` is tested on its own data, and each sample is fitted afresh, since estimated
+        parameters flatter a model. For a severity, nothing is estimated.
+    data : array, optional
+        The amount of each claim. This and the next two arguments go only with a severity.
+    truncation : float or array, optional
+        The amount below which claims were not recorded, such as a reporting threshold. Give one
+        number, or one for each row.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    resamples : int
+        How many samples to draw. The least possible p-value is 1/(resamples + 1).
+    seed : int, optional
+        The seed of the random numbers. Without one, a fresh seed is drawn.
+
+    Returns
+    -------
+    Goodness
+        The tests `kolmogorov_smirnov`, `anderson_darling`, `cramer_von_mises` and `chi_squared`,
+        each with a `statistic` and a `pvalue`, and the `seed` that repeats them.
+
+    Examples
+    --------
+    >>> claims = ts.Lognormal(7, 1).quantile(np.arange(0.5, 200) / 200)
+    >>> tests = ts.goodness_of_fit(ts.Exponential(1000), claims, resamples=19, seed=1)
+    >>> tests.anderson_darling.pvalue
+    0.05
     """
     resamples, seed = whole_number("resamples", resamples, 1, 10**6), seed_or_fresh(seed)
     law: Severity = fit.distribution if isinstance(fit, Fit) else Severity.adopt(fit)

@@ -40,18 +40,34 @@ class Interval(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Facade):
-    """A fitted distribution.
+    """A fitted distribution, as `fit`, `fit_counts` and `evt.fit_maxima` return it.
 
     Attributes
     ----------
-    distribution
-        The law of all claims, before any truncation. `observed` is that of the recorded ones.
-    params, stderr
-        By name. A fixed parameter has an error of 0; a fit on a boundary has NaN.
-    loglik, aic, bic, size
-        At these parameters, whatever the method. `size` is the sum of the weights.
-    converged, boundary, message
-        Whether the search settled, whether that was at an edge of the parameters, and in words.
+    name, method : str
+        What was fitted, and by which method.
+    distribution : severity or count
+        The distribution of all claims, before any truncation. `observed` is that of the recorded
+        ones.
+    params : dict
+        The parameters by name. Their standard errors are in `stderr`.
+    loglik : float
+        The log-likelihood at these parameters, whatever the method. `aic` and `bic` rest on it.
+    size : float
+        The number of observations, which is the sum of their weights.
+    converged : bool
+        Whether the search settled.
+    boundary : bool
+        Whether it ended at an edge of the parameters' range.
+    message : str
+        What went wrong, in words. It is empty for a sound fit.
+
+    Examples
+    --------
+    >>> claims = ts.Lognormal(7, 1).quantile(np.arange(0.5, 200) / 200)
+    >>> fit = ts.fit(ts.Lognormal, claims)
+    >>> round(fit.params["mu"], 2), round(fit.stderr["mu"], 2), fit.converged
+    (7.0, 0.07, True)
     """
 
     name: str
@@ -94,11 +110,13 @@ class Fit(Facade):
     @property
     @public
     def aic(self) -> float:
+        """Akaike's information criterion, 2k − 2 loglik for k estimates. Lower is better."""
         return 2 * len(self._estimated) - 2 * self.loglik
 
     @property
     @public
     def bic(self) -> float:
+        """The Bayesian information criterion, k log(size) − 2 loglik. Lower is better."""
         return math.log(self.size) * len(self._estimated) - 2 * self.loglik
 
     @property
@@ -119,7 +137,11 @@ class Fit(Facade):
     @functools.cached_property
     @public
     def stderr(self) -> Parameters:
-        """From the observed information for a likelihood; otherwise from 200 bootstrap samples."""
+        """The standard error of each parameter, by name.
+
+        For a fit by likelihood they come from the observed information, and otherwise from 200
+        bootstrap samples. A fixed parameter has 0, and a fit on a boundary has NaN.
+        """
         errors = self.warned()._stderr
         if errors is None:
             rng = np.random.default_rng(0)
@@ -129,9 +151,28 @@ class Fit(Facade):
 
     @public
     def interval(self, name: str, level: float = 0.95) -> Interval:
-        """A normal interval on a scale, such as the log, that keeps it within the domain.
+        """A confidence interval for one parameter, from its standard error.
 
-        With no standard error, as on a boundary, it is the whole domain, with a warning.
+        It is a normal interval on a scale, such as the log, that keeps it within the parameter's
+        domain. With no standard error, as on a boundary, it is the whole domain, with a warning.
+
+        Parameters
+        ----------
+        name : str
+            The parameter, as it is named in `params`.
+        level : float
+            The confidence level of the interval.
+
+        Returns
+        -------
+        Interval
+            The estimate as `value`, and the ends of its interval as `low` and `high`.
+
+        Examples
+        --------
+        >>> claims = ts.Lognormal(7, 1).quantile(np.arange(0.5, 200) / 200)
+        >>> np.round(ts.fit(ts.Lognormal, claims).interval("sigma"), 2).tolist()
+        [1.0, 0.9, 1.1]
         """
         domain = self._estimated[one_of("parameter", name, self._estimated)]
         value, stderr, level = self.params[name], self.stderr[name], open_level("level", level)
@@ -158,9 +199,29 @@ class Fit(Facade):
 
     @public
     def profile_interval(self, name: str, level: float = 0.95) -> Interval:
-        """The values that a likelihood ratio test does not reject. Better for few claims.
+        """A profile likelihood interval for one parameter, which is better for few claims.
 
-        On a side where the likelihood never falls far enough, the end is that of the domain.
+        It holds the values that a likelihood ratio test does not reject. On a side where the
+        likelihood never falls far enough, the end is that of the domain. It needs a severity that
+        was fitted by "mle".
+
+        Parameters
+        ----------
+        name : str
+            The parameter, as it is named in `params`.
+        level : float
+            The confidence level of the interval.
+
+        Returns
+        -------
+        Interval
+            The estimate as `value`, and the ends of its interval as `low` and `high`.
+
+        Examples
+        --------
+        >>> fit = ts.fit(ts.Exponential, [120, 450, 800, 2300, 95])
+        >>> np.round(fit.profile_interval("scale"), -1).tolist()
+        [750.0, 350.0, 2100.0]
         """
         domain = self._estimated[one_of("parameter", name, self._estimated)]
         if self._refit is None or self._seen is None or self.method != "mle":

@@ -58,10 +58,16 @@ FAMILIES = (
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Ranking:
-    """`fits` in order, best first, and why each of the `skipped` families could not be fitted.
+    """Fits of several families, as `rank_fits` returns them. Printed, it is a table.
 
-    Printed, it is a table. `statistics` has each fit's Kolmogorov-Smirnov, Anderson-Darling and
-    Cramér-von Mises statistics.
+    Attributes
+    ----------
+    fits : list of Fit
+        The fits, best first. Indexing the ranking, or looping over it, gives these too.
+    skipped : dict
+        For each family that could not be fitted, the reason.
+    statistics : list of tuple
+        Each fit's Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises statistics.
     """
 
     fits: list[Fit]
@@ -102,9 +108,36 @@ def rank_fits(
     families: Sequence[type[Severity] | list[type[Severity]]] = FAMILIES,
     by: str = "aic",
 ) -> Ranking:
-    """Fit each family by maximum likelihood, and rank them by "aic" or "bic".
+    """Fit several severity families by maximum likelihood, and rank them.
 
     Heaps, zeros and coarse rounding give a warning, and so does a best fit on a boundary.
+
+    Parameters
+    ----------
+    data : array
+        The amount of each claim.
+    truncation : float or array, optional
+        The amount below which claims were not recorded, such as a reporting threshold. Give one
+        number, or one for each row.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    weights : array, optional
+        How many claims each row stands for.
+    families : list, optional
+        The classes to try, by default 13 common ones. A list within the list is a mixture.
+    by : {"aic", "bic"}
+        The information criterion by which to rank.
+
+    Returns
+    -------
+    Ranking
+        The fits in order. Its `best` is the first sound one, and it prints as a table.
+
+    Examples
+    --------
+    >>> claims = ts.Lognormal(7, 1).quantile(np.arange(0.5, 200) / 200)
+    >>> ts.rank_fits(claims, families=[ts.Gamma, ts.Lognormal]).best.name
+    'Lognormal'
     """
     one_of("by", by, ("aic", "bic"))
     seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
@@ -134,9 +167,31 @@ def rank_fits(
 
 
 def fitted_model(counts: Fit, severity: Fit, *, volume: float = 1.0) -> Compound:
-    """The yearly total of the claims that were recorded.
+    """Join a frequency fit and a severity fit into a model of the yearly total.
 
-    The counts are of those claims, so a truncated fit gives its `observed` law, not that of all.
+    The total is that of the claims that were recorded. The counts are of those claims, so a
+    truncated fit gives its `observed` distribution, and not that of all claims.
+
+    Parameters
+    ----------
+    counts : Fit
+        The fit of the number of claims, from `fit_counts`.
+    severity : Fit
+        The fit of their amounts, from `fit` or `evt.fit_tail`.
+    volume : float
+        The exposure of the year to be modeled.
+
+    Returns
+    -------
+    Compound
+        The model of that year's total.
+
+    Examples
+    --------
+    >>> counts = ts.fit_counts(ts.Poisson, [4, 6, 5])
+    >>> severity = ts.fit(ts.Exponential, [120, 450, 800, 2300, 95])
+    >>> round(float(ts.fitted_model(counts, severity).mean()))
+    3765
     """
     for name, fit, kind in (("counts", counts, Count), ("severity", severity, Severity)):
         if not isinstance(fit, Fit) or not isinstance(fit.distribution, kind):
@@ -160,9 +215,38 @@ def bootstrap_quantile(
     resamples: int = 200,
     seed: int | None = None,
 ) -> Interval:
-    """The year's quantile, with a percentile interval from the uncertainty of both fits.
+    """The year's quantile (VaR), with an interval for the uncertainty of the parameters.
 
-    Claims are resampled, and counts drawn from their fit. Each quantile is within 1e-3.
+    This is a percentile bootstrap of both fits: the claims are resampled, and the counts are drawn
+    from their fit. Each sample's quantile is found to a relative error of 1e-3.
+
+    Parameters
+    ----------
+    counts, severity : Fit
+        The fits of the number of claims and of their amounts, as for `fitted_model`.
+    p : float
+        The level of the quantile. The 1-in-200 year is 0.995.
+    volume : float
+        The exposure of the year to be modeled.
+    level : float
+        The confidence level of the interval.
+    resamples : int
+        How many bootstrap samples to draw. A 95% interval needs at least 39.
+    seed : int, optional
+        The seed of the random numbers. Without one, a fresh seed is drawn.
+
+    Returns
+    -------
+    Interval
+        The estimate as `value`, and the ends of its interval as `low` and `high`.
+
+    Examples
+    --------
+    >>> counts = ts.fit_counts(ts.Poisson, [4, 6, 5])
+    >>> severity = ts.fit(ts.Exponential, [120, 450, 800, 2300, 95])
+    >>> found = ts.bootstrap_quantile(counts, severity, 0.995, level=0.8, resamples=19, seed=1)
+    >>> round(found.value, -1), found.low < found.value < found.high
+    (11890.0, True)
     """
     p, miss = open_level("p", p), (1 - open_level("level", level)) / 2
     resamples = whole_number("resamples", resamples, math.ceil(1 / miss) - 1, 10**6)

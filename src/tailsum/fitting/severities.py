@@ -46,29 +46,48 @@ def fit(
     tail: type[Severity] | None = None,
     threshold: float | None = None,
 ) -> Fit:
-    """Fit a severity to claims. One that does not converge, or ends on a boundary, warns.
+    """Fit a severity distribution to claims, which may be truncated or censored.
 
-    So do heaps of claims at one amount, and rounding that matters. A fit that collapses onto one
-    amount is refused. Arguments that are pandas columns are matched by their labels.
+    A fit that does not converge, or ends on a boundary, gives a `FitWarning`. So do heaps of claims
+    at one amount, and rounding that matters. A fit that collapses onto one amount is refused.
+    Arguments that are pandas columns are matched by their labels.
 
     Parameters
     ----------
-    family
+    family : class or list of classes
         A class such as `Lognormal`, or a list of them for a mixture.
-    truncation
-        The amount below which claims were not recorded: one number, or one for each row.
-    censored
-        True for each row whose claim is only known to exceed its amount.
-    weights
+    data : array
+        The amount of each claim.
+    truncation : float or array, optional
+        The amount below which claims were not recorded, such as a reporting threshold. Give one
+        number, or one for each row.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    weights : array, optional
         How many claims each row stands for.
-    method
-        "mle", "moments", "distance" (Cramér-von Mises), or for a Pareto "unbiased".
-    fixed
-        Parameters to hold at given values.
-    zero_inflated
-        Add an atom at zero.
-    tail, threshold
-        Splice `family` below the threshold to `tail` above it.
+    method : {"mle", "moments", "distance", "unbiased"}
+        Maximum likelihood, the method of moments, the least Cramér-von Mises distance or, for a
+        Pareto only, the unbiased estimate of alpha.
+    fixed : dict, optional
+        Parameters to hold at given values, by name.
+    zero_inflated : bool
+        Whether to add an atom at zero, for claims that closed with no payment.
+    tail : class, optional
+        A second family for the claims above `threshold`, spliced to `family` below it.
+    threshold : float, optional
+        The amount at which `tail` takes over.
+
+    Returns
+    -------
+    Fit
+        The fitted `distribution`, with its `params`, their `stderr` and the log-likelihood.
+
+    Examples
+    --------
+    >>> claims = ts.Lognormal(7, 1).quantile(np.arange(0.5, 200) / 200)
+    >>> fit = ts.fit(ts.Lognormal, claims[claims > 500], truncation=500)
+    >>> round(fit.params["mu"], 1), round(fit.params["sigma"], 1)
+    (7.0, 1.0)
     """
     if inspect.isclass(family) and issubclass(family, Count):
         raise TypeError(f"{family.__name__} is a count; use ts.fit_counts")
@@ -328,7 +347,32 @@ def log_likelihood(
     *,
     weights: Any = None,
 ) -> Array:
-    """What `fit` maximizes. The severity's parameters may be arrays, or traced by JAX."""
+    """The log-likelihood of claims under a severity, which is what `fit` maximizes.
+
+    Parameters
+    ----------
+    severity : severity
+        The distribution of one claim. Its parameters may be arrays, or be traced by JAX.
+    data : array
+        The amount of each claim.
+    truncation : float or array, optional
+        The amount below which claims were not recorded, such as a reporting threshold. Give one
+        number, or one for each row.
+    censored : array of bool, optional
+        True for each claim that is only known to exceed its amount, as at a policy limit.
+    weights : array, optional
+        How many claims each row stands for.
+
+    Returns
+    -------
+    float or array
+        The log-likelihood, for each set of parameters.
+
+    Examples
+    --------
+    >>> round(float(ts.log_likelihood(ts.Exponential(1), [1, 2, 3])), 6)
+    -6.0
+    """
     if not isinstance(severity, Severity):
         raise TypeError(f"severity must be a severity, got {brief(severity)}")
     return severity.answer(Observations.of(data, truncation, censored, weights).traced_loglik)

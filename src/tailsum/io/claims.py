@@ -79,22 +79,47 @@ def read_claims(
     keep_zeros: bool = False,
     skip_invalid: bool = False,
 ) -> Claims:
-    """Read claims from a CSV, TSV, xlsx or Parquet file of up to 2 GiB.
+    r"""Read claims from a CSV, TSV, Excel (xlsx) or Parquet file of up to 2 GiB.
 
-    Rows that are left out, and guesses that were made, each give a `ClaimsWarning`.
+    Blank amounts, zeros and rows of totals are left out. Rows that are left out, and guesses that
+    were made, each give a `ClaimsWarning`. Where a file leaves its format open, an error names the
+    argument that settles it.
 
     Parameters
     ----------
-    column, date_column
-        The amounts and the dates or years, where the file has more than one that could be.
-        `date_column=False` reads no dates.
-    others
-        More columns of numbers, such as weights or a flag for censoring.
-    decimal, delimiter, encoding, date_format, sheet
-        These settle what a file leaves open. An error names the one that is needed.
-    keep_zeros, skip_invalid
-        Blank amounts, zeros and totals are left out. A negative amount, or one that is no
-        number, is an error unless `skip_invalid` leaves it out too.
+    path : str or path
+        The file.
+    column : str, optional
+        The column of amounts, where the file has more than one that could be.
+    date_column : str or bool
+        Likewise, the column of dates or years. False reads no dates.
+    others : list of str
+        More columns of numbers to read, such as weights or a flag for censoring.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    delimiter, encoding : str, optional
+        The character between the columns of a text file, and the file's encoding.
+    date_format : str, optional
+        How the dates are written, such as "%d/%m/%Y".
+    sheet : str, optional
+        The name of the sheet in a workbook.
+    keep_zeros : bool
+        Whether to keep claims of zero.
+    skip_invalid : bool
+        Whether to leave out an amount that is negative or not a number. Otherwise it is an error.
+
+    Returns
+    -------
+    Claims
+        The `amounts` and their `years`. Functions that take amounts take this too.
+
+    Examples
+    --------
+    >>> with open("claims.csv", "w") as file:
+    ...     print("year,amount", "2023,1200", "2024,560", sep="\n", file=file)
+    >>> claims = ts.read_claims("claims.csv")
+    >>> claims.amounts.tolist(), claims.years.tolist()
+    ([1200.0, 560.0], [2023, 2024])
     """
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))

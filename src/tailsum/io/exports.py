@@ -29,10 +29,25 @@ Table = tuple[list[str], Iterator[list[Array]]]
 
 
 def export(source: Years | ReinsuredYears | Grid, path: str | os.PathLike[str]) -> None:
-    """Write years, a grid or a quantile table to a .csv or .parquet file, in bounded memory.
+    """Write a result as a table for other programs, in bounded memory.
 
-    Years have a column for each line or side. In CSV, a name that a spreadsheet would take for a
-    formula gets an apostrophe in front.
+    In CSV, a name that a spreadsheet would take for a formula gets an apostrophe in front.
+
+    Parameters
+    ----------
+    source : simulated years, Grid or quantile table
+        Years get a row each, with a column for each line or side of a treaty. A grid or a quantile
+        table gets the columns "level", "survival" and "quantile".
+    path : str or path
+        The file to write, which must end in .csv or .parquet.
+
+    Examples
+    --------
+    >>> grid = ts.fft(ts.Compound(ts.Poisson(2), ts.Gamma(2, 500)), rtol=1e-3)
+    >>> ts.export(grid, "grid.csv")
+    >>> with open("grid.csv") as file:
+    ...     print(file.readline().strip())
+    "level","survival","quantile"
     """
     write = writer_for(Path(path))
     if isinstance(source, Grid):

@@ -53,7 +53,15 @@ class Distortion(Facade):
 
 @dataclasses.dataclass(frozen=True)
 class Net(Distortion):
-    """g(s) = s: the expected loss."""
+    """No loading: g(s) = s, so the premium is the expected loss.
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.Net()(0.01)), 4)
+    0.01
+    """
 
     def distort(self, s: Array) -> Array:
         return s
@@ -61,7 +69,20 @@ class Net(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class ProportionalHazard(Distortion):
-    """g(s) = s^(1/alpha)."""
+    """The proportional hazard transform, g(s) = s^(1/alpha).
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The aversion to risk, 1 or more. At 1 the premium is the expected loss.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.ProportionalHazard(2)(0.01)), 4)
+    0.1
+    """
 
     alpha: float = parameter(_FROM_ONE)
 
@@ -75,7 +96,21 @@ class ProportionalHazard(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class DualPower(Distortion):
-    """g(s) = 1 − (1 − s)^alpha."""
+    """The dual power transform, g(s) = 1 − (1 − s)^alpha.
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The aversion to risk, 1 or more. For a whole number, the premium is the expected largest of
+        that many independent losses.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.DualPower(2)(0.01)), 4)
+    0.0199
+    """
 
     alpha: float = parameter(_FROM_ONE)
 
@@ -85,7 +120,20 @@ class DualPower(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class Gini(Distortion):
-    """g(s) = (1 + alpha) s − alpha s²."""
+    """Gini's principle, g(s) = (1 + alpha) s − alpha s².
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The weight of the loading, from 0 to 1. At 0 the premium is the expected loss.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.Gini(0.4)(0.01)), 4)
+    0.014
+    """
 
     alpha: float = parameter(PROBABILITY)
 
@@ -95,7 +143,20 @@ class Gini(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class SquareRoot(Distortion):
-    """g(s) = (√(1 + alpha s) − 1)/(√(1 + alpha) − 1)."""
+    """The square root distortion, g(s) = (√(1 + alpha s) − 1)/(√(1 + alpha) − 1).
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The aversion to risk, above 0. Near 0 the premium is close to the expected loss.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.SquareRoot(3)(0.01)), 4)
+    0.0149
+    """
 
     alpha: float = parameter(POSITIVE)
 
@@ -105,7 +166,20 @@ class SquareRoot(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class Exponential(Distortion):
-    """g(s) = (1 − exp(−alpha s))/(1 − exp(−alpha))."""
+    """The exponential distortion, g(s) = (1 − exp(−alpha s))/(1 − exp(−alpha)).
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The aversion to risk, above 0. Near 0 the premium is close to the expected loss.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.Exponential(3)(0.01)), 4)
+    0.0311
+    """
 
     alpha: float = parameter(POSITIVE)
 
@@ -115,7 +189,20 @@ class Exponential(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class Logarithmic(Distortion):
-    """g(s) = log(1 + alpha s)/log(1 + alpha)."""
+    """The logarithmic distortion, g(s) = log(1 + alpha s)/log(1 + alpha).
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    alpha : float
+        The aversion to risk, above 0. Near 0 the premium is close to the expected loss.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.Logarithmic(3)(0.01)), 4)
+    0.0213
+    """
 
     alpha: float = parameter(POSITIVE)
 
@@ -125,7 +212,21 @@ class Logarithmic(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class Wang(Distortion):
-    """g(s) = Φ(Φ⁻¹(s) + shift)."""
+    """The Wang transform, g(s) = Φ(Φ⁻¹(s) + shift), where Φ is the standard normal cdf.
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    shift : float
+        The market price of risk, zero or more. A normal loss is loaded by this many standard
+        deviations.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.Wang(0.5)(0.01)), 4)
+    0.0339
+    """
 
     shift: float = parameter(NONNEGATIVE)
 
@@ -135,7 +236,20 @@ class Wang(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class TVaR(Distortion):
-    """g(s) = min(s/(1 − p), 1)."""
+    """The distortion whose premium is the TVaR (expected shortfall), g(s) = min(s/(1 − p), 1).
+
+    Called with the chance s that a loss is exceeded, it gives the chance g(s) that is charged for.
+
+    Parameters
+    ----------
+    p : float
+        The level of the TVaR, from 0 to below 1.
+
+    Examples
+    --------
+    >>> round(float(ts.distortions.TVaR(0.9)(0.01)), 4)
+    0.1
+    """
 
     p: float = parameter(Domain("zero or more, and below 1", 0, 1 - 2.0**-53))
 

@@ -15,14 +15,25 @@ from tailsum_backends import Array, backend_of, is_traced, pytrees
 class Estimate:
     """A figure, or an array of them, with its error.
 
+    `float(estimate)` and `np.asarray(estimate)` give the value alone.
+
     Attributes
     ----------
-    value, error
-        The truth lies within `value ± error`, at least 99 times in 100.
-    method
-        "fft", "simulation", "conditional simulation", "grid" or "exact".
-    backend
+    value, error : float or array
+        The figure and its absolute error. The truth lies within `value ± error`, at least 99 times
+        in 100.
+    method : str
+        How it was found: "fft", "simulation", "conditional simulation", "grid" or "exact", or the
+        name of an estimator in `ts.evt`.
+    backend : str
         The name of the backend that did the work.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
+    >>> var = ts.quantile(model, 0.999)
+    >>> round(float(var)), bool(var.error < 0.01), var.method
+    (5853, True, 'fft')
     """
 
     value: Array

@@ -21,10 +21,31 @@ from tailsum_backends.roots import TINY, positive_root
 
 
 def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
-    """The claim that is exceeded once in 1/(1 − p) years (Böcker and Klüppelberg).
+    """Approximate a high quantile (VaR) of a heavy-tailed total by one large claim.
 
-    If `corrected`, Degen's term for the year's other claims is added. It has one form for a finite
-    mean, one for an infinite mean, and one for an extreme value index of exactly 1.
+    This is the single-loss approximation of Böcker and Klüppelberg: the claim that is exceeded once
+    in 1/(1 − p) years.
+
+    Parameters
+    ----------
+    model : Compound or CompoundSum
+        The model of the yearly total.
+    p : float or array
+        The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
+    corrected : bool
+        Whether to add Degen's term for the year's other claims. It has one form for a finite mean,
+        one for an infinite mean, and one for an extreme value index of exactly 1.
+
+    Returns
+    -------
+    float or array
+        The approximate quantile at each level.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
+    >>> round(float(ts.approx.single_loss(model, 0.999)))
+    5802
     """
 
     def compute(bound: Model, s: Array) -> Array:
@@ -38,10 +59,33 @@ def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
 
 
 def multiplier(model: Model, p: Any, *, anchor: float = 0.99, corrected: bool = True) -> Array:
-    """A claim's quantile at the level `anchor`, carried out to the single-loss level by a power.
+    """Approximate a high quantile (VaR) by scaling up a lower quantile of one claim.
 
-    The power is the extreme value index; where that is 0, it is the slope of the log quantile
+    The claim's quantile at `anchor` is carried out to the single-loss level by a power, which is
+    the extreme value index. Where that index is 0, the power is the slope of the log quantile
     against the log return period, at the anchor (Raubenheimer, de Jongh and Lombard).
+
+    Parameters
+    ----------
+    model : Compound or CompoundSum
+        The model of the yearly total.
+    p : float or array
+        The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
+    anchor : float
+        The level of the claim's quantile from which to extrapolate.
+    corrected : bool
+        Whether to add Degen's term for the year's other claims, as in `single_loss`.
+
+    Returns
+    -------
+    float or array
+        The approximate quantile at each level.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Lomax(2, 100))
+    >>> round(float(ts.approx.multiplier(model, 0.999)))
+    38460
     """
 
     def compute(bound: Model, s: Array) -> Array:
@@ -66,11 +110,35 @@ def multiplier_from_claims(
     index: float | None = None,
     corrected: bool = True,
 ) -> Array:
-    """The multiplier method with no fitted severity.
+    """Approximate a high quantile (VaR) by the multiplier method, with no fitted severity.
 
-    The quantile at `anchor`, and the mean in the correction, are the sample's. Without an `index`,
-    Hill's estimator on the claims above that quantile gives it. `frequency` is a count, or the
-    rate of a Poisson.
+    The quantile at `anchor`, and the mean in the correction, are those of the sample.
+
+    Parameters
+    ----------
+    claims : array
+        The amount of each observed claim.
+    frequency : count or float
+        The yearly number of claims, or the rate of a Poisson count.
+    p : float or array
+        The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
+    anchor : float
+        The level of the sample's quantile from which to extrapolate.
+    index : float, optional
+        The extreme value index. By default it is Hill's estimate from the claims above the anchor.
+    corrected : bool
+        Whether to add Degen's term for the year's other claims, as in `single_loss`.
+
+    Returns
+    -------
+    float or array
+        The approximate quantile at each level.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(2, 100).quantile(np.arange(0.5, 500) / 500)
+    >>> round(float(ts.approx.multiplier_from_claims(claims, 100, 0.999, anchor=0.955)))
+    62604
     """
 
     def compute(bound: Model, s: Array) -> Array:
@@ -95,10 +163,30 @@ def multiplier_from_claims(
 
 
 def perturbative(model: Model, p: Any, *, order: int = 2) -> Array:
-    """The series of Hernández, Tejero, Suárez and Carrillo-Menéndez, to order 0, 1 or 2.
+    """Approximate a high quantile (VaR) by a series around the year's largest claim.
 
-    Order 0 is the quantile of the year's largest claim. Order 1 adds the mean of the others, and
-    order 2 the effect of their variance.
+    The series is that of Hernández, Tejero, Suárez and Carrillo-Menéndez.
+
+    Parameters
+    ----------
+    model : Compound or CompoundSum
+        The model of the yearly total.
+    p : float or array
+        The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
+    order : {0, 1, 2}
+        Order 0 is the quantile of the year's largest claim. Order 1 adds the mean of the other
+        claims, and order 2 adds the effect of their variance.
+
+    Returns
+    -------
+    float or array
+        The approximate quantile at each level.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
+    >>> round(float(ts.approx.perturbative(model, 0.999)))
+    5842
     """
     order = whole_number("order", order, 0, 2)
 

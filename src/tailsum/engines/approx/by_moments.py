@@ -43,12 +43,46 @@ def _require_positive(value: Array, rule: str) -> None:
 
 
 def normal(model: Moments) -> Normal:
-    """The normal distribution with the total's mean and variance."""
+    """The normal distribution with the total's mean and variance.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+
+    Returns
+    -------
+    Normal
+        The approximation, which tends to understate the VaR of a total that is skewed to the right.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.normal(model).quantile(0.995)))
+    131547
+    """
     return Normal(*_moments(model, 2, "normal"))
 
 
 def lognormal(model: Moments) -> Lognormal:
-    """The lognormal distribution with the total's mean and variance."""
+    """The lognormal distribution with the total's mean and variance.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+
+    Returns
+    -------
+    Lognormal
+        The approximation. It exists only if the mean is positive.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.lognormal(model).quantile(0.995)))
+    135914
+    """
     mean, deviation = _moments(model, 2, "lognormal")
     _require_positive(mean, "lognormal needs a positive mean")
     xp = backend_of([mean]).xp
@@ -57,7 +91,24 @@ def lognormal(model: Moments) -> Lognormal:
 
 
 def translated_gamma(model: Moments) -> Shifted:
-    """The shifted gamma distribution with the total's mean, variance and skewness."""
+    """The shifted gamma distribution with the total's mean, variance and skewness.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+
+    Returns
+    -------
+    Shifted
+        A gamma distribution plus a constant. It exists only if the skewness is positive.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.translated_gamma(model).quantile(0.995)))
+    133422
+    """
     mean, deviation, skewness = _moments(model, 3, "translated_gamma")
     _require_positive(skewness, "translated_gamma needs a positive skewness")
     return Shifted(
@@ -66,7 +117,24 @@ def translated_gamma(model: Moments) -> Shifted:
 
 
 def translated_lognormal(model: Moments) -> Shifted:
-    """The shifted lognormal distribution with the total's mean, variance and skewness."""
+    """The shifted lognormal distribution with the total's mean, variance and skewness.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+
+    Returns
+    -------
+    Shifted
+        A lognormal distribution plus a constant. It exists only if the skewness is positive.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.translated_lognormal(model).quantile(0.995)))
+    133455
+    """
     mean, deviation, skewness = _moments(model, 3, "translated_lognormal")
     _require_positive(skewness, "translated_lognormal needs a positive skewness")
     xp = backend_of([mean]).xp
@@ -76,7 +144,25 @@ def translated_lognormal(model: Moments) -> Shifted:
 
 
 def normal_power(model: Moments) -> NormalPower:
-    """The distribution whose quantile is mean + sd × (z + skewness × (z² − 1)/6)."""
+    """The normal power approximation, which corrects the normal's quantiles for skewness.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+
+    Returns
+    -------
+    distribution
+        Its quantile is mean + sd × (z + skewness × (z² − 1)/6), where z is the standard normal
+        quantile. The skewness must be zero or more.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.normal_power(model).quantile(0.995)))
+    133426
+    """
     mean, deviation, skewness = _moments(model, 3, "normal_power")
     rule = "normal_power needs a skewness of zero or more"
     require(backend_of([skewness]), skewness >= 0, skewness, rule)
@@ -84,7 +170,26 @@ def normal_power(model: Moments) -> NormalPower:
 
 
 def edgeworth(model: Moments, *, order: int = 1) -> Edgeworth:
-    """Edgeworth's series: order 1 corrects the normal for skewness, and 2 for kurtosis too."""
+    """Edgeworth's series, which corrects the normal's cdf by the total's higher moments.
+
+    Parameters
+    ----------
+    model : model or distribution
+        The yearly total. The moments that are matched must be finite.
+    order : {1, 2}
+        Order 1 corrects for skewness, and order 2 for kurtosis too.
+
+    Returns
+    -------
+    distribution
+        The series. Its cdf can fall in places, which its method `not_monotone` lists.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(100), ts.Gamma(2, 500))
+    >>> round(float(ts.approx.edgeworth(model, order=2).quantile(0.995)))
+    133413
+    """
     order = whole_number("order", order, 1, 2)
     return Edgeworth(*_moments(model, 2 + order, "edgeworth"))
 
@@ -166,7 +271,19 @@ class Edgeworth(_Standardized):
 
     @public
     def not_monotone(self) -> list[tuple[float, float]]:
-        """The ranges of amounts over which the cdf falls."""
+        """The ranges of amounts over which the cdf falls.
+
+        Returns
+        -------
+        list of (float, float)
+            The start and the end of each range. An end may be infinite.
+
+        Examples
+        --------
+        >>> series = ts.approx.edgeworth(ts.Compound(ts.Poisson(10), ts.Gamma(2, 1)))
+        >>> np.round(series.not_monotone(), 1).tolist()
+        [[-inf, -0.9]]
+        """
         plain = self.on(host)
         density = np.polynomial.HermiteE([1, 0, 0, *plain._coefficients()]).trim()
         roots = density.roots()

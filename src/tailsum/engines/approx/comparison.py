@@ -65,9 +65,34 @@ class Comparison:
 def compare(
     model: Model, p: Any, *, seed: int | None = None, backend: str | Backend | None = None
 ) -> Comparison:
-    """The quantiles at `p` by every method that applies, with their errors and times.
+    """Find quantiles (VaR) by every method that applies, with each one's error and time.
 
-    Panjer's recursion gets 8,192 points, and the simulation a million years or 2e8 claims.
+    The errors are relative to the FFT's answer. Panjer's recursion gets 8,192 points, and the
+    simulation gets a million years or 2e8 claims, whichever is less.
+
+    Parameters
+    ----------
+    model : Compound or CompoundSum
+        The model of the yearly total.
+    p : float or array
+        The levels of the quantiles.
+    seed : int, optional
+        The seed of the random numbers. Without one, a fresh seed is drawn.
+    backend : str or Backend, optional
+        Where the work is done; see `get_backend`.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table. Its `methods` maps each method's name to its `value`, `relative_error`
+        and `seconds`. Where a method does not apply, those are None and its `note` says why.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(2), ts.Gamma(2, 500))
+    >>> table = ts.approx.compare(model, 0.995, seed=1)
+    >>> round(float(table.methods["normal"].relative_error), 2)
+    -0.21
     """
     check_model(model, "compare")
     levels, chosen = as_levels(host, "p", p), choose_backend(backend, model)

@@ -45,7 +45,22 @@ def _softplus(xp: Any, x: Array) -> Array:
 
 
 class ClaytonCopula(_Archimedean):
-    """Low levels coincide. For large losses that do, use its `survival()`."""
+    """Clayton's copula, in which low levels coincide (lower tail dependence).
+
+    For large losses that coincide, use its `survival()`.
+
+    Parameters
+    ----------
+    theta : float
+        The strength of the dependence, above 0. Kendall's tau is theta/(theta + 2).
+    dim : int
+        The number of lines.
+
+    Examples
+    --------
+    >>> float(ts.ClaytonCopula(2).kendall_tau())
+    0.5
+    """
 
     name_in_files: ClassVar[str] = "clayton"
     theta: Array = parameter(POSITIVE)
@@ -66,7 +81,21 @@ class ClaytonCopula(_Archimedean):
 
 
 class GumbelCopula(_Archimedean):
-    """High levels coincide. At `theta` = 1 the lines are independent."""
+    """Gumbel's copula, in which large losses coincide (upper tail dependence).
+
+    Parameters
+    ----------
+    theta : float
+        The strength of the dependence, 1 or more. At 1 the lines are independent. Kendall's tau is
+        1 − 1/theta.
+    dim : int
+        The number of lines.
+
+    Examples
+    --------
+    >>> float(ts.GumbelCopula(4, dim=3).kendall_tau())
+    0.75
+    """
 
     name_in_files: ClassVar[str] = "gumbel"
     theta: Array = parameter(Domain("1 or more, and finite", 1))
@@ -91,7 +120,20 @@ class GumbelCopula(_Archimedean):
 
 
 class FrankCopula(_Archimedean):
-    """Dependence in the body and none in the tails. For two lines, `theta` may be negative."""
+    """Frank's copula, which has dependence in the body and none in the tails.
+
+    Parameters
+    ----------
+    theta : float
+        The strength of the dependence, which is none at 0. For two lines it may be negative.
+    dim : int
+        The number of lines.
+
+    Examples
+    --------
+    >>> round(float(ts.FrankCopula(5).kendall_tau()), 3)
+    0.457
+    """
 
     name_in_files: ClassVar[str] = "frank"
 

@@ -18,23 +18,69 @@ MOST_LINES = 10_000
 
 
 class Copula(Value, ABC):
-    """Its private methods run on a copy that is bound to the host, and work in keys."""
+    """How the good and bad years of several lines coincide, whatever their amounts.
+
+    Its private methods run on a copy that is bound to the host, and work in keys.
+    """
 
     @abstractmethod
     @public
     def kendall_tau(self) -> Array:
-        """Kendall's rank correlation: one number for any pair of lines, or a matrix."""
+        """Kendall's rank correlation between the lines.
+
+        Returns
+        -------
+        float or matrix
+            One number that holds for any pair of lines or, for a Gaussian or t copula, a matrix.
+
+        Examples
+        --------
+        >>> float(ts.GumbelCopula(2).kendall_tau())
+        0.5
+        """
 
     @public
     def survival(self) -> Copula:
-        """The copula of 1 − u, in which the two tails change places."""
+        """The survival copula, that of 1 − u, in which the two tails change places.
+
+        Returns
+        -------
+        copula
+            A copula with the same Kendall's tau.
+
+        Examples
+        --------
+        >>> float(ts.ClaytonCopula(2).survival().kendall_tau())
+        0.5
+        """
         return SurvivalCopula(self)
 
     @public
     def sample(
         self, size: int, *, seed: int | None = None, backend: str | Backend | None = None
     ) -> Array:
-        """Uniforms, a row for each year: those that a portfolio draws from the same seed."""
+        """Draw dependent uniforms: the same that a portfolio draws from this seed.
+
+        Parameters
+        ----------
+        size : int
+            The number of years.
+        seed : int, optional
+            The seed of the random numbers. Without one, a fresh seed is drawn.
+        backend : str or Backend, optional
+            Where the work is done; see `get_backend`.
+
+        Returns
+        -------
+        array
+            A row for each year and a column for each line. A copula that suits any number of lines
+            gives two columns.
+
+        Examples
+        --------
+        >>> ts.GumbelCopula(2, dim=3).sample(1000, seed=1).shape
+        (1000, 3)
+        """
         size, key = whole_number("size", size, 1, 2**53), seed_or_fresh(seed)
         chosen, lines, plain = get_backend(backend), self.dimension or 2, self.on(host)
         check_memory(chosen, 16 * size * lines, f"size={size:,}", "draw fewer")
@@ -81,7 +127,18 @@ def tile_rows(variates: Variates, lines: int) -> int:
 
 
 class IndependentCopula(Copula):
-    """No dependence. Without `dim` it suits any number of lines."""
+    """The copula of lines that have no dependence.
+
+    Parameters
+    ----------
+    dim : int, optional
+        The number of lines. Without it, the copula suits any number.
+
+    Examples
+    --------
+    >>> ts.IndependentCopula().kendall_tau()
+    0.0
+    """
 
     name_in_files: ClassVar[str] = "independent"
     dim: int | None = static(default=None)
@@ -95,7 +152,19 @@ class IndependentCopula(Copula):
 
 
 class ComonotoneCopula(Copula):
-    """Every line is at the same level. Without `dim` it suits any number of lines."""
+    """The copula of full dependence: every line is at the same level, so their VaRs add up.
+
+    Parameters
+    ----------
+    dim : int, optional
+        The number of lines. Without it, the copula suits any number.
+
+    Examples
+    --------
+    >>> first, second = ts.ComonotoneCopula().sample(5, seed=1).T
+    >>> bool(np.all(first == second))
+    True
+    """
 
     name_in_files: ClassVar[str] = "comonotone"
     dim: int | None = static(default=None)

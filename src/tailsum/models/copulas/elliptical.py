@@ -79,9 +79,21 @@ class _Elliptical(Copula):
 
 
 class GaussianCopula(_Elliptical):
-    """With this `correlation` matrix, or this one number between two lines.
+    """The copula of correlated normal variables, which has no tail dependence.
 
-    A portfolio matches the rows to its lines by `names`, or by a pandas DataFrame's labels.
+    Parameters
+    ----------
+    correlation : float or matrix
+        The correlation matrix, or one number for the correlation between two lines.
+    names : list of str, optional
+        The line that each row stands for. A portfolio matches the rows to its lines by these names,
+        or by the labels of a pandas DataFrame, and otherwise by their order.
+
+    Examples
+    --------
+    >>> copula = ts.GaussianCopula(0.5, names=["motor", "property"])
+    >>> round(float(copula.kendall_tau()[0, 1]), 3)
+    0.333
     """
 
     name_in_files: ClassVar[str] = "gaussian"
@@ -92,7 +104,23 @@ class GaussianCopula(_Elliptical):
 
 
 class StudentTCopula(_Elliptical):
-    """Like the Gaussian, but the fewer its degrees of freedom `df`, the more extremes coincide."""
+    """Student's t copula, which is like the Gaussian but makes extremes coincide.
+
+    Parameters
+    ----------
+    correlation : float or matrix
+        The correlation matrix, or one number for the correlation between two lines.
+    df : float
+        The degrees of freedom, 0.2 or more. The fewer they are, the more often extremes coincide.
+    names : list of str, optional
+        The line that each row stands for. A portfolio matches the rows to its lines by these names,
+        or by the labels of a pandas DataFrame, and otherwise by their order.
+
+    Examples
+    --------
+    >>> round(float(ts.StudentTCopula(0.5, df=4).kendall_tau()[0, 1]), 3)
+    0.333
+    """
 
     name_in_files: ClassVar[str] = "student_t"
     # With fewer, a far score's square would overflow.
