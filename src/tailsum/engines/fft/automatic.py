@@ -1,4 +1,14 @@
-"""A whole distribution to a tolerance, joined from windows that run from the tail to the body."""
+"""A whole distribution to a tolerance, joined from windows that run from the tail to the body.
+
+An error e in the survival function moves the quantile at x by about e over the density. So a window
+serves x if
+
+    e ≤ P(S > x) − P(S > x (1 + rtol/2)),
+
+which spends half of the tolerance. The next window ends where this one stops serving. The curve is
+then replaced by straight lines, each halved until its middle is within rtol/4 of the curve,
+measured along the amounts. The result is checked by E[S] = ∫ P(S > x) dx.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +22,16 @@ from tailsum.engines.fft import checks
 from tailsum.engines.fft.lattices.claims import NEAR
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
-from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window, window_to
+from tailsum.engines.fft.lattices.window import (
+    LARGEST_AMOUNT,
+    OVERSHOOT,
+    TINY,
+    first_window,
+    window_to,
+)
 from tailsum.engines.fft.search import (
     MOST_HANDED,
+    NOISE_FLOOR,
     crossings,
     least_level,
     locate,
@@ -29,12 +46,25 @@ REACH = 1e-12
 _REACHES = REACH * 100.0 ** np.arange(4)
 #: The tolerance is kept down to where this share of them lie below.
 LOWEST = 1e-4
+# For one window. More would meet the tolerance at sharper features, but a grid has many windows.
 _MOST_CELLS = 2**18
 # Each window must serve at least the top of itself, down to this share.
 _LEAST_SHARE = 0.7
 # The grid is checked at the quantile that this share of them exceed, on a window of its own.
 _CHECKED_SHARE, _CHECKED_RTOL = 0.005, 1e-3
+# A grid that has missed its tolerance may be off by this much more before it fails its checks.
 _FAR_OUT = 1e-3
+# As shares of rtol times the curve's height: noise that does not count, and the error that is
+# allowed where the curve is flat.
+_NOISE_SHARE, _FLAT_SHARE = 1e-2, 1e-3
+# A rough curve is refined as if its error were this many times too large, which is two doublings.
+_ROUGH_EXCESS = 64
+# The slope at the grid's end is measured over this share of the amount, to stand clear of noise.
+_SLOPE_STEP = 1e-3
+# The checks allow this relative error at any tolerance, since their own sums are not exact.
+_CHECK_FLOOR = 1e-8
+# Lines are kept straight down to a level this many times below `LOWEST`, so that it is well inside.
+_LOWEST_MARGIN = 100
 
 
 class _Line(NamedTuple):
@@ -89,14 +119,14 @@ def _joined(total: Total, top: float, rtol: float) -> _Line:
             checks.check_overlap(above, curve)
         (level, _), (_, error) = curve.band(np.array([start, bottom]))
         # A lifted window is all noise at its start, where it may seem to have reached any level.
-        reached = level >= highest and (curve.damped or error < 1e-2 * rtol * whole)
+        reached = level >= highest and (curve.damped or error < _NOISE_SHARE * rtol * whole)
         last = reached or start <= max(bottom, 1 / LARGEST_AMOUNT)
         pieces.append(_polyline(curve, bottom if last else start, end, whole, rtol))
         if last:
             points, survival = map(np.concatenate, zip(*pieces[::-1], strict=True))
             return _Line(points, survival, beyond, met, pieces[1][0][-1] if above else 0.0)
         end, above = start, curve
-        window = window_to(total, bottom, bottom + 1.1 * (end - bottom))
+        window = window_to(total, bottom, bottom + OVERSHOOT * (end - bottom))
         curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
 
 
@@ -109,12 +139,12 @@ def _farthest(total: Total, top: float, rtol: float) -> tuple[Curve, float]:
             # A rough curve's bracket may end far past the level, where the tilt no longer serves.
             if curve.lattice_error(found.value)[0] < level / 2:
                 break
-            curve.refine(more_cells(curve, 64))
+            curve.refine(more_cells(curve, _ROUGH_EXCESS))
             found = crossings(curve, np.array([level]))
         end = min(float(found.high[0]), curve.window.at(1), top)
-        x = np.array([end * (1 - 1e-3), end])
+        x = np.array([end * (1 - _SLOPE_STEP), end])
         (before, survival), noise = curve.survival(x), curve.noise(x, np.full(2, level))
-        if noise[1] <= rtol / 4 * max(abs(before - survival) / 1e-3, level):
+        if noise[1] <= rtol / 4 * max(abs(before - survival) / _SLOPE_STEP, level):
             break
     return curve, end
 
@@ -127,11 +157,11 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
         survival = curve.survival(x)
         fall = survival - curve.survival(np.minimum(x * (1 + rtol / 2), curve.window.at(1)))
         # Where the curve is flat, no amount is a quantile, and small errors in height are harmless.
-        allowed = np.maximum(np.abs(fall), 1e-3 * rtol * np.abs(survival)) + 1e-300
+        allowed = np.maximum(np.abs(fall), _FLAT_SHARE * rtol * np.abs(survival)) + TINY
         noise, error = curve.noise(x, survival), curve.lattice_error(x)
-        excess = np.where(survival < highest, error / (allowed + 4 * noise), 0.0)
+        excess = np.where(survival < highest, error / (allowed + NOISE_FLOOR * noise), 0.0)
         noisy, shares = (
-            noise > np.maximum(allowed, 1e-2 * rtol * np.abs(survival)),
+            noise > np.maximum(allowed, _NOISE_SHARE * rtol * np.abs(survival)),
             (x - x[0]) / (end - x[0]),
         )
         # A steep tilt leaves little above its noise, and then the next window takes more.
@@ -151,7 +181,7 @@ def _checked(total: Total, line: _Line, rtol: float) -> _Line:
     """Its order across the windows, its mean, and a quantile against the search's first window."""
     x, survival, (beyond, doubt), met, compared = line
     # A line that missed its tolerance is given with a warning, but not if it is far out.
-    allowed = 2 * rtol + 1e-8 + (0 if met else _FAR_OUT)
+    allowed = 2 * rtol + _CHECK_FLOOR + (0 if met else _FAR_OUT)
     ordered = np.minimum.accumulate(np.clip(survival, 0.0, total.positive))
     area, moved = x[0] + np.trapezoid(ordered, x), np.trapezoid(np.abs(survival - ordered), x)
     checks.require_order(moved, allowed * area, "its probabilities are out of order")
@@ -190,7 +220,7 @@ def _polyline(
         bend = np.abs(survival - (first + last) / 2) - curve.noise(middle, survival)
         bent = bend * (high - low) > rtol / 4 * low * np.abs(first - last)
         bent &= (high - low > rtol / 2 * high) & (high > 1 / LARGEST_AMOUNT)
-        bent &= last < whole * (1 - LOWEST / 100)
+        bent &= last < whole * (1 - LOWEST / _LOWEST_MARGIN)
         added.append(middle[bent])
         low, high = np.append(low[bent], middle[bent]), np.append(middle[bent], high[bent])
     x = np.concatenate([atoms, x, *added])

@@ -1,7 +1,16 @@
 """Many sets of parameters at once. Arrays have the lattice first, and the sets last.
 
-One plain recipe serves most sets of a smooth model. Each figure has its own error, and the few
-that it does not serve are searched for one at a time.
+One plain recipe serves most sets of a smooth model. Each figure has its own error, and the few that
+it does not serve are searched for one at a time.
+
+The recipe has one damped window from zero, with the lattice of `lattices.claims` and the transform
+of `lattices.transform`. Its span is a generous guess, and not a bound:
+
+    span = 1.2 (mean + largest + (1 + 1.5 z) deviation).
+
+Here z is the level's normal score, or 0 below the median, `largest` is the single-loss
+approximation, and the moments are those of claims capped there. The error comes from a second
+lattice with twice the step, as in `lattices.curve`.
 """
 
 from __future__ import annotations
@@ -15,16 +24,35 @@ from scipy import special
 
 from tailsum.core.values import Value
 from tailsum.engines.fft.lattices.claims import FIRST_CELLS, NODES, WEIGHTS
+from tailsum.engines.fft.lattices.curve import SAFETY
 from tailsum.engines.fft.lattices.lattice import cap_in_cells, corrected
 from tailsum.engines.fft.lattices.transform import tilted_survival
-from tailsum.engines.fft.search import to_tolerance
+from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN
+from tailsum.engines.fft.search import LEAST_ERROR, to_tolerance
 from tailsum.engines.limits import check_model, on_host
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, host, pytrees
 
 Kind = TypeVar("Kind", bound=Value)
 _FIRST = 15  # cells that are integrated in pieces
+# What wraps around is damped by exp(−23), or 1e-10, and noise grows by exp(23/2), or 1e5, at most.
 _DAMPING, _PADDING = 23.0, 2
+# What the error allows for those two: a share of the survival probability, and an absolute amount.
+_WRAPPED, _NOISE = 2e-10, 1e-12
+# Lower levels lie in the first cells, and rarer ones in the noise, so those go to the search.
+_LOWEST_LEVEL, _LEAST_SURVIVAL = 0.1, 1e-5
+# Sets at a time: few enough for a processor's cache, and enough to keep a GPU busy.
+_SETS_ON_CPU, _SETS_ON_GPU = 64, 4096
+# The lattices that are tried. The second gains about 4⁴ = 256, so it skips sets that are far worse.
+_CELLS, _HOPELESS = (1024, 4096), 1e4
+# Margins in the span, for skewness. Wider ones lose fewer quantiles, but make the step coarser.
+_SPAN_MARGIN, _SCORE_MARGIN = 1.2, 1.5
+# Claims are nearly equal if their interquartile range is below this share of their median.
+_LEAST_SPREAD = 1 / 4
+# A quantile needs this many cells before it, as the first are unsure, and after it, to interpolate.
+_CELLS_BEFORE, _CELLS_AFTER = 32, 8
+# Steps of the chord method within a cell. What they leave is added to the error.
+_CHORD_STEPS = 8
 
 
 def solve_sets(
@@ -40,10 +68,10 @@ def solve_sets(
         ) from None
     levels = np.broadcast_to(p, shape).ravel()
     value, error = np.zeros(levels.size), np.full(levels.size, math.inf)
-    sets = 64 if backend.device_name.startswith("cpu") else 4096
+    sets = _SETS_ON_CPU if backend.device_name.startswith("cpu") else _SETS_ON_GPU
     if _smooth(model):
-        waiting = np.flatnonzero((levels >= 0.1) & (levels <= 1 - 1e-5))
-        for cells in (1024, 4096):
+        waiting = np.flatnonzero((levels >= _LOWEST_LEVEL) & (levels <= 1 - _LEAST_SURVIVAL))
+        for cells in _CELLS:
             for start in range(0, waiting.size, sets):
                 # A short last group repeats its sets, so that no new shape is compiled.
                 chosen = np.resize(waiting[start : start + sets], sets)
@@ -53,7 +81,7 @@ def solve_sets(
                 )
             waiting = waiting[
                 ~(error[waiting] <= rtol * value[waiting])
-                & (error[waiting] < 1e4 * rtol * value[waiting])
+                & (error[waiting] < _HOPELESS * rtol * value[waiting])
             ]
     for i in np.flatnonzero(~(error <= rtol * value)):
         one = _picked(model, shape, i)
@@ -99,14 +127,14 @@ def _together(
         count, law = compound.frequency, compound.severity
         rate, quartiles = count.cumulant(1), law.isf_at(np.array([[0.75], [0.5], [0.25]]))
         # Claims that are nearly equal make ripples, which this recipe would not see.
-        usable &= quartiles[2] - quartiles[0] > quartiles[1] / 4
+        usable &= quartiles[2] - quartiles[0] > quartiles[1] * _LEAST_SPREAD
         cap = law.isf_at(np.minimum(s / rate, 0.5))
         first = law.limited_mean_at(cap)
         second = np.nan_to_num(law.moment_below(2, cap)) + cap**2 * law.sf_at(cap)
         mean, largest = mean + rate * first, np.maximum(largest, cap)
         variance = variance + rate * second + (count.cumulant(2) - rate) * first**2
-    span = 1.2 * (
-        mean + largest + (1 - 1.5 * special.ndtri(np.minimum(s, 0.5))) * np.sqrt(variance)
+    span = _SPAN_MARGIN * (
+        mean + largest + (1 - _SCORE_MARGIN * special.ndtri(np.minimum(s, 0.5))) * np.sqrt(variance)
     )
     fine, coarse = (
         np.array(
@@ -118,8 +146,8 @@ def _together(
     )
     step, sets = span / cells, np.arange(s.size)
     below = np.argmax(fine[0] <= s, axis=0)
-    usable &= (below > 32) & (below < cells - 8)
-    below = np.clip(below, 32, cells - 8)
+    usable &= (below > _CELLS_BEFORE) & (below < cells - _CELLS_AFTER)
+    below = np.clip(below, _CELLS_BEFORE, cells - _CELLS_AFTER)
 
     def cubic(table: Array, at: Array) -> Array:
         i = np.clip(np.nan_to_num(at), 1, table.shape[0] - 3).astype(int)
@@ -127,25 +155,27 @@ def _together(
 
     # Row i of a survival table stands at i + 1.5 steps, and of a stop-loss table at i + 1.
     at, fall = below - 0.5, fine[0][below - 1, sets] - fine[0][below, sets]
-    for _ in range(8):
+    for _ in range(_CHORD_STEPS):
         at = at + (cubic(fine[0], at) - s) / fall
     near = at + np.arange(-4, 5, 2)[:, None]
     gap = np.max([np.abs(cubic(fine[0], u) - cubic(coarse[0], u / 2 - 0.75)) for u in near], axis=0)
     value, error = (
         step * (at + 1.5),
-        step * (3 * gap + 1e-12 + 2e-10 * s + np.abs(cubic(fine[0], at) - s)) / fall,
+        step * (SAFETY * gap + _NOISE + _WRAPPED * s + np.abs(cubic(fine[0], at) - s)) / fall,
     )
-    bias = 3 * np.abs(fine[2][0])
+    bias = SAFETY * np.abs(fine[2][0])
     if tvar:
         gap = np.max(
             [np.abs(cubic(fine[1], u + 0.5) - cubic(coarse[1], u / 2 - 0.25)) for u in near], axis=0
         )
         value, error = (
             value + cubic(fine[1], at + 0.5) / s,
-            (3 * gap + 1e-12 * span + error**2 * fall / step) / s,
+            (SAFETY * gap + _NOISE * span + error**2 * fall / step) / s,
         )
     usable &= np.isfinite(value) & (fall > 0) & (at > 0)
-    return np.where(usable, value, 0.0), np.where(usable, error + bias + 1e-12 * value, math.inf)
+    return np.where(usable, value, 0.0), np.where(
+        usable, error + bias + LEAST_ERROR * value, math.inf
+    )
 
 
 def _lagrange(t: Array) -> Array:
@@ -170,6 +200,7 @@ def _rule(edges: Array) -> tuple[Array, Array]:
     return x, matrix
 
 
+# Every second edge from 2⁻³² steps on: half the work, and the drift shows what that misses.
 _HEAD = _rule(np.unique(np.concatenate([FIRST_CELLS[128::2], np.arange(_FIRST + 1)])))
 _CELL = _rule(np.array([0.0, 1.0]))
 
@@ -195,7 +226,7 @@ def _pass(backend: Backend, cells: int, tvar: bool, model: Model, step: Array) -
         mean, bias = mean + rate * own, bias + rate * xp.abs(own - law.limited_mean_at(cap * step))
         excess = excess + (rate * law.stop_loss_at(cap * step) if tvar else 0.0)
         parts.append((compound.frequency, tails, 0.0))
-    tilt, margin = -_DAMPING / (_PADDING * cells), cells // 16
+    tilt, margin = -_DAMPING / (_PADDING * cells), cells // CELLS_PER_MARGIN
     tilted = tilted_survival(parts, _PADDING * cells, tilt, first=-1)
     survival = xp.concat([tilted[-margin:, :], tilted[: cells + 2, :]])
     survival = survival * xp.exp(-tilt * backend.arange(-margin, cells + 2))[:, None]

@@ -2,6 +2,14 @@
 
 The search runs on plain numbers. Its last lattice is then computed once more, finer, with the
 parameters traced, and the figure takes that lattice's derivatives.
+
+The quantile q solves P(S > q) = 1 − p. With f the total's density, the implicit function theorem
+gives its derivative in a parameter θ, and TVaR's follows since q minimizes its formula:
+
+    dq/dθ = (∂P(S > x)/∂θ)/f(x)  at x = q,
+    dTVaR/dθ = (∂E[max(S − x, 0)]/∂θ)/(1 − p)  at x = q.
+
+A quantile that lies on an atom moves with that atom instead.
 """
 
 from __future__ import annotations
@@ -26,6 +34,18 @@ from tailsum_backends.primitives import local_polynomial
 
 # Short of −1, where the log of a generating function may be infinite.
 _LEAST_CHANGE = -1 + 2.0**-53
+# A traced lattice has at least the first. From the second on, it costs too much to enlarge or pad.
+_FEWEST_CELLS, _LARGE_CELLS = 4096, 2**16
+# Sizes are powers of this ratio, and rounding in a logarithm must not push one up to the next.
+_SIZE_RATIO, _LOG_ROUNDING = 4, 1e-9
+# In spans. More padding lifts less noise into the derivatives, but takes longer.
+_PADDING = 8
+# A relative shift that is clear of rounding, and too small to matter to the quadrature.
+_MARK_NUDGE = 1e-9
+# A log chance near underflow is replaced by a finite one whose exp, and so its derivative, is 0.
+_LEAST_LOG, _LOG_OF_NOTHING = -700, -1e4
+# A central difference is most accurate at a relative step near the cube root of float64's epsilon.
+_DENSITY_STEP = 1e-5
 
 
 class _Plan(NamedTuple):
@@ -91,13 +111,18 @@ def on_curve(model: Model, total: Total, curve: Curve, x: Array, s: Array, figur
         return backend.run(_figure, (None, figure), model, None, backend.asarray(x), s, steps)
     # Few different sizes, as each is compiled.
     cells = (
-        max(4 ** math.ceil(math.log(2 * curve.cells, 4) - 1e-9), 4096)
-        if curve.cells < 2**16
+        max(
+            _SIZE_RATIO ** math.ceil(math.log(2 * curve.cells, _SIZE_RATIO) - _LOG_ROUNDING),
+            _FEWEST_CELLS,
+        )
+        if curve.cells < _LARGE_CELLS
         else curve.cells
     )
     tilt = curve.tilt
-    if tilt.rate < 0 and cells < 2**16:  # the same damping over more padding lifts less noise
-        tilt = Tilt(tilt.rate * tilt.padding / 8, 8)
+    if (
+        tilt.rate < 0 and cells < _LARGE_CELLS
+    ):  # the same damping over more padding lifts less noise
+        tilt = Tilt(tilt.rate * tilt.padding / _PADDING, _PADDING)
     plan = _Plan(cells, tilt.padding, tilt.rate > 0, "all" if curve.steps is None else "continuous")
     return backend.run(
         _figure,
@@ -115,7 +140,7 @@ def _numbers(
 ) -> tuple[Array, list[Array]]:
     step = window.span / cells
     # Kinks are traced, and no fixed mark may tie with one.
-    marks = [backend.asarray(claims.marks(step) * (1 + 1e-9)) for claims in total.claims]
+    marks = [backend.asarray(claims.marks(step) * (1 + _MARK_NUDGE)) for claims in total.claims]
     return backend.asarray([step, round(window.start / step), tilt.rate / cells]), marks
 
 
@@ -150,7 +175,7 @@ def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
             functools.reduce(lambda a, b: xp.reshape(a[:, None] + b, (-1,)), column)
             for column in zip(*each, strict=True)
         )
-        masses = xp.exp(xp.where((numbers > 1) & (logs > -700), logs, -1e4))
+        masses = xp.exp(xp.where((numbers > 1) & (logs > _LEAST_LOG), logs, _LOG_OF_NOTHING))
         excess = points[:, None] - put(x)
         above = xp.where(excess > put(NEAR * x), masses[:, None], 0.0)
         survival, stop_loss = xp.sum(above, axis=0), xp.sum(above * excess, axis=0)
@@ -285,7 +310,9 @@ def _figure(
     if figure in ("survival", "stop_loss"):
         return survival(s) if figure == "survival" else stop_loss(s)
     if figure == "density":
-        return (survival(x * (1 - 1e-5)) - survival(x * (1 + 1e-5))) / (2e-5 * x)
+        return (survival(x * (1 - _DENSITY_STEP)) - survival(x * (1 + _DENSITY_STEP))) / (
+            2 * _DENSITY_STEP * x
+        )
     root = backend.implicit(
         lambda y: xp.where(steps.on_atom, y - steps.atom, survival(y) - s), lambda: x, x
     )

@@ -1,4 +1,13 @@
-"""Quantiles and TVaR to a tolerance: move the window and refine the lattice until it is met."""
+"""Quantiles and TVaR to a tolerance: move the window and refine the lattice until it is met.
+
+The quantile q at the level p is the least x with P(S > x) ≤ 1 − p. A `Curve` has a band that holds
+the true survival function, so q lies between the amounts at which the band's two edges fall to 1 −
+p. TVaR comes from the formula of Rockafellar and Uryasev (2002),
+
+    TVaR = min over x of x + E[max(S − x, 0)]/(1 − p),
+
+whose minimum is at q, so that an error in q has only a second-order effect.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +29,44 @@ from tailsum.engines.fft.checks import (
 from tailsum.engines.fft.lattices.claims import NEAR
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
-from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window, window_to
+from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
-# What the quadrature of the severity, and its special functions, can be trusted to.
-_LEAST_ERROR = 1e-12
+#: What the quadrature of the severity, and its special functions, can be trusted to.
+LEAST_ERROR = 1e-12
 # More noise than this is no rounding error, and makes a figure unsure even on exact steps.
 _WIDEST_TIE = 1e-9
 #: Tilts can lift a tail this far; anything rarer is given as what is left of the noise.
 RAREST = 1e-30
 #: A lifted window may leave up to this share of itself, which is in its noise, to a shorter one.
 MOST_HANDED = 0.997
+#: A difference within this many times the noise may be noise itself, and no finer step removes it.
+NOISE_FLOOR = 4
+# A window is refined for the quantiles past this share of it. Lower ones are cheaper on a shorter
+# window of their own, but each new window has a cost too.
+_SERVED_FROM = 0.45
+# Refining assumes one order less than step⁴, and adds four doublings at most before it looks again.
+_ASSUMED_ORDER, _MOST_EXCESS = 3, 2**12
+# The least level stays this far from that of the largest amount, in chance and in amount, so that
+# its first window can still be made.
+_LEVEL_MARGIN, _AMOUNT_MARGIN = 4, 1e3
+# A curve is tilted anew if the chance at its amount is this many times less than it was tilted for.
+_RETILT_FALL = 100
+# A bracket this many times narrower than the tolerance needs no better window.
+_SETTLED_MARGIN = 8
+# A window is kept if its quantile lies past this share of it. A higher share wastes fewer cells and
+# has less noise, but more windows are tried.
+_FILLED, _FILLED_WITH_CARE = 0.7, 0.9
+# A shorter window ends just past the bracket, and shrinks no further than one cell or two can show.
+_REACH_MARGIN, _MOST_SHRINKING = 1.05, 256
+# A new window that keeps this share of the old one's span is no gain.
+_STALLED = 0.97
+# Brackets are cut into pieces until float64's 53 bits, and a few more, are used up. More pieces in
+# a round mean fewer rounds, but larger arrays.
+_POINTS_A_ROUND, _MOST_PIECES, _BITS = 1024, 128, 60
+# Half the spacing of float64 just below 1, which is how far a level may have been rounded.
+_LEVEL_ROUNDING = 2.0**-54
 
 
 class Found(NamedTuple):
@@ -53,7 +88,7 @@ def to_tolerance(
     low, high = model.support()
     at_zero = level.reaches(np, zero, positive)
     value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
-    error = np.where(np.isfinite(value), _LEAST_ERROR * value, 0.0)
+    error = np.where(np.isfinite(value), LEAST_ERROR * value, 0.0)
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error
@@ -63,7 +98,7 @@ def to_tolerance(
         chances, severity = survival / total.rate, total.pooled.severity
         values = severity.isf_at(chances)
         values = values + severity.stop_loss_at(values) / chances if tvar else values
-        errors = _LEAST_ERROR * values
+        errors = LEAST_ERROR * values
     else:
         values, errors, _ = all_levels(total, survival, rtol, tvar)
     errors = np.maximum(errors, model.precision * values)
@@ -90,7 +125,7 @@ def _all_levels(
     while waiting.size:
         levels = survival[waiting]
         curve, found = locate(total, levels, rtol, careful or retry)
-        served = (found.value > curve.window.at(0.45)) | (levels == levels[0])
+        served = (found.value > curve.window.at(_SERVED_FROM)) | (levels == levels[0])
         while True:
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
             better = error <= errors[waiting]
@@ -98,7 +133,7 @@ def _all_levels(
             curves[waiting[better]] = curve
             short = ~(errors[waiting] <= rtol * values[waiting])
             x = found.value
-            noisy = curve.lattice_error(x) < 4 * curve.noise(x, levels)
+            noisy = curve.lattice_error(x) < NOISE_FLOOR * curve.noise(x, levels)
             helped = short & served & ~noisy
             if curve.cells >= curve.most_cells or not helped.any():
                 break
@@ -114,26 +149,32 @@ def _all_levels(
 
 def more_cells(curve: Curve, excess: float) -> int:
     """Enough for an error `excess` times too large, if it falls as the step cubed."""
-    doublings = math.ceil(math.log2(min(excess, 2**12)) / 3) if excess > 1 else 1
+    doublings = (
+        math.ceil(math.log2(min(excess, _MOST_EXCESS)) / _ASSUMED_ORDER) if excess > 1 else 1
+    )
     return int(min(curve.cells * 2**doublings, curve.most_cells))
 
 
 def least_level(total: Total) -> float:
     """The least survival probability whose quantile float64 can work with."""
-    return 4 * total.rate * float(total.pooled.severity.sf_at(np.asarray(LARGEST_AMOUNT / 1e3)))
+    return (
+        _LEVEL_MARGIN
+        * total.rate
+        * float(total.pooled.severity.sf_at(np.asarray(LARGEST_AMOUNT / _AMOUNT_MARGIN)))
+    )
 
 
 def curve_at(total: Total, start: float, x: float, rtol: float) -> Curve:
     """A curve with this amount near the end of its window, and tilted for it."""
     window, chance, at = (
-        window_to(total, start, start + 1.1 * (x - start)),
+        window_to(total, start, start + OVERSHOOT * (x - start)),
         total.positive,
         np.array([x]),
     )
     curve = Curve(total, window, chance, rtol, careful=True)
     while True:
         seen = float((np.abs(survival := curve.survival(at)) + curve.noise(at, survival))[0])
-        if not seen <= chance / 100 or chance <= RAREST:
+        if not seen <= chance / _RETILT_FALL or chance <= RAREST:
             return curve
         chance, flatter = max(seen, RAREST), curve
         curve = Curve(total, window, chance, rtol, careful=True)
@@ -152,16 +193,16 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
             room = SLACK * error + min(levels[0], total.positive - levels[0])
             require_order(left, levels[0] + room, "a window ends before its quantile")
         reach = min(float(found.high[0]), window.at(1)) - window.start
-        settled = np.all(found.high - found.low < rtol * found.value / 8)
+        settled = np.all(found.high - found.low < rtol * found.value / _SETTLED_MARGIN)
         if (
             (settled and not careful)
-            or reach > (0.9 if careful else 0.7) * window.span
+            or reach > (_FILLED_WITH_CARE if careful else _FILLED) * window.span
             or window.span < 1 / LARGEST_AMOUNT
         ):
             return curve, found
-        end = window.start + max(1.05 * reach, window.span / 256)
+        end = window.start + max(_REACH_MARGIN * reach, window.span / _MOST_SHRINKING)
         window = window_to(total, window.start, end)
-        if window.span > 0.97 * curve.window.span:  # no shorter window is sound
+        if window.span > _STALLED * curve.window.span:  # no shorter window is sound
             return curve, found
 
 
@@ -172,8 +213,8 @@ def crossings(curve: Curve, levels: Array) -> Found:
         survival = curve.survival(x)
         noise = curve.noise(x, survival)
         if curve.exact:  # a level within rounding error of the top of an atom is on that atom
-            tie = np.minimum(4 * noise, _WIDEST_TIE * np.abs(survival))
-            return survival - tie - 2.0**-54, np.where(tie < 4 * noise, noise, 0.0)
+            tie = np.minimum(NOISE_FLOOR * noise, _WIDEST_TIE * np.abs(survival))
+            return survival - tie - _LEVEL_ROUNDING, np.where(tie < NOISE_FLOOR * noise, noise, 0.0)
         return survival, curve.lattice_error(x) + noise
 
     knots = curve.knots()
@@ -189,9 +230,9 @@ def crossings(curve: Curve, levels: Array) -> Found:
     # A level too near 1 to tell from it may have its quantile before the window.
     early, after = after[0] == 0, np.maximum(after, 1)
     low, high = (knots[np.clip(index, 0, knots.size - 1)] for index in (after - 1, after))
-    pieces = min(max(1024 // low.size, 2), 128)
+    pieces = min(max(_POINTS_A_ROUND // low.size, 2), _MOST_PIECES)
     shares, sides = np.arange(1, pieces) / pieces, np.array([-1.0, 0.0, 1.0])[:, None, None]
-    for _ in range(math.ceil(60 / math.log2(pieces))):
+    for _ in range(math.ceil(_BITS / math.log2(pieces))):
         if np.all(high - low <= NEAR * high):
             break
         gap = high - low
@@ -209,7 +250,7 @@ def crossings(curve: Curve, levels: Array) -> Found:
 
 def _quantile(found: Found) -> tuple[Array, Array]:
     error = np.maximum(found.high - found.value, found.value - found.low)
-    return found.value, error + _LEAST_ERROR * found.value
+    return found.value, error + LEAST_ERROR * found.value
 
 
 def _tvar(curve: Curve, levels: Array, found: Found) -> tuple[Array, Array]:
@@ -222,4 +263,4 @@ def _tvar(curve: Curve, levels: Array, found: Found) -> tuple[Array, Array]:
         survival = curve.survival(x if end is found.high else inside)
         slope = np.abs(survival - levels) + curve.lattice_error(x) + curve.noise(x, levels)
         slack = np.maximum(slack, slope * np.abs(end - x))
-    return value, (curve.stop_loss_error(x) + slack) / levels + _LEAST_ERROR * value
+    return value, (curve.stop_loss_error(x) + slack) / levels + LEAST_ERROR * value

@@ -1,7 +1,14 @@
 """A severity on a lattice that keeps its first three moments.
 
-Each claim is shared among its four nearest points with the weights of cubic interpolation. Some
-are negative, but the total's error falls as step⁴, even when most claims are far below one step.
+A claim at k + t steps, with t from 0 to 1, is shared among the points k − 1 to k + 2 with the
+weights of Lagrange's cubic interpolation:
+
+    −t(t − 1)(t − 2)/6,  (t + 1)(t − 1)(t − 2)/2,  −(t + 1)t(t − 2)/2,  (t + 1)t(t − 1)/6.
+
+This is local moment matching (Gerber 1982), on stencils that overlap. Some weights are negative,
+but the total's error falls as step⁴, even when most claims are far below one step. For a continuous
+severity the weights are integrated by parts, so that only the survival function is needed, and each
+cell takes Gauss and Legendre's four-point rule.
 """
 
 from __future__ import annotations
@@ -20,6 +27,7 @@ from tailsum_backends.primitives import sums_from
 #: Amounts this close, relatively, are the same amount.
 NEAR = 2e-14
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(4)
+# Quadrature is split at the quantiles with these normal scores, so that it follows the mass.
 _SCORES = np.arange(-32, 35) / 4
 # The first cells span many octaves, so they are integrated in pieces. In steps.
 FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
@@ -27,6 +35,8 @@ FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
 _REACHES, _NO_CHANCE = 544 * 8 ** np.arange(5), 1e-80
 # What a family's limited mean is trusted to, unless it says otherwise.
 _FORMULA_ERROR = 1e-11
+# exp(−y) is within 1e-12 of 1 below the first of these, and within 1e-20 of 0 above the second.
+_FLAT_EXPONENT, _SPENT_EXPONENT = 2.0**-40, 48
 
 
 class Tails(NamedTuple):
@@ -130,7 +140,7 @@ class LatticeClaims:
         if not self.continuous:
             return changes
         # From where exp(−rate × x) is 1 to where it is 0, in half octaves.
-        low, high = np.log2([2.0**-40 / rates.max(), 48 / rates.min()])
+        low, high = np.log2([_FLAT_EXPONENT / rates.max(), _SPENT_EXPONENT / rates.min()])
         edges = 2.0 ** np.append(np.arange(low, high, 0.5), high)
         edges = np.unique(np.concatenate([[0], edges, np.minimum(self.landmarks, edges[-1])]))
         width = np.diff(edges)

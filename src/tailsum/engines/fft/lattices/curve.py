@@ -1,4 +1,14 @@
-"""The total's survival function over one window, with a band that holds the true one."""
+"""The total's survival function over one window, with a band that holds the true one.
+
+The curve is split by the kind of year:
+
+    P(S > x) = P(one positive claim) P(X > x | X > 0) + steps(x) + smooth(x).
+
+Only the last part depends on the step h. If its error is c h^r, then halving the step changes it by
+(2^r − 1) times the error that is left, as in Richardson's extrapolation. The order r is 4 where the
+total is smooth and less near a kink, so the band does not rely on it. It takes a multiple of the
+whole change, and adds what halving cannot show: ripples, drift in the mean, rounding and wrapping.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +25,35 @@ from tailsum.engines.fft.lattices.fine_structure import Ripple, common_unit
 from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, corrected, several_claims
 from tailsum.engines.fft.lattices.steps import Steps, exact_steps
 from tailsum.engines.fft.lattices.total import Total
-from tailsum.engines.fft.lattices.window import BEST_ACCURACY, FEWEST_CELLS, Window, choose_tilt
+from tailsum.engines.fft.lattices.window import (
+    BEST_ACCURACY,
+    FEWEST_CELLS,
+    OVERSHOOT,
+    Window,
+    choose_tilt,
+)
 from tailsum_backends import Array
 
+# In points. A longer one would meet tighter tolerances, for more time and memory.
 _LONGEST_TRANSFORM = 2**23
-# Times the change from halving the step, this covers the error even at a jump.
-_SAFETY = 3
+#: Times the change from halving the step, this covers the error even at a jump.
+SAFETY = 3
 # Within this many cells of zero, two lattices can agree and both be wrong.
 _FIRST_CELLS = 8
+# Years that are all atoms need no exact steps if their chance is below this share of the level.
+_NEGLIGIBLE_ATOMS = 1e-14
+# In spans. The search for the atoms' common unit gives up here, far below any lattice's step.
+_LEAST_UNIT = 1e-11
+# Noise is kept this many times below the tolerance, or below the default one if that is tighter.
+_LOOSEST_RTOL, _NOISE_MARGIN = 1e-6, 1000
+# Ripples fade as totals grow, so they are sized early in a window, at this share of its span.
+_RIPPLE_SHARE = 0.25
+# A second attempt starts with this many times the fewest cells, where the first has twice.
+_WARY_REFINEMENT = 8
+# Quadrature holds four nodes for each cell, so it takes the memory of this much padding.
+_CONTINUOUS_COST = 4
+# The relative rounding from adding up the curve's parts.
+_SUM_ROUNDING = 4 * sys.float_info.epsilon
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +81,7 @@ class _Table:
         gap = np.pad(gap, 4, mode="edge")
         for reach in (1, 2, 4, 1):
             gap = np.maximum(gap[reach:], gap[:-reach])
-        return _Table(self.first, self.step, _SAFETY * gap)
+        return _Table(self.first, self.step, SAFETY * gap)
 
 
 class _Smooth(NamedTuple):
@@ -84,23 +115,29 @@ class Curve:
         self._unit = 0.0
         self.steps: Steps | None = None
         all_atoms = math.exp(total.log_pgf([-part.continuous for part in total.claims]))
-        inside = claims.atoms[claims.atoms <= 1.1 * window.span]
-        self._has_atoms = bool(inside.size) and all_atoms > 1e-14 * survival
+        inside = claims.atoms[claims.atoms <= OVERSHOOT * window.span]
+        self._has_atoms = bool(inside.size) and all_atoms > _NEGLIGIBLE_ATOMS * survival
         if self._has_atoms:
-            self._unit = common_unit(inside, 1e-11 * window.span)
+            self._unit = common_unit(inside, _LEAST_UNIT * window.span)
             self.steps = exact_steps(total, window, survival, self._unit)
         #: Whether the steps are all there is.
         self.exact = self.steps is not None and not claims.continuous
         self.cells = FEWEST_CELLS
         if self.exact:
             return
-        accuracy = BEST_ACCURACY if careful else max(min(rtol, 1e-6) / 1000, BEST_ACCURACY)
+        accuracy = (
+            BEST_ACCURACY
+            if careful
+            else max(min(rtol, _LOOSEST_RTOL) / _NOISE_MARGIN, BEST_ACCURACY)
+        )
         self.tilt = choose_tilt(total, window, survival, accuracy)
         self._has_atoms = self._has_atoms and self.steps is None
-        self._ripple = Ripple(total, window.at(0.25), rtol, inside[-1] if self._has_atoms else 0)
+        self._ripple = Ripple(
+            total, window.at(_RIPPLE_SHARE), rtol, inside[-1] if self._has_atoms else 0
+        )
         self._drift: float | None = None
         self._fine = self._smooth(self.cells)
-        self.refine((8 if total.wary else 2) * self.cells)
+        self.refine((_WARY_REFINEMENT if total.wary else 2) * self.cells)
 
     @property
     def damped(self) -> bool:
@@ -113,7 +150,7 @@ class Curve:
         if self.exact:
             return self.cells
         return _LONGEST_TRANSFORM // max(
-            self.tilt.padding, 4 if self.total.pooled.continuous else 2
+            self.tilt.padding, _CONTINUOUS_COST if self.total.pooled.continuous else 2
         )
 
     def _smooth(self, cells: int) -> _Smooth:
@@ -123,7 +160,7 @@ class Curve:
         tails = [claims.on_lattice(step, cap, atoms[i]) for i, claims in enumerate(total.claims)]
         if self._drift != 0:  # a finer lattice does no worse
             parts = zip(total.counts, total.claims, tails, strict=True)
-            self._drift = _SAFETY * sum(
+            self._drift = SAFETY * sum(
                 float(n.cumulant(1)) * c.drift(own, step) for n, c, own in parts
             )
         found = several_claims(total, tails, window, cells, self.tilt)
@@ -195,7 +232,7 @@ class Curve:
 
     def noise(self, x: Array, survival: Array) -> Array:
         """The error in `survival` from rounding and wrapping, which no finer step removes."""
-        total = 4 * sys.float_info.epsilon * np.abs(survival)
+        total = _SUM_ROUNDING * np.abs(survival)
         if not self.exact:
             total = total + self.tilt.error(self._fine.noise, self.window.share(x), survival)
         return total if self.steps is None else total + self.steps.noise(x, survival)

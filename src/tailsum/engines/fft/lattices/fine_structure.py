@@ -1,4 +1,10 @@
-"""Structure in the total that is finer than a lattice, so that comparing lattices cannot see it."""
+"""Structure in the total that is finer than a lattice, so that comparing lattices cannot see it.
+
+If a claim has the characteristic function φ, the total has G(φ(ω)), where G is the count's
+generating function. A peak of φ at ω therefore leaves a ripple in the total's density, with the
+period 2π/ω and a relative size of about G(φ(ω)). The ripple is taken to move a quantile by up to
+its size times half its period. This is an estimate for the error, and not a proven bound.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +19,22 @@ from tailsum_backends import Array
 
 # As a share of the largest amount, since taking off an attachment leaves its rounding behind.
 _ROUNDING = 4e-15
+# The spectrum is padded this many times, so that a peak loses little between two frequencies.
 _OVERSAMPLING = 16
+# The share of the claims that is examined. More would spread the cells over a long tail.
 _BODY = 0.8
 # Ripples are sized at this many amounts, unless they are too faint to matter at any tolerance.
 _PLACES, _FAINT = 8, 1e-18
+# Denominators are tried up to limits that grow by this factor, so that a simple one is found first.
+_DENOMINATOR_GROWTH = 16
+# A lattice sees a ripple only if its period has this many cells.
+_CELLS_PER_PERIOD = 4
+# The body reaches a little past its quantile, so that an atom there is inside it.
+_TOP_MARGIN = 1.001
+# The cells of the body. More find shorter periods and take longer; atoms have the shortest.
+_FEWEST_CELLS, _MOST_SMOOTH_CELLS, _MOST_ATOM_CELLS = 16, 2**8, 2**16
+# This only keeps a logarithm finite.
+_MOST_WANTED = 2**30
 
 
 def common_unit(amounts: Array, least: float) -> float:
@@ -27,12 +45,12 @@ def common_unit(amounts: Array, least: float) -> float:
         off = np.abs(multiples - np.maximum(np.round(multiples), 1)) > _ROUNDING * parts
         if not off.any():
             return unit
-        multiple, most = float(multiples[np.argmax(off)]), 16
+        multiple, most = float(multiples[np.argmax(off)]), _DENOMINATOR_GROWTH
         while (
             abs((ratio := Fraction(multiple).limit_denominator(most)) - multiple)
             > _ROUNDING * parts
         ):
-            most *= 16
+            most *= _DENOMINATOR_GROWTH
         parts *= max(ratio.denominator, 2)
     return 0.0
 
@@ -49,13 +67,16 @@ class Ripple:
         resolution, atoms = rtol * amount, largest_atom > 0
         claims = total.pooled
         severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
-        top = 1.001 * max(float(severity.invert(Level(1 - chance, chance))), resolution)
-        wanted = max(4 * top / resolution, 16)
-        cells = min(2 ** math.ceil(math.log2(min(wanted, 2**30))), 2**16 if atoms else 2**8)
+        top = _TOP_MARGIN * max(float(severity.invert(Level(1 - chance, chance))), resolution)
+        wanted = max(_CELLS_PER_PERIOD * top / resolution, _FEWEST_CELLS)
+        cells = min(
+            2 ** math.ceil(math.log2(min(wanted, _MOST_WANTED))),
+            _MOST_ATOM_CELLS if atoms else _MOST_SMOOTH_CELLS,
+        )
         top *= cells / (cells - 0.5)  # the last cell ends half a step short
         masses = -np.diff(severity.sf_at(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
         length = _OVERSAMPLING * cells
-        spectrum = np.fft.rfft(masses, length)[: length // 4]
+        spectrum = np.fft.rfft(masses, length)[: length // _CELLS_PER_PERIOD]
         # A nearly fixed count ripples even if the multiples are offset from zero.
         steady = any(count.cumulant(2) < count.cumulant(1) / 2 for count in total.counts)
         height = np.abs(spectrum) if steady else spectrum.real
@@ -69,7 +90,7 @@ class Ripple:
         self._amount, self._largest = amount, max(top, largest_atom)
         # Periods too short to have been seen are taken to be like the last ones seen.
         if atoms and (last := peaks >= length // 8).any():
-            self._periods = np.append(self._periods, 4 * top / cells)
+            self._periods = np.append(self._periods, _CELLS_PER_PERIOD * top / cells)
             self._heights = np.append(self._heights, self._heights[last].max())
             self._sizes = np.append(self._sizes, self._sizes[last].max())
 
@@ -77,7 +98,7 @@ class Ripple:
         """How far the ripples that a lattice of this step misses can move a quantile, at these
         amounts in order; and how far they can move a stop-loss, for each unit of density.
         """
-        missed = (self._periods < 4 * step) & (self._sizes > _FAINT)
+        missed = (self._periods < _CELLS_PER_PERIOD * step) & (self._sizes > _FAINT)
         if not missed.any():
             return np.zeros(x.shape), np.zeros(x.shape)
         # Ripples fade as claims are added, so each amount takes those of a lower one.

@@ -2,6 +2,12 @@
 
 Years with no claim or one carry the sharpest features, and are known exactly. They are taken out
 here, and `Curve` puts them back.
+
+The lattice's masses m(k) sample a density at a step h, so their sums become integrals by the
+Euler-Maclaurin formula. With s(k) the sum of the masses past k, and to order h⁴,
+
+    P(S > (k + 1/2) h) = s(k) − (m(k + 1) − m(k))/24,
+    E[max(S − kh, 0)] = h (s(k) + s(k + 1) + ...) + h m(k)/12.
 """
 
 from __future__ import annotations
@@ -17,15 +23,18 @@ from tailsum.distributions.count import Count
 from tailsum.engines.fft.lattices.claims import Tails
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.transform import tilted_survival
-from tailsum.engines.fft.lattices.window import Tilt, Window
+from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN, Tilt, Window
 from tailsum_backends import Array, Backend
 from tailsum_backends.primitives import sums_from
 
 #: Points kept beyond each end of a window, for interpolation.
 BORDER = 4
+# Rounding in a pair of transforms, as a share of their largest value.
 _NOISE = 4 * sys.float_info.epsilon
 # The frequencies that carry a total far from zero, in radians a span.
 _FREQUENCY = 16
+# The exponent is divided by this, so that with `_NOISE` each unit of it costs one epsilon.
+_EXPONENT_DISCOUNT = 4
 
 
 class Pass(NamedTuple):
@@ -49,7 +58,7 @@ class Pass(NamedTuple):
 
 def cap_in_cells(cells: int) -> int:
     # The margin keeps the cap's own kink, which negative weights spread, out of the window.
-    return cells + cells // 16
+    return cells + cells // CELLS_PER_MARGIN
 
 
 def several_claims(
@@ -79,7 +88,7 @@ def several_claims(
     # The transform's exponent is a difference of terms this large, each rounded. Against exact
     # series, the noise is about a tenth of that.
     exponent = max(tilt.rate, 0) + (abs(tilt.rate) + _FREQUENCY) * window.start / window.span
-    noise = _NOISE * (1 + exponent / 4) * float(largest)
+    noise = _NOISE * (1 + exponent / _EXPONENT_DISCOUNT) * float(largest)
     return Pass(survival, step * stop_loss + excess, noise, mass)
 
 
@@ -94,7 +103,7 @@ def convolve(
     columns: Array,
 ) -> tuple[Array, Array, Array]:
     """The survival function, its sums from each point on, and the largest tilted value."""
-    xp, margin, length = backend.xp, cells // 16, padding * cells
+    xp, margin, length = backend.xp, cells // CELLS_PER_MARGIN, padding * cells
     (rate, shift, shifted_mean), (missing, singles, weights) = (
         xp.unstack(numbers),
         xp.unstack(columns),

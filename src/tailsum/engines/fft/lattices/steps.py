@@ -1,4 +1,13 @@
-"""The years of two claims or more in which every claim is an atom. Their totals are atoms too."""
+"""The years of two claims or more in which every claim is an atom. Their totals are atoms too.
+
+If atom i has the amount aᵢ and the chance pᵢ, a year with nᵢ copies of each, and n claims in all,
+has the total Σ nᵢ aᵢ and the multinomial chance
+
+    P(N = n) n! Π pᵢ^nᵢ/nᵢ!.
+
+Up to m claims of k kinds make C(m + k, k) such years. They are listed if that is cheaper than an
+FFT on the atoms' common unit, which is exact too.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +23,28 @@ from tailsum.distributions.count import Count
 from tailsum.engines.fft.lattices.claims import NEAR, LatticeClaims
 from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, several_claims
 from tailsum.engines.fft.lattices.total import Total
-from tailsum.engines.fft.lattices.window import BEST_ACCURACY, Tilt, Window, choose_tilt
+from tailsum.engines.fft.lattices.window import (
+    BEST_ACCURACY,
+    CAP_IN_SPANS,
+    CELLS_PER_MARGIN,
+    Tilt,
+    Window,
+    choose_tilt,
+)
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
 
+# The longest list or lattice. A longer one would make more models exact, for more time and memory.
 _MOST_POINTS = 2**21
+# A list leaves out counts whose chance is this share of the level, which is about its rounding.
+_LEFT_OUT = 1e-15
+# The fixed cost of an FFT, as a number of listed years. It only decides which way is quicker.
+_FFT_OVERHEAD = 2**12
+# A chance comes from a sum of logs, whose rounding is this share of their size, or of this least
+# size.
+_LOG_ROUNDING, _LEAST_LOG_SIZE = 1e-15, 10.0
+# With fewer, a lattice's margin would not hold its border.
+_FEWEST_CELLS = CELLS_PER_MARGIN * BORDER
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +74,7 @@ class Steps:
 def exact_steps(total: Total, window: Window, survival: float, unit: float) -> Steps | None:
     """By FFT on multiples of `unit`, or by listing them all; None if both are too long."""
     points = window.span / unit + 2 if unit else math.inf
-    rare = np.asarray(1e-15 * survival)
+    rare = np.asarray(_LEFT_OUT * survival)
     parts = [
         (
             count.with_share_kept(np.asarray(claims.positive)) if claims.positive < 1 else count,
@@ -59,10 +85,10 @@ def exact_steps(total: Total, window: Window, survival: float, unit: float) -> S
     limits = [int(count.isf_at(rare)) if claims.atoms.size else 0 for count, claims in parts]
     kinds = np.array([claims.atoms.size for claims in total.claims])
     log_ways = -np.sum(np.log(kinds + limits + 1) + special.betaln(np.add(limits, 1), kinds + 1))
-    if log_ways < math.log(min(points + 2**12, _MOST_POINTS)):
+    if log_ways < math.log(min(points + _FFT_OVERHEAD, _MOST_POINTS)):
         return _listed(parts, limits, len(parts) * float(rare))
     if points <= _MOST_POINTS:
-        cells = max(2 ** math.ceil(math.log2(points)), 16 * BORDER)
+        cells = max(2 ** math.ceil(math.log2(points)), _FEWEST_CELLS)
         return _on_lattice(total, window, survival, unit, cells)
     return None
 
@@ -107,7 +133,7 @@ def _listed(parts: list[tuple[Count, LatticeClaims]], limits: list[int], left_ou
     points, masses = totals[order], np.where(numbers > 1, np.exp(logs), 0)[order]
     survival = sums_from(np, masses)[1:]
     stop_loss = sums_from(np, survival[:-1] * np.diff(points))
-    rounding = 1e-15 * max(math.lgamma(max(limits) + 1), 10.0)
+    rounding = _LOG_ROUNDING * max(math.lgamma(max(limits) + 1), _LEAST_LOG_SIZE)
     return Steps(
         points, survival, stop_loss, lambda _, height: rounding * np.abs(height) + left_out, limits
     )
@@ -116,7 +142,7 @@ def _listed(parts: list[tuple[Count, LatticeClaims]], limits: list[int], left_ou
 def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:
     first = math.floor(window.start / unit)
     # The lattice may be longer than the window, but claims are still capped just past that.
-    cap = min(cap_in_cells(cells), math.ceil(17 / 16 * window.span / unit) + 2)
+    cap = min(cap_in_cells(cells), math.ceil(CAP_IN_SPANS * window.span / unit) + 2)
     tails = [claims.atoms_on_lattice(unit, cap, aligned=True) for claims in total.claims]
     tilt = choose_tilt(total, window, survival, BEST_ACCURACY)
     if tilt.rate < 0:

@@ -1,4 +1,11 @@
-"""A model as the FFT plans with it: independent parts, each a count and its claims, on the host."""
+"""A model as the FFT plans with it: independent parts, each a count and its claims, on the host.
+
+If part i has a count with the generating function Gᵢ and claims Xᵢ, the total S has
+
+    log E[z^S] = Σ log Gᵢ(1 + cᵢ),  where cᵢ = E[z^Xᵢ] − 1.
+
+The code calls cᵢ a change, and never adds the 1, so that a small change keeps its digits.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""From the tail of one claim on a lattice to the tail of the year's total, by one FFT."""
+"""From the tail of one claim on a lattice to the tail of the year's total, by one FFT.
+
+Let G be the count's generating function, and T(z) = Σ P(X > k) z^k. A claim's generating function
+is then 1 + (z − 1) T(z), and so the total S has
+
+    Σ P(S > k) z^k = (G(1 + (z − 1) T(z)) − 1)/(z − 1).
+
+This is evaluated at z = exp(tilt − 2πij/length) and inverted. What lies one length farther on wraps
+around, times exp(tilt × length). That is the exponential tilting of Grübel and Hermesmeier (1999),
+applied to survival functions.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +18,9 @@ from collections.abc import Sequence
 from tailsum.distributions.count import Count
 from tailsum.distributions.numerics.complex_math import expm1_of
 from tailsum_backends import Array
+
+# A floor that keeps exp(log_mass) and its reciprocal within float64, which ends near exp(±709).
+_LEAST_LOG_MASS = -600.0
 
 
 def tilted_survival(
@@ -41,7 +54,9 @@ def tilted_survival(
         padded = xp.concat([tilted[-first:, ...], gap, tilted[:-first, ...]])
         log_mass = log_mass + count.log_pgf(-backend.asarray(missing))
         log_pgf = log_pgf + count.log_pgf(z_less_one * xp.fft.rfft(padded, axis=0) - missing)
-    log_mass = xp.where(log_mass > -600, log_mass, -600.0)  # no year at all may be counted
+    log_mass = xp.where(
+        log_mass > _LEAST_LOG_MASS, log_mass, _LEAST_LOG_MASS
+    )  # no year at all may be counted
     real, imaginary = xp.real(log_pgf) - (log_mass + shift * tilt), xp.imag(log_pgf) - shift * angle
     return xp.exp(log_mass) * xp.fft.irfft(
         expm1_of(xp, real, imaginary) / z_less_one, n=length, axis=0

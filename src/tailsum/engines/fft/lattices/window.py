@@ -1,4 +1,20 @@
-"""Where to put a lattice, how far to pad it and how to tilt it, from Chernoff's bounds."""
+"""Where to put a lattice, how far to pad it and how to tilt it, from Chernoff's bounds.
+
+For a total S of zero or more, and any t > 0 (Chernoff 1952),
+
+    P(S ≤ x) ≤ exp(tx) E[exp(−tS)],
+    P(S > x) ≤ (E[exp(tS)] − 1)/(exp(tx) − 1).
+
+The second is Markov's inequality for exp(tS) − 1, which stays useful when most years have no loss.
+Claims are capped, so that both expectations exist, and each bound is taken at the best t of a fixed
+list. The first bound gives a window's start, and the second its end.
+
+The transform works on exp(rate × u) P(S > x), where u is x's share of the way along the window
+(Grübel and Hermesmeier 1999). Undoing that tilt multiplies rounding noise by exp(−rate × u), and
+what wraps around from `padding` spans away comes back times exp(rate × padding). So a negative rate
+damps wrapping and raises noise, and a positive rate does the opposite. `choose_tilt` balances the
+two.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +30,12 @@ from tailsum_backends import Array
 
 #: Every lattice in a window has this many cells, times a power of two.
 FEWEST_CELLS = 512
+# Amounts stop here, which leaves room below float64's 1.8e308 for sums and multiples of them.
 LARGEST_AMOUNT = 1e290
+# The least relative error that a tilt aims for, which is some tens of roundings.
 BEST_ACCURACY = 1e-14
 
+# The chance of a year below a window's start, which is far less than float64 can tell from 1.
 _LOG_NEGLIGIBLE = math.log(1e-20)
 # A window's start is confirmed at other tilts than chose it, which can cost the bound this much.
 _LOG_SLACK = 5.0
@@ -25,10 +44,14 @@ STEEPEST_DAMPING = 12.0
 _DAMPINGS = np.geomspace(STEEPEST_DAMPING, 1e7, 56)
 # A start below this share of the end saves too little to be worth having.
 _LEAST_START = 1 / 8
+# A capped claim is cut into layers here, in caps: evenly, and in half octaves near zero.
 _EDGES = np.concatenate([np.linspace(0, 1, 65), 2.0 ** (-np.arange(7, 97) / 2)])
+# The values of t that are tried, to place a window and to tilt it. exp(2 × 300) still fits float64.
 _WIDE_TILTS = np.geomspace(1e-3, 300, 48)
 _TILTS = np.geomspace(0.3, 300, 48)
+# In spans. More would allow steeper tilts, but time and memory grow in proportion.
 _MOST_PADDING = 16
+# About float64's epsilon: a transform's noise, as a share of its largest value.
 _ROUNDING = 2e-16
 # How much more noise is borne at the far end of a window, so that its tilt may serve more of it.
 _SPARE = 1e3
@@ -36,6 +59,39 @@ _SPARE = 1e3
 _LEAST_CHANGE = -1 + 1e-12
 # A tail that cannot be lifted is damped gently, and this share of it wraps around.
 _WRAPPED = 1e-10
+#: Claims are capped past a window's end by a margin of one cell for every so many.
+CELLS_PER_MARGIN = 16
+CAP_IN_SPANS = 1 + 1 / CELLS_PER_MARGIN
+#: A window made for an amount is this much longer, so that the amount is near its end but not on
+#: it.
+OVERSHOOT = 1.1
+#: This keeps a divisor above zero, and is too small to change any other.
+TINY = 1e-300
+# The padding of a tail that cannot be lifted. More would lift less noise, but take longer.
+_GENTLE_PADDING = 8
+# A second attempt starts this much wider, and a window that is not confirmed grows by this much.
+# Faster growth would need fewer bounds, but waste more cells.
+_WARY_WIDENING, _WIDENING = 4, 1.5
+# The bounds come from layers and are not exact, so the first window ends a little past them.
+_END_MARGIN = 1.01
+# For a count that is held at its largest, the best t can be very small.
+_FIXED_COUNT_TILTS = np.geomspace(1e-6, 300, 64)
+# The range of a tilt's headroom. Less means less noise, but steeper tilts and so more padding.
+_LEAST_HEADROOM, _MOST_HEADROOM = 1e3, 1e7
+# Damping is cheaper than lifting, so it is used if the headroom lets noise grow by this much.
+_DAMPED_NOISE_GROWTH = 1e3
+# A level that this share of the years with a loss exceed is too common to need lifting.
+_ALWAYS_DAMPED = 0.02
+# Damping raises noise by accuracy^(−1/padding), so past this accuracy two spans are too few.
+_SHORT_PADDING_ACCURACY = 1e-10
+# A lifted window should serve from this share of its span on. Serving more takes more noise.
+_SERVED_FROM = 0.8
+# A gentler tilt needs less padding, so it is preferred if its log noise is this near to the least.
+_LOG_NEAR_BEST = 3
+# In spans. The end of the padding holds the amounts before the window, so the tail must stop short.
+_PADDING_MARGIN = 1 / 8
+# A tilt may want this many times the most padding. What then wraps is counted in its error.
+_PADDING_STRETCH = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +164,7 @@ class _Capped:
         found, column = [], tilts[:, None]
         for middles, widths, areas in self._layers:
             # Exact where the survival function is flat across a layer.
-            steep = np.maximum(np.abs(column) * widths, 1e-300)
+            steep = np.maximum(np.abs(column) * widths, TINY)
             heights = np.exp(column * middles + steep / 2) * -np.expm1(-steep) / steep
             found.append(np.maximum(tilts * (heights @ areas), _LEAST_CHANGE))
         return found
@@ -134,13 +190,13 @@ def window_to(total: Total, start: float, end: float) -> Window:
     Capping claims at a short span moves years below the start, and damping lifts them from there
     by exp(damping × distance/span), so a start that suits one length may not suit a shorter one.
     """
-    span = (end - start) * (4 if total.wary else 1)
+    span = (end - start) * (_WARY_WIDENING if total.wary else 1)
     while end - span > _LEAST_START * end:
         window = Window.between(end - span, end)
         bound = _Capped(total, window.span).log_lower_bound(_DAMPINGS)
         if np.min(bound + _DAMPINGS * (window.start / window.span)) < _LOG_NEGLIGIBLE + _LOG_SLACK:
             return window
-        span *= 1.5
+        span *= _WIDENING
     return Window.between(0.0, end)
 
 
@@ -159,22 +215,22 @@ def first_window(total: Total, survival: float) -> Window:
     end = np.min(np.logaddexp(0, capped.log_upper_bound(tilts) - math.log(survival / 2)) / tilts)
     if end == math.inf or any(count.long_tailed for count in total.counts):
         # Chernoff's bound is poor for a long-tailed count, so take each at its largest instead.
-        rare, steep = np.asarray(survival / (4 * len(total.counts))), np.geomspace(1e-6, 300, 64)
+        rare, steep = np.asarray(survival / (4 * len(total.counts))), _FIXED_COUNT_TILTS
         parts = zip(total.counts, capped.changes(steep), strict=True)
         bound = sum(count.isf_at(rare) * np.log1p(change) for count, change in parts)
         end = min(end, np.min((bound - math.log(survival / 4)) / steep))
     start = np.max((_LOG_NEGLIGIBLE - capped.log_lower_bound(tilts)) / tilts)
-    return window_to(total, cap * max(float(start), 0.0), 1.01 * cap * float(end))
+    return window_to(total, cap * max(float(start), 0.0), _END_MARGIN * cap * float(end))
 
 
 def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) -> Tilt:
     """A tilt under which survival probabilities down to this one have this relative accuracy."""
     # By how much the largest tilted value may exceed the one wanted.
-    headroom = min(max(accuracy / _ROUNDING, 1e3), 1e7)
-    if survival / total.positive > min(1e3 / headroom, 0.02):
-        padding = 2 if accuracy > 1e-10 else 4
+    headroom = min(max(accuracy / _ROUNDING, _LEAST_HEADROOM), _MOST_HEADROOM)
+    if survival / total.positive > min(_DAMPED_NOISE_GROWTH / headroom, _ALWAYS_DAMPED):
+        padding = 2 if accuracy > _SHORT_PADDING_ACCURACY else 4
         return Tilt(math.log(accuracy) / padding, padding)
-    cap = 17 / 16
+    cap = CAP_IN_SPANS
     capped = _Capped(total, cap * window.span)
     bound = capped.log_upper_bound(cap * _TILTS)
     bound -= _TILTS * (window.start / window.span)
@@ -182,9 +238,11 @@ def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) 
     # for any to do so, the gentlest that serves the amount at which it reaches this chance.
     bound_share = min(np.min((bound - math.log(survival)) / _TILTS), 1.0)
     best = 0
-    for share, room in ((0.8, headroom), (bound_share, _SPARE * headroom)):
+    for share, room in ((_SERVED_FROM, headroom), (bound_share, _SPARE * headroom)):
         excess = bound - share * _TILTS - math.log(survival)
-        best = max(best, int(np.argmax(excess <= max(math.log(room), excess.min() + 3))))
+        best = max(
+            best, int(np.argmax(excess <= max(math.log(room), excess.min() + _LOG_NEAR_BEST)))
+        )
     if any(total.cut_off):  # what a count leaves out must not be lifted above rounding
         lifts = np.dot(total.cut_off, capped.changes(cap * _TILTS))
         best = min(best, int(np.sum(lifts < math.log(_ROUNDING / CUT_CHANCE))) - 1)
@@ -194,10 +252,12 @@ def choose_tilt(total: Total, window: Window, survival: float, accuracy: float) 
         rate, steeper, above = _TILTS[i], _TILTS[i + 1 :], bound[i + 1 :]
         # Neither what wraps onto the middle of the window, nor what lies past the padding, counts.
         wrapped = np.min((above - steeper / 2 - allowed) / (steeper - rate), initial=math.inf)
-        needed = max(wrapped, np.min((above - allowed) / steeper, initial=math.inf) + 1 / 8, 2)
-        if needed <= 1.5 * _MOST_PADDING:
+        needed = max(
+            wrapped, np.min((above - allowed) / steeper, initial=math.inf) + _PADDING_MARGIN, 2
+        )
+        if needed <= _PADDING_STRETCH * _MOST_PADDING:
             padding = min(2 ** math.ceil(math.log2(needed)), _MOST_PADDING)
             log_wrap = above - (steeper - rate) * padding
             least = int(np.argmin(log_wrap - steeper / 2))
             return Tilt(float(rate), padding, float(log_wrap[least]), float(steeper[least]))
-    return Tilt(math.log(_WRAPPED) / 8, 8)
+    return Tilt(math.log(_WRAPPED) / _GENTLE_PADDING, _GENTLE_PADDING)
