@@ -110,7 +110,7 @@ def read_claims(
 
     Returns
     -------
-    Claims
+    tailsum.io.claims.Claims
         The `amounts` and their `years`. Functions that take amounts take this too.
 
     Examples
