@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import brief, import_extra, move, open_level
+from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution
-from tailsum.engines.fft import fft
+from tailsum.engines.measures import whole_law
 from tailsum.extremes import order_statistics, peaks, premiums
 from tailsum.extremes.largest import Largest
 from tailsum.fitting.data.observations import Observations, as_amounts, at_log_sf, log_sf
 from tailsum.fitting.data.ties import censored_at_limit
 from tailsum.fitting.result import Fit
-from tailsum.models.compound import Model
 from tailsum.pricing.distortions import Net, as_distortion
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
@@ -66,7 +66,28 @@ def _spanning(ax: Any, values: Array, *names: str) -> None:
 
 
 def mean_excess(data: Any, *, ax: Any = None) -> Any:
-    """A tail like a GPD's shows as a straight line. The noisy last three points are left out."""
+    """The mean excess against the threshold. A tail like a GPD's shows as a straight line.
+
+    The noisy last three points are left out.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.mean_excess(claims).get_title()
+    'Mean excess'
+    """
     ax = _axes(ax, "Mean excess", "threshold", "mean excess")
     at, excess = (
         values[: max(values.size - 3, 2)] for values in order_statistics.mean_excess(data)
@@ -76,7 +97,28 @@ def mean_excess(data: Any, *, ax: Any = None) -> Any:
 
 
 def hill(data: Any, *, censored: Any = None, ax: Any = None) -> Any:
-    """Hill's estimate against k, with its 99% band. It starts past any claims at a limit."""
+    """Hill's estimate against k, with its 99% band. It starts past any claims at a limit.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    censored : array_like of bool, optional
+        Which claims are known only to be at least their amount.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.hill(claims).get_title()
+    'Hill plot, with 99% band'
+    """
     top = Largest.of(data, censored)
     ax = _axes(ax, "Hill plot, with 99% band", "number of largest claims, k", "extreme value index")
     k = _shown(top.amounts.size - 1) + 1
@@ -92,7 +134,30 @@ def hill(data: Any, *, censored: Any = None, ax: Any = None) -> Any:
 
 
 def premium(data: Any, retention: float, *, distortion: Any = None, ax: Any = None) -> Any:
-    """`evt.premium` against k, with its 99% band, and the k that it would choose."""
+    """`evt.premium` against k, with its 99% band, and the k that it would choose.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    retention : float
+        The amount above which a claim is priced.
+    distortion : Distortion, optional
+        Without one, the premium is the expected loss.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.premium(claims, 50).get_title()
+    'Premium above 50, with 99% band'
+    """
     ax = _axes(
         ax,
         f"Premium above {_figure(retention)}, with 99% band",
@@ -117,7 +182,30 @@ def premium(data: Any, retention: float, *, distortion: Any = None, ax: Any = No
 def threshold_stability(
     data: Any, thresholds: Any = None, *, censored: Any = None, ax: Any = None
 ) -> Any:
-    """The GPD's xi against the threshold. It should be level above a good one."""
+    """The GPD's xi against the threshold. It should be level above a good one.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    thresholds : array_like, optional
+        Those to fit above. By default, a range is chosen from the claims.
+    censored : array_like of bool, optional
+        Which claims are known only to be at least their amount.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.threshold_stability(claims, [2, 4, 6]).get_title()
+    'Threshold stability, with 95% intervals'
+    """
     ax = _axes(ax, "Threshold stability, with 95% intervals", "threshold", "xi")
     seen, limit = censored_at_limit(Observations.of(data, None, censored))
     sweep = peaks.sweep_of(seen, thresholds, 0.999)
@@ -132,7 +220,26 @@ def threshold_stability(
 
 
 def loss_size_index(data: Any, *, ax: Any = None) -> Any:
-    """The share of the total that the smallest claims make up."""
+    """The share of the total that the smallest claims make up.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.loss_size_index(claims).get_title()
+    'Loss size index'
+    """
     ax = _axes(ax, "Loss size index", "share of claims, smallest first", "share of the total")
     total = np.append(0, np.cumsum(np.sort(as_amounts("data", data))))
     if not total[-1] > 0:
@@ -152,7 +259,30 @@ def _positions(seen: Observations) -> tuple[Array, Array]:
 
 
 def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: Any = None) -> Any:
-    """Log-log survival, on which a tail like a power is a straight line, with any fits over it."""
+    """Log-log survival, on which a tail like a power is a straight line, with any fits over it.
+
+    Parameters
+    ----------
+    data : array_like
+        The claims' amounts.
+    fits : list of Fit
+        Each is drawn as a line.
+    censored : array_like of bool, optional
+        Which claims are known only to be at least their amount.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.survival(claims, [ts.fit(ts.Lomax, claims)]).get_title()
+    'Survival function'
+    """
     ax = _axes(ax, "Survival function", "claim", "chance of a larger claim")
     seen = Observations.of(data, None, censored)
     x, sf = _positions(seen)
@@ -182,7 +312,26 @@ def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Arra
 
 
 def qq(fit: Fit, *, ax: Any = None) -> Any:
-    """A fit's quantiles against those of its own claims, allowing for truncation and censoring."""
+    """A fit's quantiles against those of its own claims, allowing for truncation and censoring.
+
+    Parameters
+    ----------
+    fit : Fit
+        That of a severity.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.qq(ts.fit(ts.Lomax, claims)).get_title()
+    'QQ: ...'
+    """
     ax, x, sf, recorded = _against(fit, ax, "QQ", "quantile")
     ax.plot(x[[0, -1]], x[[0, -1]], **_GUIDE)
     with np.errstate(all="ignore"):
@@ -193,7 +342,26 @@ def qq(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def pp(fit: Fit, *, ax: Any = None) -> Any:
-    """A fit's probabilities against those of its own claims."""
+    """A fit's probabilities against those of its own claims.
+
+    Parameters
+    ----------
+    fit : Fit
+        That of a severity.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> claims = ts.Lomax(3, 10).sample(300, seed=1)
+    >>> ts.plot.pp(ts.fit(ts.Lomax, claims)).get_title()
+    'PP: ...'
+    """
     ax, x, sf, recorded = _against(fit, ax, "PP", "probability")
     ax.plot([0, 1], [0, 1], **_GUIDE)
     law = fit.distribution.on(host)
@@ -203,10 +371,10 @@ def pp(fit: Fit, *, ax: Any = None) -> Any:
     return ax
 
 
-def _total(source: Model | Distribution, p: float) -> tuple[Distribution, float, float]:
-    law = fft(source, rtol=1e-3) if isinstance(source, Model) else source
-    if not isinstance(law, Distribution):
-        raise TypeError(f"source must be a model, a grid or simulated years, got {brief(source)}")
+def _total(source: Risk, p: float) -> tuple[Distribution, float, float]:
+    risk = as_risk(source, "this plot")
+    risk.require_single("this plot")
+    law = risk if isinstance(risk, Distribution) else whole_law(risk, "this plot", 1e-3)
     return law, float(law.quantile(open_level("p", p))), float(law.tvar(p))
 
 
@@ -226,7 +394,7 @@ def _mark(ax: Any, p: float, quantile: float, tvar: float) -> None:
 def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
     """The amounts to show, down to the survival probability `rare` if the law reaches it."""
     if isinstance(law, Grid):
-        rare = max(rare, 1.01 * float(law.bound().quadrature_reach()))
+        rare = max(rare, 1.01 * float(law.bound().least_chance()))
     elif isinstance(law, Years):
         rare = max(rare, 1 / len(law))
     rare, positive = min(rare, 1 - p), float(law.sf(0))
@@ -234,8 +402,29 @@ def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
     return low, float(law.isf(min(rare, positive / 10))) if positive else 1.0
 
 
-def distribution(source: Model | Distribution, p: float = 0.995, *, ax: Any = None) -> Any:
-    """A year's total as a histogram, with VaR and TVaR marked."""
+def distribution(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
+    """A year's total as a histogram, with VaR and TVaR marked.
+
+    Parameters
+    ----------
+    source : Risk
+        One that the FFT cannot solve is simulated.
+    p : float
+        The level of the marks.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> ts.plot.distribution(model).get_title()
+    "A year's total"
+    """
     law, quantile, tvar = _total(source, p)
     low, high = _ends(law, p, (1 - p) / 2)
     high = max(high, 1.05 * tvar if tvar < math.inf else 0)
@@ -250,8 +439,29 @@ def distribution(source: Model | Distribution, p: float = 0.995, *, ax: Any = No
     return ax
 
 
-def exceedance(source: Model | Distribution, p: float = 0.995, *, ax: Any = None) -> Any:
-    """The chance that a year's total exceeds each amount, with VaR and TVaR marked."""
+def exceedance(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
+    """The chance that a year's total exceeds each amount, with VaR and TVaR marked.
+
+    Parameters
+    ----------
+    source : Risk
+        One that the FFT cannot solve is simulated.
+    p : float
+        The level of the marks.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> ts.plot.exceedance(model).get_title()
+    'Exceedance curve'
+    """
     law, quantile, tvar = _total(source, p)
     low, high = _ends(law, p, (1 - p) / 20)
     wide = low > 0 and high > 30 * low

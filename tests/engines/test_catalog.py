@@ -100,9 +100,9 @@ def test_negative_claims_are_simulated_or_refused_by_name():
     estimate = ts.quantile(years, 0.01)
     assert abs(estimate.value - stats.norm(4, 4).ppf(0.01)) <= estimate.error
     close(years.cdf(-1), stats.norm(4, 4).cdf(-1), 0.03)
+    assert ts.tvar(model, 0.9).method == "simulation"
     for engine in (
         ts.fft,
-        lambda m: ts.tvar(m, 0.9),
         lambda m: ts.panjer(m, step=1, size=8),
         lambda m: ts.approx.single_loss(m, 0.9),
     ):

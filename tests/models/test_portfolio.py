@@ -121,10 +121,9 @@ def test_any_stored_form_can_be_a_line():
     ("make", "message"),
     [
         (lambda: ts.Portfolio({}), "1 to 10,000 lines"),
-        (lambda: ts.Portfolio({"a": 3}), "line 'a' must be"),
+        (lambda: ts.Portfolio({"a": 3}), "line 'a' needs a risk"),
         (lambda: ts.Portfolio({"a": ts.Reinsured(SMALL, ts.XL(1, 1))}), r"use its \.net"),
         (lambda: ts.Portfolio({"a": SMALL}, ts.FrankCopula(2)), "2 dimensions, but there are 1"),
-        (lambda: ts.quantile(NORMALS, 0.9), "ts.simulate"),
         (lambda: ts.capital(ts.simulate(SMALL, 10), 0.9), "portfolio"),
     ],
 )

@@ -9,10 +9,13 @@ import numpy as np
 
 from tailsum.calibration.named import ByName, continuous_parameters, replaced
 from tailsum.core.checks import as_levels, require, warn_accuracy
+from tailsum.core.risk import Risk, as_risk
 from tailsum.core.text import aligned
-from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.choice import required_form
+from tailsum.engines.limits import on_host
 from tailsum.engines.measures import quantile, tvar
-from tailsum.models.compound import Model
+from tailsum.models.portfolio import Portfolio
+from tailsum.results.grid import Grid
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
 
@@ -47,16 +50,41 @@ class Sensitivities(ByName[Sensitivity]):
         return "\n".join(aligned(rows, right=range(2, 7)))
 
 
-def sensitivities(model: Model, p: Any) -> Sensitivities:
+def sensitivities(model: Risk, p: Any) -> Sensitivities:
     """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
 
-    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives,
-    with a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
+    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives, with
+    a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
+
+    Parameters
+    ----------
+    model : Risk
+        Any that need not be simulated, and holds no risk as a claim. A treaty's terms stay fixed.
+    p : float or array_like
+        Levels above 0 and below 1.
+
+    Returns
+    -------
+    Sensitivities
+        Each parameter's value, derivatives and elasticities, by name.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print(ts.sensitivities(model, 0.99)["scale"].quantile_elasticity.round(4))
+    1.0
     """
-    check_model(model, "sensitivities")
-    levels, plain = as_levels(host, "p", p), on_host(model, "sensitivities").unbound()
+    risk = as_risk(model, "sensitivities")
+    risk = risk.origin() if isinstance(risk, Grid) else risk
+    advice = "take differences of ts.simulate(risk, years, seed=...) at one seed"
+    required_form(risk, "sensitivities", advice)
+    levels, plain = as_levels(host, "p", p), on_host(risk, "sensitivities").unbound()
     require(host, (levels > 0) & (levels < 1), levels, "p must be above 0 and below 1")
-    values = {name: value for name, (value, _) in continuous_parameters(plain).items()}
+    named = continuous_parameters(plain)
+    # A side has corners where terms meet or a share is whole, so a treaty's terms stay fixed.
+    values = {name: value for name, (value, _) in named.items() if "book.contract." not in name}
+    if not values:
+        raise ValueError(f"{risk!r} has no continuous parameter; fit a family to it first")
     measures = (quantile, tvar) if plain.mean() < math.inf else (quantile,)
 
     def figures(backend: Backend, point: Array) -> Array:
@@ -76,5 +104,15 @@ def sensitivities(model: Model, p: Any) -> Sensitivities:
         slope = slope.reshape(found.shape)
         with np.errstate(all="ignore"):
             elasticity = slope * value / found
-        rows[name] = Sensitivity(value, slope[0], elasticity[0], slope[1], elasticity[1])
+        rows[_shown(plain, name)] = Sensitivity(
+            value, slope[0], elasticity[0], slope[1], elasticity[1]
+        )
     return Sensitivities(levels[()], rows)
+
+
+def _shown(risk: Risk, name: str) -> str:
+    """A parameter's name as the user knows it: a line's by the line, and a side's as the gross."""
+    if isinstance(risk, Portfolio):
+        place, _, rest = name.removeprefix("_lines[").partition("]")
+        name = f"lines[{list(risk.lines)[int(place)]!r}]{rest}"
+    return name.replace("book.gross.", "").replace("_lines[", "lines[")

@@ -10,14 +10,15 @@ from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.run import figures
 from tailsum.core.checks import seed_or_fresh, tolerance, whole_number
 from tailsum.core.text import aligned
+from tailsum.distributions.distribution import Distribution
+from tailsum.engines.choice import form_for, model_for
 from tailsum.engines.measures import tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import read_model
-from tailsum.models.contracts import Terms
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import with_error
-from tailsum_backends import get_backend, host
+from tailsum_backends import get_backend
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +42,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"{options.model} has no [reinsurance] table to price; add one")
     found = price(book.gross, book.contract, rtol=rtol, years=years, seed=seed, backend=backend)
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=backend))
-    terms, sides = Terms.of(book.contract.on(host)), {}
+    sides = {}
     rows = [
         [
             "",
@@ -51,8 +52,11 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         ]
     ]
     for name in ("gross", "ceded", "net"):
-        exact = name == "gross" or terms.form(name) is not None
+        exact = form_for(getattr(book, name)) is not None
         source = getattr(book if exact else sample(), name)
+        source = (
+            model_for(source, "price") if exact and isinstance(source, Distribution) else source
+        )
         settings: dict[str, Any] = {"rtol": rtol, "backend": backend} if exact else {}
         mean, each = tvar(source, 0.0, **settings), figures(source, levels, **settings)
         first = {"value": float(mean.value), "error": float(mean.error)}

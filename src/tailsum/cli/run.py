@@ -16,13 +16,15 @@ from tailsum.cli import simulating
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.figures import write_page
 from tailsum.core.checks import move, open_level, tolerance, warn
+from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
+from tailsum.distributions.distribution import Distribution
 from tailsum.engines.approx.comparison import compare
+from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.io.model_file import read_model
-from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
@@ -62,7 +64,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def act(options: argparse.Namespace) -> dict[str, Any]:
     simulating.check(options)
     model = read_model(options.model)
+    if isinstance(model, Reinsured):
+        model = model.gross
+        warn(
+            "these figures are gross of the file's reinsurance; `tailsum price` gives net, and so "
+            'does `side = "net"` at the top of the file',
+            UserWarning,
+        )
     engine = options.engine or ("fft" if options.years is None else "both")
+    if options.engine is None and form_for(model) is None:
+        engine = "simulation"
     if isinstance(model, Portfolio):
         engine = options.engine or "simulation"
         if engine != "simulation":
@@ -79,12 +90,6 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     # Workers choose their own backend, which this machine need not have.
     remote = options.scheduler is not None
     backend = get_backend("numpy" if remote else options.backend)
-    if isinstance(model, Reinsured):
-        model = model.gross
-        warn(
-            "these figures are gross of the file's reinsurance; `tailsum price` gives net",
-            UserWarning,
-        )
     report: dict[str, Any] = {
         "model": repr(model),
         "mean": float(model.mean()),
@@ -93,7 +98,9 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     }
     if engine in ("fft", "both"):
         where = {"backend": backend.name, "device": backend.device_name}
-        found = figures(model, levels, rtol=rtol, backend=backend)
+        required_form(model, f"--engine {engine}", "use --engine simulation")
+        exact = model_for(model, "the FFT") if isinstance(model, Distribution) else model
+        found = figures(exact, levels, rtol=rtol, backend=backend)
         report["fft"] = {**where, "rtol": rtol, "figures": found}
     if engine in ("simulation", "both"):
         with simulating.simulated(model, options) as (years, run):
@@ -153,7 +160,7 @@ def _plot(total: Any, levels: Any, options: argparse.Namespace) -> None:
 
 
 def _panjer(
-    model: Model, levels: Any, backend: Backend, options: argparse.Namespace
+    model: Risk, levels: Any, backend: Backend, options: argparse.Namespace
 ) -> dict[str, Any]:
     if options.step is None or options.size is None:
         raise ValueError("the panjer engine needs --step and --size")

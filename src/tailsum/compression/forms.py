@@ -6,11 +6,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from tailsum.core.checks import brief, one_of, open_level, warn_accuracy
+from tailsum.core.checks import one_of, open_level, warn_accuracy
 from tailsum.core.text import aligned
 from tailsum.distributions.severities.gaussian import InverseGaussian
 from tailsum.distributions.severities.generalized_pareto import GPD, Exponential, Lomax
@@ -18,11 +18,10 @@ from tailsum.distributions.severities.light_tailed import Gamma, Lognormal, Weib
 from tailsum.distributions.severities.power_tailed import Burr
 from tailsum.distributions.severities.tweedie import Tweedie
 from tailsum.distributions.severity import Severity
-from tailsum.engines.fft import fft
+from tailsum.engines.measures import whole_law
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.search import templates
 from tailsum.fitting.search.templates import Parameters, Template
-from tailsum.models.compound import Model
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
 from tailsum_backends import Array, host
@@ -44,11 +43,12 @@ FORMS = ("tweedie", *_PLAIN, *_MIXTURES, "lognormal-gpd")
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class FittedForm:
     """A fitted `distribution`. `distance` is Cramér and von Mises's, the mean squared gap in the
     cdf, and `tail_error` the largest relative error of its quantiles in the tail.
     """
 
+    name_in_files: ClassVar[str] = "form"
     name: str
     distribution: Severity
     distance: float
@@ -59,16 +59,16 @@ class Form:
 class Compression:
     """`forms` from the nearest to the farthest, and the `model` and `seed` of their source."""
 
-    forms: list[Form]
+    forms: list[FittedForm]
     tail: tuple[float, float]
     model: Any
     seed: int | None
 
     @property
-    def best(self) -> Form:
+    def best(self) -> FittedForm:
         return self.forms[0]
 
-    def __iter__(self) -> Iterator[Form]:
+    def __iter__(self) -> Iterator[FittedForm]:
         return iter(self.forms)
 
     def __repr__(self) -> str:
@@ -77,28 +77,49 @@ class Compression:
         return "\n".join(aligned([heads, *rows], right=(2,)))
 
 
-def as_distribution(source: Any, purpose: str, rtol: float) -> Grid | Years:
-    law = fft(source, rtol=rtol, backend=host) if isinstance(source, Model) else source
-    if not isinstance(law, (Grid, Years)):
-        raise TypeError(f"{purpose} takes simulated years, a grid or a model, got {brief(source)}")
-    law = law.on(host)
+def as_distribution(source: Grid | Years, purpose: str) -> Grid | Years:
+    law = source.on(host)
     if law.support()[0] < 0:
-        raise ValueError(f"{purpose} needs amounts of zero or more, got {law.support()[0]:g}")
+        raise ValueError(
+            f"{purpose} needs amounts of zero or more, got {law.support()[0]:g}; "
+            "floor them with ts.Reinsured(risk, ts.StopLoss()).ceded"
+        )
     return law
 
 
 def compress(
     source: Any, forms: Sequence[str] = FORMS, *, tail: tuple[float, float] = (0.9, 0.999)
 ) -> Compression:
-    """Fit each of these forms to years, a grid or a model by least distance, and rank them.
+    """Fit simple distributions to a risk by least distance, and rank them.
 
     Where the source can be zero, each is also tried with an atom there. The distance sees mostly
-    the body, so look at `tail_error`, which is taken between the two levels of `tail`.
+    the body, so look at `tail_error` too.
+
+    Parameters
+    ----------
+    source : Risk
+        Any that is never negative, such as simulated years or a grid.
+    forms : list of str
+        The families to try: all by default.
+    tail : tuple of float
+        The two levels between which `tail_error` is taken.
+
+    Returns
+    -------
+    Compression
+        The fitted forms, from the `best` to the worst.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> ts.compress(model, ["gamma", "exponential"]).best.name
+    '...gamma'
     """
     asked = [forms] if isinstance(forms, str) else forms
     forms = list(dict.fromkeys(one_of("form", name, FORMS) for name in asked))
     low, high = (open_level("tail", level) for level in tail)
-    law = as_distribution(source, "compress", 1e-4)
+    source = whole_law(source, "compress", 1e-4, host)
+    law = as_distribution(source, "compress")
     zero, far = float(law.cdf(0)), 1 - np.geomspace(1 - low, 1 - high, 25)
     nodes = zero + (1 - zero) * (np.arange(_NODES) + 0.5) / _NODES
     x, truth = np.split(law.quantile(np.append(nodes, far)), [_NODES])
@@ -121,7 +142,7 @@ def compress(
                 own = form.quantile(far)
                 misses = np.where(own == truth, 0.0, own / truth - 1)  # both may be zero
                 worst = float(misses[np.argmax(np.abs(misses))])
-                fitted.append(Form("zero-inflated " * inflated + name, form, distance, worst))
+                fitted.append(FittedForm("zero-inflated " * inflated + name, form, distance, worst))
     fitted.sort(key=lambda form: form.distance)
     if law.mean() == math.inf > fitted[0].distribution.mean():
         warn_accuracy(
@@ -134,8 +155,7 @@ def compress(
         )
     if lost := [form.name for form in fitted if math.isnan(form.tail_error)]:
         warn_accuracy(f"the tail error is NaN for {', '.join(lost)}, whose quantiles failed")
-    model = getattr(source, "model", source)
-    return Compression(fitted, (low, high), model, getattr(source, "seed", None))
+    return Compression(fitted, (low, high), source.model, getattr(source, "seed", None))
 
 
 def _templates(name: str, seen: Observations) -> list[Template]:

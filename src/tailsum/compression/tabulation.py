@@ -10,7 +10,8 @@ from scipy import special
 
 from tailsum.compression.forms import as_distribution
 from tailsum.core.checks import move, tolerance
-from tailsum.engines.unseen import tvar_error
+from tailsum.engines.measures import whole_law
+from tailsum.engines.simulation.unseen import tvar_error
 from tailsum.results.grid import Grid
 from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.years import Years
@@ -18,13 +19,32 @@ from tailsum_backends import Array, host
 
 
 def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
-    """A short table whose quantiles are all within `rtol` of those of years, a grid or a model.
+    """A short table whose quantiles are all within `rtol` of those of a risk.
 
-    For a grid or a model, that holds from where 1 in 10,000 years with a loss lie below.
+    Unless the risk is simulated, that holds from where 1 in 10,000 years with a loss lie below.
+
+    Parameters
+    ----------
+    source : Risk
+        Any that is never negative, such as simulated years or a grid.
+    rtol : float
+        The relative error allowed, 1e-5 or more.
+
+    Returns
+    -------
+    QuantileTable
+        A short `Grid`.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> len(ts.quantile_table(model)) < 1000
+    True
     """
     if (allowed := tolerance(rtol)) < 1e-5:
         raise ValueError(f"rtol must be 1e-5 or more, got {rtol}; for less, keep the source")
-    law = as_distribution(source, "quantile_table", allowed / 10)
+    source = whole_law(source, "quantile_table", allowed / 10, host)
+    law = as_distribution(source, "quantile_table")
     zero, sample = float(law.sf(0)), isinstance(law, Years)
     if isinstance(law, Grid):
         end = float(law.points[law.survival >= law.noise_floor][-1])
@@ -60,7 +80,7 @@ def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
         cumulants = np.array([move(law.cumulant(order), host) for order in (1, 2, 3, 4)])
     arrays = x[kept], survival[kept], cumulants[0], law.stop_loss(end), 0.0
     points, survival, mean, beyond, floor = map(np.asarray, arrays)
-    model, origin = getattr(source, "model", source), (None, None, host.name, host.device_name)
+    model, origin = source.model, (None, None, host.name, host.device_name)
     return QuantileTable(
         points,
         survival,

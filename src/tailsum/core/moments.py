@@ -35,12 +35,34 @@ class Moments(Value, ABC):
 
     @public
     def mean(self) -> Array:
-        """The expected value."""
+        """The expected value.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).mean())
+        6.0
+        """
         return self.checked_moment("mean", 1, lambda bound: bound.cumulant(1))
 
     @public
     def var(self) -> Array:
-        """The variance."""
+        """The variance.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).var())
+        18.0
+        """
         return self.checked_moment("variance", 2, lambda bound: bound.cumulant(2))
 
     @public
@@ -48,17 +70,49 @@ class Moments(Value, ABC):
         """The third central moment over the variance to the power 3/2.
 
         A constant has none, and gives NaN with a warning.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).skewness().round(4))
+        1.4142
         """
         return self.checked_moment("skewness", 3, lambda bound: bound.standardized(3))
 
     @public
     def kurtosis(self) -> Array:
-        """The excess kurtosis, which is 0 for a normal distribution."""
+        """The excess kurtosis, which is 0 for a normal distribution.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).kurtosis().round(4))
+        3.0
+        """
         return self.checked_moment("kurtosis", 4, lambda bound: bound.standardized(4))
 
     @public
     def coefficient_of_variation(self) -> Array:
-        """The standard deviation over the mean."""
+        """The standard deviation over the mean.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).coefficient_of_variation().round(4))
+        0.7071
+        """
 
         def compute(bound: Self) -> Array:
             variance = bound.cumulant(2)
@@ -68,7 +122,23 @@ class Moments(Value, ABC):
 
     @public
     def mgf(self, t: Any) -> Array:
-        """The moment generating function, E[exp(tX)]; `inf` where it diverges."""
+        """The moment generating function, E[exp(tX)]; `inf` where it diverges.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Finite numbers.
+
+        Returns
+        -------
+        float or array
+            It is `inf` where it does not exist.
+
+        Examples
+        --------
+        >>> print(ts.Gamma(2, 3).mgf(1 / 6).round(4))
+        4.0
+        """
         given = self.in_batch_order("t", t)
 
         def compute(bound: Self) -> Array:

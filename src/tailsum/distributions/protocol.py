@@ -7,7 +7,7 @@ from abc import abstractmethod
 from typing import ClassVar
 
 from tailsum.core.levels import Level
-from tailsum.core.moments import Moments
+from tailsum.core.risk import Risk
 from tailsum.distributions.numerics.logs import log_difference, log_of
 from tailsum.distributions.numerics.sparse import only_where
 from tailsum_backends import Array
@@ -16,7 +16,7 @@ from tailsum_backends import Array
 _NEARLY_SURE = 0.01
 
 
-class DistributionProtocol(Moments):
+class DistributionProtocol(Risk):
     """The arithmetic behind the public methods. It runs on a bound copy, and checks nothing.
 
     Amounts are finite, and levels lie in (0, 1), unless a method says otherwise.

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tailsum.core.checks import brief
+from tailsum.core.risk import Risk
 from tailsum.models.compound import Model
 from tailsum_backends import backend_of, host, is_traced
 
+Kind = TypeVar("Kind", bound=Risk)
 MOST_CLAIMS = 1e9
 
 
@@ -24,7 +26,7 @@ def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
                 compound.severity.bound().require_not_negative(engine)
 
 
-def on_host(model: Model, engine: str, *arguments: Any, derivatives: bool = False) -> Model:
+def on_host(model: Kind, engine: str, *arguments: Any, derivatives: bool = False) -> Kind:
     """The model bound to the host, where an engine plans its work from the actual numbers.
 
     With `derivatives`, the numbers are taken from under `jax.grad` or `jacfwd`, which know them.
@@ -39,6 +41,8 @@ def on_host(model: Model, engine: str, *arguments: Any, derivatives: bool = Fals
             "there, on a grid from ts.choose_grid"
         )
     plain = model.on(host)
+    if not isinstance(plain, Model):
+        return plain
     with np.errstate(all="ignore"):
         rates = sum(c.frequency.unmodified()[1].cumulant(1) for c in plain.compounds())
     if (rate := np.max(rates, initial=0.0)) > MOST_CLAIMS:

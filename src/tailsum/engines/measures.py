@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from tailsum.core.checks import as_levels, brief, move, tolerance, warn_accuracy
+from tailsum.core.checks import as_levels, move, tolerance, warn_accuracy
+from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution, choose_backend
+from tailsum.engines.choice import form_for
+from tailsum.engines.fft import fft
 from tailsum.engines.fft.batch import solve_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
-from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.simulation import DEFAULT_YEARS, lines, simulate_side, sources
-from tailsum.engines.unseen import tvar_error
+from tailsum.engines.limits import on_host
+from tailsum.engines.simulation import lines, sources, years_for
+from tailsum.engines.simulation.plans import steepness, unwrapped
+from tailsum.engines.simulation.unseen import tvar_error
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Terms
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.far_tail import FarTail
 from tailsum.results.grid import Grid
@@ -32,7 +35,7 @@ _FORMULA_ERROR = 1e-10
 
 
 def quantile(
-    source: Model | Side | Distribution | FarTail,
+    source: Risk | FarTail,
     p: Any,
     *,
     rtol: float | None = None,
@@ -42,24 +45,35 @@ def quantile(
 
     Parameters
     ----------
-    source
-        A model, which is solved by FFT; a side of a `Reinsured`; simulated years; a grid; or a
-        count or severity. For years and grids, the error is the distance from their model's true
-        figure.
-    p
-        A level from 0 to 1, or an array of them. It broadcasts with a model's parameters, if they
-        are arrays.
-    rtol
-        The relative error allowed: for a model, 1e-6 by default. A result that misses it comes
-        with an `AccuracyWarning`.
-    backend
-        Where to solve a model; see `get_backend`. Anything else is read where it lives.
+    source : Risk
+        It is solved by FFT where that is exact, and otherwise from a million simulated years. For
+        years and grids, the error is the distance from their model's true figure.
+    p : float or array_like
+        Levels from 0 to 1. They broadcast with a model's parameters, if those are arrays.
+    rtol : float, optional
+        The relative error allowed: for the FFT, 1e-6 by default. A result that misses it comes with
+        an `AccuracyWarning`.
+    backend : str or Backend, optional
+        Where to compute; see `get_backend`. A distribution or a stored result is read where it
+        lives.
+
+    Returns
+    -------
+    Estimate
+        The `value`, its `error`, and the `method` that gave it.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> found = ts.quantile(model, 0.99)
+    >>> print(found.value.round(2), found.method)
+    40.81 fft
     """
     return _measure(source, p, rtol, backend, "quantile")
 
 
 def tvar(
-    source: Model | Side | Distribution,
+    source: Risk,
     p: Any,
     *,
     rtol: float | None = None,
@@ -67,7 +81,22 @@ def tvar(
 ) -> Estimate:
     """The mean of the quantile over (p, 1), also called expected shortfall, with its error.
 
-    It is `inf` where the mean is. The arguments are those of `quantile`.
+    It is `inf` where the mean is.
+
+    Parameters
+    ----------
+    source, p, rtol, backend
+        As for `quantile`.
+
+    Returns
+    -------
+    Estimate
+        The `value`, its `error`, and the `method` that gave it.
+
+    Examples
+    --------
+    >>> print(ts.tvar(ts.Compound(ts.Poisson(1), ts.Pareto(0.9, 1)), 0.99).value)
+    inf
     """
     return _measure(source, p, rtol, backend, "tvar")
 
@@ -79,53 +108,55 @@ def _measure(
         if name != "quantile" or rtol is not None or backend is not None:
             raise TypeError("a far tail gives only quantiles, with no options; use the model")
         return source.quantile(p)
-    if not isinstance(source, (Model, Side, Distribution)):
-        if isinstance(source, Portfolio):
-            raise TypeError(f"a portfolio's {name} needs its years; pass ts.simulate(portfolio, n)")
-        raise TypeError(
-            f"{name} needs a model, years, a grid or a distribution, got {brief(source)}; "
-            "for an array of amounts, use ts.Empirical(amounts)"
-        )
-    levels, allowed = source.in_batch_order("p", p), tolerance(rtol)
+    risk = as_risk(source, name)
+    levels, allowed = risk.in_batch_order("p", p), tolerance(rtol)
+    if isinstance(risk, Distribution):
+        chosen = backend_of([*risk.arrays(), levels])
+        if backend is not None and get_backend(backend) is not chosen:
+            raise ValueError(
+                f"backend={backend!r} cannot apply, as this source lives on {chosen}; leave it out"
+            )
+    else:
+        # Levels on the host are only data, so they leave the choice of backend open.
+        chosen = choose_backend(backend, risk, *([] if backend_of([levels]) is host else [levels]))
     with np.errstate(all="ignore"):
-        if isinstance(source, Side):
-            check_model(source.book.gross, "reinsurance")
-            chosen = choose_backend(backend, source)
-            form = Terms.of(source.book.contract.on(chosen)).form(source.which)
-            if form is None:
-                value, error, method = _read(
-                    simulate_side(source, DEFAULT_YEARS, backend=chosen).on(chosen), levels, name
-                )
-            else:
-                value, error = of_form(
-                    source.book.gross.on(chosen), form, levels, allowed, name, _solve
-                )
-                method = "fft"
-        elif isinstance(source, Model):
-            # Levels on the host are only data, so they leave the choice of backend open.
-            placed = [] if backend_of([levels]) is host else [levels]
-            chosen = choose_backend(backend, source, *placed)
-            value, error = _solve(source, levels, allowed, chosen, name)
-            method = "fft"
-        else:
-            chosen = backend_of([*source.arrays(), levels])
-            if backend is not None and get_backend(backend) is not chosen:
-                raise ValueError(
-                    f"backend={backend!r} cannot apply, as this source lives on {chosen}; "
-                    "leave it out"
-                )
-            value, error, method = _read(source.on(chosen), levels, name)
+        value, error, method = _figures(risk, levels, allowed, chosen, name)
         if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
             _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
     return Estimate(chosen.deliver(value), chosen.deliver(error), method, chosen.name)
+
+
+def _figures(
+    risk: Risk, levels: Array, rtol: float, backend: Backend, name: str
+) -> tuple[Array, Array, str]:
+    """Values, errors and the method."""
+    if isinstance(risk, Distribution):
+        return _read(risk.on(backend), levels, name)
+    if (form := form_for(risk)) is None:
+        return _read(years_for(risk, backend).on(backend), levels, name)
+    if form.is_plain:
+        return *_solve(form.gross, levels, rtol, backend, name), "fft"
+    placed = form if form.gross.bound_to is backend else form_for(risk, backend)
+    return *of_form(placed or form, levels, rtol, name, _solve), "fft"
+
+
+def whole_law(source: Any, verb: str, rtol: float, backend: Backend | None = None) -> Grid | Years:
+    """A risk's grid if it has one, or else its years. A stored result is its own."""
+    risk = as_risk(source, verb)
+    if isinstance(risk, (Grid, Years)):
+        return risk
+    if form_for(risk) is not None:
+        return fft(risk, rtol=rtol, backend=backend)
+    years: Years = years_for(risk, choose_backend(backend, risk))
+    return years
 
 
 def _solve(
     model: Model, levels: Array, rtol: float, backend: Backend, name: str
 ) -> tuple[Array, Array]:
     traced = any(map(is_traced, [*model.arrays(), levels]))
-    if traced or not model.batched:
-        check_model(model, "the FFT")
+    if traced:
+        model.require_single("the FFT under a derivative")
     plain = on_host(model, name, levels, derivatives=True)
     p, tvar = as_levels(host, "p", backend_of([levels]).constant(levels)), name == "tvar"
     if plain.batched:
@@ -163,30 +194,37 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         return value, _read(plain.on(backend), levels, name)[1], method
     if isinstance(source, Years):
         error = tvar_error(source, p) if name == "tvar" else source.quantile_error(p)
-        if isinstance(source.model, Portfolio):
-            error = error + backend.asarray(_error_of_lines(source.model, move(p, host), name))
-            error = error + tabulation_error(source.model) * xp.abs(value)
+        if isinstance(plan := _drawn_from(source)[0], Portfolio):
+            passed = inherited(source, lambda line: _read(line, move(p, host), name)[1])
+            error = error + backend.asarray(passed) + tabulation_error(plan) * xp.abs(value)
         return value, xp.where(xp.isfinite(value), error, 0.0), method
     if isinstance(source, QuantileTable) and source.seed is not None:
         return value, source.error_at(p, value, name == "tvar"), method
-    truth, error = _solve(source.model, levels, 1e-7, backend, name)
+    truth, error, _ = _figures(source.model, levels, 1e-7, backend, name)
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
 
 
-def _error_of_lines(portfolio: Portfolio, p: Array, name: str) -> Array:
+def _drawn_from(years: Years) -> tuple[Any, float]:
+    """What was drawn, and the most that the years make of a rise in it."""
+    if isinstance(years.model, Model):  # which may be on a device, and need not be fetched
+        return years.model, 1.0
+    source, steps = unwrapped(years.model.on(host))
+    return source, steepness(steps)
+
+
+def inherited(years: Years, error_of: Callable[[Any], Array]) -> Array:
     """A line that is itself a sample, or a coarse grid, passes its own error on to the total."""
-    each = sources(portfolio).values()
+    source, factor = _drawn_from(years)
+    each = sources(source).values() if isinstance(source, Portfolio) else ()
     rough = (x for x in each if isinstance(x, (Years, QuantileTable)) or getattr(x, "size", None))
-    return sum(_read(line, p, name)[1] for line in rough)
+    return factor * sum(map(error_of, rough))
 
 
 def tabulation_error(portfolio: Portfolio) -> float:
     """The relative error of the tables that its lines are drawn from."""
-    return (
-        lines.RTOL
-        if any(isinstance(x, (Model, Side, Grid)) for x in portfolio.lines.values())
-        else 0.0
-    )
+    each = portfolio.lines.values()
+    solved = any(isinstance(x, Grid) or not isinstance(x, Distribution) for x in each)
+    return lines.RTOL if solved else 0.0
 
 
 def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:

@@ -18,6 +18,7 @@ from tailsum.core.checks import (
     warn_accuracy,
     whole_number,
 )
+from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.distribution import choose_backend
 from tailsum.distributions.severity import Severity
@@ -52,7 +53,7 @@ class Lattice(NamedTuple):
     @classmethod
     def checked(
         cls,
-        model: Model,
+        model: Risk,
         step: Any,
         size: Any,
         largest: int,
@@ -82,7 +83,8 @@ class Lattice(NamedTuple):
         return cls(move(step, chosen), size, discretization, interpolate, chosen)
 
 
-def grid_on(lattice: Lattice, model: Model, solve: Solver) -> Grid:
+def grid_on(lattice: Lattice, risk: Risk, model: Model, solve: Solver) -> Grid:
+    """The grid of a risk, which is solved as this model."""
     step, size, discretization, _, backend = lattice
     with np.errstate(all="ignore"):
         bound = model.on(backend)
@@ -97,7 +99,17 @@ def grid_on(lattice: Lattice, model: Model, solve: Solver) -> Grid:
         )
     where = backend.name, backend.device_name
     return Grid(
-        points, survival, mean, beyond, floor, masses, step, model, size, discretization, *where
+        points,
+        survival,
+        mean,
+        beyond,
+        floor,
+        masses,
+        step,
+        risk.origin(),
+        size,
+        discretization,
+        *where,
     )
 
 

@@ -12,12 +12,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import BinomialFamily
 from tailsum.distributions.counts.tabulated import CountMixture
-from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.choice import model_for
+from tailsum.engines.limits import on_host
 from tailsum.engines.own_lattice import Lattice, Part, grid_on
-from tailsum.models.compound import Model
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, Backend
 
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 1e-150
 
 
 def panjer(
-    model: Model,
+    model: Risk,
     *,
     step: float,
     size: int,
@@ -35,17 +36,34 @@ def panjer(
     interpolate: bool | None = None,
     backend: str | Backend | None = None,
 ) -> Grid:
-    """The distribution of a year's total on `size` points, `step` apart, by Panjer's recursion.
+    """The distribution of a year's total on a lattice, by Panjer's recursion.
 
-    The arguments and the result are those of `fft` on your own lattice. The time grows as size².
+    Parameters
+    ----------
+    model : Risk
+        Any that need not be simulated.
+    step, size
+        The lattice: `size` points, `step` apart, from zero. The time grows as size².
+    discretization, interpolate, backend : optional
+        As for `fft`.
+
+    Returns
+    -------
+    Grid
+        It has every method of a distribution.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(2), ts.Fixed(1))
+    >>> print(ts.panjer(model, step=1, size=32).pmf([0, 1]).round(4))
+    [0.1353 0.2707]
     """
-    check_model(model, "panjer")
-    plain = on_host(model, "panjer", step)
-    lattice = Lattice.checked(
-        model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
-    )
+    risk = as_risk(model, "panjer")
+    total = model_for(risk, "panjer")
+    plain = on_host(total, "panjer", step)
+    lattice = Lattice.checked(risk, step, size, _LARGEST_SIZE, discretization, interpolate, backend)
     counts = [compound.frequency for compound in plain.compounds()]
-    return grid_on(lattice, model, functools.partial(_solve, lattice.backend, counts))
+    return grid_on(lattice, risk, total, functools.partial(_solve, lattice.backend, counts))
 
 
 def _solve(backend: Backend, counts: list[Count], parts: Sequence[Part]) -> tuple[Array, Array]:

@@ -75,7 +75,8 @@ def _years(sample: Years | ReinsuredYears) -> Table:
     if isinstance(sample, ReinsuredYears):
         layers = [f"layer_{i + 1}" for i in range(len(sample.layers))]
         premiums = [f"{layer}_reinstatement_premium" for layer in layers]
-        names = ["gross", "ceded", "net", *layers, *premiums, "largest"]
+        names = ["gross", "ceded", "net", *layers, *premiums]
+        names += ["largest"] * sample.treaty.drawn_by_claim
         if isinstance(sample.gross, KeptYears):
             return names, _slices(list(map(sample.row, range(len(names)))))
         return names, sample.gross.run.map(_rows, range(len(names)))

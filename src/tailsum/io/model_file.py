@@ -13,15 +13,15 @@ from typing import Any
 
 from tailsum.core.checks import ClaimsWarning, brief, one_of, suggest, warn
 from tailsum.core.files import replacing
+from tailsum.core.risk import Multiple, Risk, Sum, as_risk
 from tailsum.core.values import Value
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.zero_modified import ab_count
 from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
-from tailsum.engines.limits import check_model
 from tailsum.io.claims import read_claims
-from tailsum.io.families import families_of, name_of, public_fields
+from tailsum.io.families import families_of, name_of, public_fields, require_defined
 from tailsum.io.saved import load
 from tailsum.io.text import find_encoding
 from tailsum.models.compound import Compound, CompoundSum, Model
@@ -29,6 +29,7 @@ from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.solved import Solved
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
 
@@ -46,11 +47,33 @@ _FILE_KEYS = (
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
 _SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula")
+#: A claim with one of these keys, and no family, is a risk.
+_RISKS = ("frequency", "parts", "risk", "lines", "result")
 _SIDES = ("gross", "ceded", "net")
+#: What may be done to any risk, in this order.
+_CHANGES = ("reinsurance", "side", "factor")
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
-    """The model, `Reinsured` or `Portfolio` in a TOML file. Paths in it are relative to it."""
+    """Read a model file.
+
+    Parameters
+    ----------
+    path : str or path
+        The TOML file. Paths in it are relative to it.
+
+    Returns
+    -------
+    Risk or Reinsured
+        A `Reinsured` if the file has reinsurance and picks no side.
+
+    Examples
+    --------
+    >>> risk = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 1)) + ts.Gamma(2, 9)
+    >>> ts.write_model(risk, "model.toml")
+    >>> ts.read_model("model.toml") == risk
+    True
+    """
     path = Path(path)
     data = path.read_bytes()
     notes: list[str] = []
@@ -70,104 +93,150 @@ def read_model(path: str | os.PathLike[str]) -> Any:
             raise ValueError(
                 f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
             )
-        if "lines" in table or "copula" in table:
-            return _portfolio(table, path.parent)
-        return _model(table, "", path.parent)
+        return _risk(table, "", path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _model(table: dict[str, Any], place: str, folder: Path) -> Model | Reinsured:
-    kind = CompoundSum if "parts" in table else Compound
-    _known(table, [*public_fields(kind), "reinsurance"], place)
-    model: Model = _build(kind, table, place, folder)
-    if "reinsurance" not in table:
-        return model
-    inner = f"{place}.reinsurance".lstrip(".")
-    return Reinsured(model, _part(Contract, table["reinsurance"], inner, folder))
+def _risk(table: Any, place: str, folder: Path) -> Any:
+    """Only a whole file, whose place is empty, may be a treaty with no side chosen."""
+    if not isinstance(table, dict) or "family" in table:
+        return _part(Severity, table, place, folder)
+    _require_shallow(place)
+    risk = _unchanged(table, place, folder)
+    if "reinsurance" in table:
+        contract = _part(Contract, table["reinsurance"], _within(place, "reinsurance"), folder)
+        with _blamed(place):
+            risk = Reinsured(risk, contract)
+    with _blamed(place):
+        if not isinstance(risk, (Reinsured, ReinsuredYears)):
+            if "side" in table:
+                raise ValueError("side needs reinsurance; add it, or leave side out")
+            risk = as_risk(risk, "result")
+        elif place or "side" in table or "factor" in table or "result" in table:
+            sides = {name: getattr(risk, name) for name in _SIDES}
+            sides |= {f"layer {i}": layer for i, layer in enumerate(risk.layers, 1)}
+            risk = sides[one_of("side", table.get("side", "net"), sides)]
+        if "factor" in table and type(table["factor"]) not in (int, float):
+            raise ValueError(f"factor must be a number, got {brief(table['factor'])}")
+        return table["factor"] * risk if "factor" in table else risk
 
 
-def _portfolio(table: dict[str, Any], folder: Path) -> Portfolio:
-    _known(table, ["lines", "copula"], "")
+def _within(place: str, key: str) -> str:
+    return f"{place}.{key}".lstrip(".")
+
+
+def _require_shallow(place: str) -> None:
+    if place.count(".") > _DEEPEST:
+        raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
+
+
+def _unchanged(table: dict[str, Any], place: str, folder: Path) -> Any:
+    """The risk that a table's reinsurance, side and factor apply to."""
+    if "lines" in table or "copula" in table:
+        _known(table, ["lines", "copula", *_CHANGES], place)
+        return _portfolio(table, place, folder)
+    key = next((key for key in ("parts", "risk", "count", "result") if key in table), None)
+    _known(table, [*([key] if key else public_fields(Compound)), *_CHANGES], place)
+    if key is None:
+        return _build(Compound, table, place, folder)
+    value, inner = table[key], _within(place, key)
+    if key == "count":
+        return _part(Count, value, inner, folder)
+    if key == "risk":
+        return _risk(value, inner, folder)
+    if key == "result":
+        return _result(value, inner, folder)
+    if not isinstance(value, list):
+        raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
+    parts = [_risk(item, f"{inner}[{i}]", folder) for i, item in enumerate(value, 1)]
+    with _blamed(place):
+        return CompoundSum(parts) if all(isinstance(x, Compound) for x in parts) else Sum(parts)
+
+
+def _portfolio(table: dict[str, Any], place: str, folder: Path) -> Portfolio:
+    inner, joined = _within(place, "lines"), _within(place, "copula")
     if not isinstance(tables := table.get("lines"), dict):
-        raise ValueError("a portfolio needs lines; head each with [lines.NAME]")
+        raise ValueError(f"a portfolio needs lines; head each with [{inner}.NAME]")
     if len(tables) > MOST_LINES:  # before the work of building them
-        raise ValueError(f"lines must hold 1 to {MOST_LINES:,} lines, got {len(tables):,}")
-    lines = {name: _line(own, f"lines.{name}", folder) for name, own in tables.items()}
+        raise ValueError(f"{inner} must hold 1 to {MOST_LINES:,} lines, got {len(tables):,}")
+    lines = {name: _risk(own, f"{inner}.{name}", folder) for name, own in tables.items()}
     copula = table.get("copula", {"family": "independent"})
     survival = isinstance(copula, dict) and copula.pop("survival", False)
     if not isinstance(survival, bool):
-        raise ValueError(f"copula.survival must be true or false, got {brief(survival)}")
+        raise ValueError(f"{joined}.survival must be true or false, got {brief(survival)}")
     if isinstance(copula, dict) and "theta" in copula:
         copula.setdefault("dim", len(lines))
-    copula = _part(Copula, copula, "copula", folder)
-    with _blamed(""):
+    copula = _part(Copula, copula, joined, folder)
+    with _blamed(place):
         return Portfolio(lines, copula.survival() if survival else copula)
 
 
-def _line(table: Any, place: str, folder: Path) -> Any:
-    if not isinstance(table, dict) or "family" in table:
-        return _part(Severity, table, place, folder)
-    if "count" in table:
-        _known(table, ["count"], place)
-        return _part(Count, table["count"], f"{place}.count", folder)
-    side, reinsured = table.pop("side", None), "reinsurance" in table
-    if "result" in table:
-        _known(table, ["result"], place)
-        if not isinstance(table["result"], str):
-            raise ValueError(f"{place}.result must be text in quotes, got {brief(table['result'])}")
-        try:
-            line = load(folder / table["result"], backend=host)
-        except OSError as error:
-            raise ValueError(
-                f"{place}.result: cannot read {error.filename}: {error.strerror}; paths start "
-                "from the model file"
-            ) from None
-        reinsured = isinstance(line, (Reinsured, ReinsuredYears))
-    else:
-        line = _model(table, place, folder)
-    with _blamed(place):
-        if reinsured:
-            return getattr(line, one_of("side", "net" if side is None else side, _SIDES))
-        if side is not None:
-            raise ValueError("side needs reinsurance; add it, or leave side out")
-    return line
+def _result(name: Any, place: str, folder: Path) -> Any:
+    if not isinstance(name, str):
+        raise ValueError(f"{place} must be text in quotes, got {brief(name)}")
+    try:
+        return load(folder / name, backend=host)
+    except OSError as error:
+        raise ValueError(
+            f"{place}: cannot read {error.filename}: {error.strerror}; paths start from the model "
+            "file"
+        ) from None
 
 
-def write_model(model: Model | Reinsured | Portfolio, path: str | os.PathLike[str]) -> None:
-    """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself."""
+def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
+    """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself.
+
+    Parameters
+    ----------
+    model : Risk or Reinsured
+        Any that holds no stored result, such as a grid or simulated years.
+    path : str or path
+        The TOML file, which is replaced whole or not at all.
+
+    Examples
+    --------
+    >>> risk = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 1)) + ts.Gamma(2, 9)
+    >>> ts.write_model(risk, "model.toml")
+    >>> ts.read_model("model.toml") == risk
+    True
+    """
     import tomli_w
 
-    if isinstance(model, Portfolio):
-        lines = {name: _line_table(name, line) for name, line in model.lines.items()}
-        table = {"copula": _table(model.copula.on(host).unbound()), "lines": lines}
-    else:
-        table = _model_table(model)
-    text = tomli_w.dumps({"format": FORMAT, **table})
+    risk = model if isinstance(model, Reinsured) else as_risk(model, "write_model")
+    risk.require_single("write_model")
+    text = tomli_w.dumps({"format": FORMAT, **_risk_table(risk)})
     with replacing(Path(path)) as file:
         file.write(text.encode())
 
 
-def _model_table(model: Model | Reinsured) -> dict[str, Any]:
-    if isinstance(model, Reinsured):
-        contract = _table(model.contract.on(host).unbound())
-        return _model_table(model.gross) | {"reinsurance": contract}
-    check_model(model, "write_model", negative=True)
-    return _table(model.on(host).unbound())
-
-
-def _line_table(name: str, line: Any) -> dict[str, Any]:
-    if isinstance(line, Model):
-        return _model_table(line)
-    if isinstance(line, Side) and line.which in _SIDES:
-        return {"side": line.which, **_model_table(line.book)}
-    if not isinstance(line, (Severity, Count)):
-        raise ValueError(f"a model file cannot hold the line {name!r}; use ts.save")
-    table = _table(line.on(host).unbound())
-    return {"count": table} if isinstance(line, Count) else table
+def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
+    if isinstance(risk, Portfolio):
+        lines = {name: _risk_table(line) for name, line in risk.lines.items()}
+        return {"copula": _table(risk.copula.on(host).unbound()), "lines": lines}
+    if isinstance(risk, Reinsured):
+        gross, contract = _risk_table(risk.gross), _table(risk.contract.on(host).unbound())
+        taken = any(key in gross for key in ("family", *_CHANGES))
+        return ({"risk": gross} if taken else gross) | {"reinsurance": contract}
+    if isinstance(risk, Side):
+        side = risk.which if isinstance(risk.which, str) else f"layer {risk.which + 1}"
+        return {"side": side, **_risk_table(risk.book)}
+    if isinstance(risk, Multiple):
+        return {"factor": float(risk.factor), "risk": _risk_table(risk.risk)}
+    if isinstance(risk, Sum):
+        return {"parts": list(map(_risk_table, risk.parts))}
+    if not isinstance(risk, (Model, Severity, Count)):
+        raise ValueError(
+            f"a model file cannot hold {risk!r}; write it with ts.save, and name that file as a "
+            "`result`"
+        )
+    table = _table(risk.on(host).unbound())
+    return {"count": table} if isinstance(risk, Count) else table
 
 
 def _table(value: Value) -> dict[str, Any]:
+    if isinstance(value, Solved):
+        return _risk_table(value.risk)
     if isinstance(value, ScipySeverity):
         return {"family": "scipy", **value.by_name()}
     table: dict[str, Any] = {} if isinstance(value, Model) else {"family": name_of(type(value))}
@@ -183,12 +252,11 @@ def _table(value: Value) -> dict[str, Any]:
 def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
-    if place.count(".") > _DEEPEST:
-        raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
-    if kind is Compound:
-        _known(table, public_fields(kind), place)
-        return _build(kind, table, place, folder)
+    _require_shallow(place)
+    if kind is Severity and "family" not in table and any(key in table for key in _RISKS):
+        return Severity.adopt(_risk(table, place, folder))
     families: dict[str, Any] = families_of(kind)
+    families.pop(Solved.name_in_files, None)
     table, changes = dict(table), []
     if kind is Count:
         families |= {"scipy": ScipySeverity, "ab_count": ab_count}
@@ -199,6 +267,7 @@ def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     spelled = {known.replace("_", ""): family for known, family in families.items()}
     family = spelled.get(re.sub("[-_ ]", "", name).lower()) if isinstance(name, str) else None
     if family is None:
+        require_defined(name, families)
         raise ValueError(
             f"unknown family {brief(name)} in [{place}]; {suggest(name, sorted(families))}"
         )
@@ -238,7 +307,7 @@ def _known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
 def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path) -> Any:
     arguments = {}
     for name, field in public_fields(family).items():
-        inner = f"{place}.{name}".lstrip(".")
+        inner = _within(place, name)
         if name not in table:
             if field.default is dataclasses.MISSING:
                 raise ValueError(f"{inner} is missing; {family.__name__} needs it")

@@ -15,9 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.compression.forms import Compression, Form
+from tailsum.compression.forms import Compression, FittedForm
 from tailsum.core.checks import brief, move, one_of, whole_number
 from tailsum.core.files import read_archive, write_archive
+from tailsum.core.public import USERS_CLASSES
+from tailsum.core.risk import Multiple, Sum
 from tailsum.core.values import Domain, Value
 from tailsum.distributions.count import Count
 from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
@@ -30,7 +32,7 @@ from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import Ranking
 from tailsum.fitting.severities import fit_observed
-from tailsum.io.families import families_of, name_of, public_fields
+from tailsum.io.families import families_of, name_of, public_fields, require_defined
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import Copula
@@ -46,8 +48,8 @@ from tailsum_backends import Backend, backend_of, get_backend, host, is_traced
 
 _KINDS = Count, Severity, Model, Contract, Copula
 _RECORDS: tuple[type, ...] = (
-    *(Reinsured, Side, Grid, QuantileTable, Estimate, Capital),
-    *(Fit, TailFit, Ranking, Observations, Domain, CopulaFit, Compression, Form),
+    *(Sum, Multiple, Reinsured, Side, Grid, QuantileTable, Estimate, Capital),
+    *(Fit, TailFit, Ranking, Observations, Domain, CopulaFit, Compression, FittedForm),
 )
 _FITTERS: dict[str, Callable[..., Fit]] = {
     "severity": fit_observed,
@@ -57,16 +59,48 @@ _FITTERS: dict[str, Callable[..., Fit]] = {
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model, distribution, contract, copula, portfolio, fit, grid, sample, compressed form,
-    estimate or capital table, or a list or dict of them, for `load`.
+    """Write a risk or a result to a file, for `load`.
 
     A sample too large to keep in memory is saved as its model and seed, and `load` draws it again.
+
+    Parameters
+    ----------
+    obj : object
+        A risk, treaty, contract, copula, fit, compressed form, estimate or capital table, or a list
+        or dict of them.
+    path : str or path
+        The file, which is replaced whole or not at all.
+
+    Examples
+    --------
+    >>> ts.save({"fire": ts.Gamma(2, 9)}, "book.tsum")
+    >>> ts.load("book.tsum")
+    {'fire': Gamma(shape=2, scale=9)}
     """
     write_archive(Path(path), "result", _Writer().plain(obj))
 
 
 def load(path: str | os.PathLike[str], *, backend: str | Backend | None = None) -> Any:
-    """What `save` wrote. Samples and grids go to the `backend`; see `get_backend`."""
+    """Read what `save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    backend : str or Backend, optional
+        Where samples and grids go; see `get_backend`.
+
+    Returns
+    -------
+    object
+        What was saved.
+
+    Examples
+    --------
+    >>> ts.save({"fire": ts.Gamma(2, 9)}, "book.tsum")
+    >>> ts.load("book.tsum")
+    {'fire': Gamma(shape=2, scale=9)}
+    """
     content, reader = read_archive(Path(path), "result"), _Reader(get_backend(backend))
     try:
         with np.errstate(all="ignore"):
@@ -92,6 +126,10 @@ def _stored_fields(kind: type) -> dict[str, str]:
 class _Writer:
     def __init__(self) -> None:
         self._names = {kind: name for name, kind in _types().items()}
+        # A value made before its class was defined again goes by the same name.
+        for kind in _KINDS:
+            own = (family for family in USERS_CLASSES if issubclass(family, kind))
+            self._names |= {family: f"{name_of(kind)}.{name_of(family)}" for family in own}
 
     def plain(self, item: Any) -> Any:
         if item is None or isinstance(item, (str, int, float, np.generic)):
@@ -129,11 +167,11 @@ class _Writer:
 
 
 def _sample_fields(sample: Years | ReinsuredYears) -> dict[str, Any]:
+    model: Value
     if isinstance(sample, Years):
         first, model, count = sample, sample.model, 1
     else:
-        first, count = sample.net, rows_of(sample.net.model.book)  # type: ignore[union-attr]
-        model = sample.net.model.book  # type: ignore[union-attr, assignment]
+        first, model, count = sample.net, sample.treaty, rows_of(sample.treaty)
     fields = {name: getattr(first, name) for name in ("seed", "backend", "device", "kernel")}
     rows = None
     if isinstance(first, KeptYears) or 8 * (2 + count) * len(sample) < MOST_KEPT_BYTES:
@@ -152,6 +190,7 @@ class _Reader:
             return item
         fields = {name: self.whole(value) for name, value in item.items()}
         name = fields.pop("type")
+        require_defined(fields["name"] if name == "family" else name, self._types)
         if name in ("tuple", "dict"):
             return (tuple if name == "tuple" else dict)(fields["items"])
         if name == "family":

@@ -12,8 +12,8 @@ import numpy as np
 
 from tailsum.core import cumulants
 from tailsum.core.checks import as_numbers, move, require
-from tailsum.core.moments import Moments
 from tailsum.core.public import public
+from tailsum.core.risk import Risk
 from tailsum.core.values import part
 from tailsum.distributions.combinators.mixture import Mixture
 from tailsum.distributions.combinators.truncated import Truncated
@@ -23,22 +23,16 @@ from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
 
 
-class Model(Moments):
+class Model(Risk):
     """A year's total that is a sum of independent compounds. `a + b` is another."""
 
-    def __add__(self, other: Model) -> CompoundSum:
+    def plus(self, other: Risk) -> Risk:
         if not isinstance(other, Model):
-            return NotImplemented
+            return super().plus(other)
         return CompoundSum([*self.compounds(), *other.compounds()])
-
-    def __radd__(self, other: Any) -> Model:
-        return self if type(other) is int and other == 0 else NotImplemented  # for `sum`
 
     @abstractmethod
     def compounds(self) -> Sequence[Compound]: ...
-
-    @abstractmethod
-    def support(self) -> tuple[Array, Array]: ...
 
     @abstractmethod
     def zero_and_positive(self) -> tuple[Array, Array]:
@@ -64,10 +58,23 @@ def pooled(parts: Sequence[tuple[Array, Severity]]) -> tuple[Array, Severity]:
 
 
 class Compound(Model):
-    """A year's total: a `frequency` number of independent claims, each from `severity`.
+    """A year's total: a random number of independent claims.
 
-    Either may be a SciPy distribution. Its moments are exact. For more, use `quantile`, `tvar`,
-    `fft`, `panjer` or `simulate`.
+    Its moments are exact. For more, use `quantile`, `tvar`, `fft`, `panjer` or `simulate`.
+
+    Parameters
+    ----------
+    frequency : Count
+        The number of claims in a year. It may be a SciPy distribution.
+    severity : Severity or Risk
+        The size of each. It may be a SciPy distribution, or any risk that the FFT can solve, such
+        as a loss plus its expense.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print(model.mean(), model.var())
+    20.0 60.0
     """
 
     frequency: Count = part(Count)
@@ -75,7 +82,24 @@ class Compound(Model):
 
     @public
     def split(self, threshold: Any) -> Split:
-        """The totals of the claims up to `threshold` and of those above it."""
+        """The totals of the claims up to `threshold` and of those above it.
+
+        Parameters
+        ----------
+        threshold : float
+            An amount with claims on both sides.
+
+        Returns
+        -------
+        Split
+            The `small` and the `large` compound, and whether they are `independent`.
+
+        Examples
+        --------
+        >>> model = ts.Compound(ts.Poisson(10), ts.Uniform(0, 4))
+        >>> model.split(3).large.frequency
+        Poisson(rate=2.5)
+        """
         given = as_numbers("threshold", threshold)
         bound = self.bound(given)
         at = move(given, bound.bound_to)
@@ -137,7 +161,19 @@ class Split(NamedTuple):
 
 
 class CompoundSum(Model):
-    """The sum of independent compounds: what `a + b` gives."""
+    """The sum of independent compounds: what `a + b` gives.
+
+    Parameters
+    ----------
+    parts : list of Compound
+        One or more.
+
+    Examples
+    --------
+    >>> fire = ts.Compound(ts.Poisson(2), ts.Fixed(10))
+    >>> print(ts.CompoundSum([fire, fire]).mean())
+    40.0
+    """
 
     parts: Sequence[Compound] = part(Compound, many=True)
 
@@ -147,7 +183,19 @@ class CompoundSum(Model):
 
     @public
     def merged(self) -> Compound:
-        """One compound Poisson with the same distribution. Every part must be Poisson."""
+        """One compound Poisson with the same distribution. Every part must be Poisson.
+
+        Returns
+        -------
+        Compound
+            Its rate is the sum of the parts', and its severity their mixture.
+
+        Examples
+        --------
+        >>> fire = ts.Compound(ts.Poisson(2), ts.Fixed(10))
+        >>> (fire + fire).merged().frequency
+        Poisson(rate=4)
+        """
         for compound in self.parts:
             if not isinstance(compound.frequency, Poisson):
                 raise ValueError(

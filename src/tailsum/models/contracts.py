@@ -40,7 +40,22 @@ class Contract(Value):
     def apply(self, claims: Any) -> Outcome:
         """What happens in one year that has these claims, or in each of several years.
 
-        Several years are a row each, filled up with zeros, or a list of lists of any lengths.
+        Parameters
+        ----------
+        claims : array_like
+            One year's. Several years are a row each, filled up with zeros, or a list of lists of
+            any lengths.
+
+        Returns
+        -------
+        Outcome
+            The `gross`, `ceded` and `net` totals, and each cover's part of `layers` and
+            `reinstatement_premiums`.
+
+        Examples
+        --------
+        >>> ts.XL(30, 20).apply([[45, 100], []]).ceded
+        array([55.,  0.])
         """
         listed = isinstance(claims, (list, tuple)) or getattr(claims, "dtype", None) == np.dtype(
             "O"
@@ -69,13 +84,35 @@ class Contract(Value):
         """Groups of covers. Those in a group see the same amounts: what the earlier ones leave."""
         return [[self]]
 
+    @property
+    def sees_claims(self) -> bool:
+        """Whether it needs more of a year than its total."""
+        return any(isinstance(stage[0], XL) for stage in self.stages())
+
+    def on_totals(self, xp: Any, gross: Array) -> Outcome:
+        """For one that sees no claims. Unlike a claim, a total may be negative."""
+        stages: list[Any] = self.on(host).stages()
+        left, layers = gross, list[Array]()
+        for stage in stages:
+            seen = left
+            for cover in stage:
+                whole = isinstance(cover, QuotaShare)
+                low, width = (0.0, 0.0) if whole else map(known, (cover.attachment, cover.width))
+                paid = seen if whole else xp.clip(seen - low, 0.0, width)
+                layers.append(known(cover.share) * paid)
+                left = left - layers[-1]
+        # As a difference, what is left of a huge year would have lost its digits.
+        kept = Terms.of(self.on(host)).kept_of_year(xp, gross)
+        none = [xp.zeros_like(gross)] * len(layers)
+        return Outcome(gross, sum(layers), xp.where(gross > 0, kept, left), layers, none)
+
 
 class _Layer(Contract):
     limit: Array = parameter(POSITIVE, default=None)
     attachment: Array = parameter(NONNEGATIVE, default=0.0)
 
     @property
-    def _width(self) -> Array:
+    def width(self) -> Array:
         return math.inf if self.limit is None else self.limit
 
     def title(self) -> str:
@@ -88,16 +125,25 @@ class XL(_Layer):
 
     Parameters
     ----------
-    reinstatements
+    limit : float, optional
+        The most that it pays for one claim. None is no limit.
+    attachment : float
+        The part of each claim that it leaves.
+    reinstatements : list of float, optional
         The rate of each: 1 is 100% of the premium, pro rata to the amount, and 0 is free. The
-        year's cover is one more limit than there are rates, so `[]` is one limit. None is
-        unlimited and free.
-    aggregate_deductible, aggregate_limit
+        year's cover is one more limit than there are rates, so `[]` is one limit. None is unlimited
+        and free.
+    aggregate_deductible, aggregate_limit : float, optional
         These apply to the year's total in the layer.
-    share
-        The part that is placed.
-    premium
+    share : float
+        The part that is placed, from 0 to 1.
+    premium : float
         What simulated reinstatement premiums are a rate of. `price` does not use it.
+
+    Examples
+    --------
+    >>> ts.XL(30, 20, reinstatements=[1]).apply([45, 100, 70]).ceded
+    60.0
     """
 
     reinstatements: Array = parameter(NONNEGATIVE, default=None, vector=True, empty=True)
@@ -151,7 +197,22 @@ class XL(_Layer):
 
 
 class StopLoss(_Layer):
-    """The year's total above `attachment`, up to `limit`, of which `share` is placed."""
+    """The year's total above `attachment`, up to `limit`.
+
+    Parameters
+    ----------
+    limit : float, optional
+        The most that it pays for one year. None is no limit.
+    attachment : float
+        The part of each year that it leaves.
+    share : float
+        The part that is placed, from 0 to 1.
+
+    Examples
+    --------
+    >>> ts.StopLoss(50, 100).apply([60, 70]).ceded
+    30.0
+    """
 
     share: Array = parameter(PROBABILITY, default=1.0)
 
@@ -160,7 +221,18 @@ class StopLoss(_Layer):
 
 
 class QuotaShare(Contract):
-    """This `share` of everything."""
+    """A fixed share of everything.
+
+    Parameters
+    ----------
+    share : float
+        The part that is ceded, from 0 to 1.
+
+    Examples
+    --------
+    >>> ts.QuotaShare(0.25).apply([60, 20]).net
+    60.0
+    """
 
     share: Array = parameter(PROBABILITY)
 
@@ -180,6 +252,16 @@ class Tower(Contract):
     """Layers that all see the same claim, or stop-losses that all see the same year.
 
     They may overlap only where their shares add up to 1 or less.
+
+    Parameters
+    ----------
+    layers : list of XL, or list of StopLoss
+        Up to 1,000 of them.
+
+    Examples
+    --------
+    >>> ts.Tower([ts.XL(30, 20), ts.XL(50, 50)]).apply([80]).layers
+    [30.0, 30.0]
     """
 
     layers: Sequence[Any] = part(Contract, many=True)
@@ -193,10 +275,7 @@ class Tower(Contract):
         if any(self.bound_to.is_traced(self.bound_to.constant(a)) for a in self.arrays()):
             return
         lows, highs, shares = np.transpose(
-            [
-                list(map(known, (c.attachment, c.attachment + c._width, c.share)))
-                for c in self.layers
-            ]
+            [list(map(known, (c.attachment, c.attachment + c.width, c.share))) for c in self.layers]
         )
         for start in lows:
             inside = start * (1 + 1e-12)
@@ -212,7 +291,18 @@ class Tower(Contract):
 
 
 class Program(Contract):
-    """Covers that apply one after another, each to what the earlier ones leave."""
+    """Covers that apply one after another, each to what the earlier ones leave.
+
+    Parameters
+    ----------
+    covers : list of contracts
+        In the order in which they apply. An `XL` cannot follow one with aggregate terms.
+
+    Examples
+    --------
+    >>> ts.Program([ts.XL(30, 20), ts.QuotaShare(0.5)]).apply([80]).layers
+    [30.0, 25.0]
+    """
 
     covers: Sequence[Contract] = part(Contract, many=True)
 
@@ -227,7 +317,7 @@ class Program(Contract):
         return [stage for cover in self.covers for stage in cover.stages()]
 
 
-class Form(NamedTuple):
+class Ramps(NamedTuple):
     """An amount that is `year` of the total over claims of `claim`."""
 
     claim: Ramp
@@ -248,7 +338,7 @@ class Terms(NamedTuple):
     #: Aggregate terms are left out of this.
     kept_of_claim: Ramp
     kept_of_year: Ramp
-    #: Whether a per-claim cover has aggregate terms, so that what is kept has no `Form`.
+    #: Whether a per-claim cover has aggregate terms, so that what is kept has no `Ramps`.
     tangled: bool
 
     @classmethod
@@ -270,7 +360,7 @@ class Terms(NamedTuple):
                 paid = (
                     seen
                     if isinstance(cover, QuotaShare)
-                    else seen.layer(cover.attachment, cover._width)
+                    else seen.layer(cover.attachment, cover.width)
                 )
                 if i > per_claim:
                     covers.append(Cover(cover, None, paid.times(cover.share)))
@@ -327,23 +417,23 @@ class Terms(NamedTuple):
             premiums.append(xp.zeros_like(gross))
         return Outcome(gross, sum(layers), self.kept_of_year(xp, left), layers, premiums)
 
-    def form(self, which: str | int) -> Form | None:
-        """That of "net", "ceded" or a layer; None if it depends on several totals at once."""
+    def ramps(self, which: str | int) -> Ramps | None:
+        """Those of "net", "ceded" or a layer; None if it depends on several totals at once."""
         if isinstance(which, int) or (which == "ceded" and len(self.covers) == 1):
             _, claim, year = self.covers[which if isinstance(which, int) else 0]
             if claim:
-                return Form(claim, year)
-            return None if self.tangled else Form(self.kept_of_claim, year)
+                return Ramps(claim, year)
+            return None if self.tangled else Ramps(self.kept_of_claim, year)
         if self.tangled:
             return None
         if which == "net":
-            return Form(self.kept_of_claim, self.kept_of_year)
+            return Ramps(self.kept_of_claim, self.kept_of_year)
         if self.kept_of_year.linear:
-            return Form(
+            return Ramps(
                 Ramp().less(self.kept_of_claim.times(self.kept_of_year.slope_at(0))), Ramp()
             )
         return (
-            Form(Ramp(), Ramp().less(self.kept_of_year))
+            Ramps(Ramp(), Ramp().less(self.kept_of_year))
             if all(c.claim is None for c in self.covers)
             else None
         )

@@ -2,34 +2,41 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from tailsum.core.checks import brief
 from tailsum.core.public import public
+from tailsum.core.risk import Risk, Sum, as_risk, solved_cumulant
 from tailsum.core.values import Value, part, static
-from tailsum.distributions.count import Count
-from tailsum.distributions.distribution import Distribution
-from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severity import Severity
-from tailsum.models.compound import Model, pooled
 from tailsum.models.copulas.base import MOST_LINES, Copula, IndependentCopula
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.forms import Form, claims_behind, reduced
 from tailsum_backends import Array
 
 
-class Portfolio(Value):
-    """Named `lines` and the `copula` of their years, by default independence. `simulate` takes it.
+class Portfolio(Risk):
+    """Named lines, and the copula of their years. As a risk, it is their total.
 
-    A line is a model, a side of a `Reinsured` such as its `net`, a grid, simulated years, or any
-    distribution. The copula's rows are in the order of the lines, unless its correlation matrix is
-    a pandas DataFrame, whose labels must then be the lines' names.
+    Parameters
+    ----------
+    lines : dict of str to Risk
+        A line is any risk: a model, a side of a `Reinsured` such as its `net`, a grid, simulated
+        years, a distribution or another portfolio.
+    copula : Copula, optional
+        Independence by default. Its rows are in the order of the lines, unless it has labels,
+        which must then be the lines' names.
+
+    Examples
+    --------
+    >>> lines = {"motor": ts.Gamma(50, 2), "fire": ts.Compound(ts.Poisson(4), ts.Lognormal(2, 1))}
+    >>> portfolio = ts.Portfolio(lines, ts.GumbelCopula(1.5))
+    >>> print(f"{portfolio.mean():.2f}", ts.quantile(portfolio, 0.99).method)
+    148.73 simulation
     """
 
     _names: tuple[str, ...] = static()
-    _lines: Sequence[Any] = part(Value, many=True)
+    _lines: Sequence[Risk] = part(Risk, many=True)
     copula: Copula = part(Copula)
 
     def __init__(self, lines: Mapping[str, Any], copula: Copula | None = None) -> None:
@@ -37,17 +44,8 @@ class Portfolio(Value):
             raise TypeError(f"lines must be a dict from names to lines, got {brief(lines)}")
         if not 0 < len(lines) <= MOST_LINES:
             raise ValueError(f"lines must hold 1 to {MOST_LINES:,} lines, got {len(lines)}")
-        # A fit or a compressed form stands for its distribution.
-        given = {
-            name: Severity.adopt(getattr(getattr(line, "best", line), "distribution", line))
-            for name, line in lines.items()
-        }
+        given = {name: as_risk(line, f"line {name!r}") for name, line in lines.items()}
         for name, line in given.items():
-            if not isinstance(line, (Model, Side, Distribution)):
-                hint = "; use its .net or .gross" if isinstance(line, Reinsured) else ""
-                raise TypeError(
-                    f"line {name!r} must be a model or a distribution, got {brief(line)}{hint}"
-                )
             line.require_single(f"line {name!r}")
         copula = IndependentCopula() if copula is None else copula
         if isinstance(copula, Copula):
@@ -72,28 +70,44 @@ class Portfolio(Value):
     def unbound(self) -> Self:
         return self
 
-    # What a sample of it needs, to know which of its figures are infinite.
+    @property
+    def independent(self) -> bool:
+        return isinstance(self.copula, IndependentCopula)
+
+    def as_sum(self) -> Sum:
+        """Its lines as if they were independent, which leaves its mean and its range alone."""
+        return self.make_bound(Sum, parts=self._lines)
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return [side for line in self._lines for side in line.treaty_sides()]
+
+    def cumulant(self, order: int) -> Array:
+        adds_up = order == 1 or self.independent
+        return self.as_sum().cumulant(order) if adds_up else solved_cumulant(self, order)
 
     def has_moment(self, order: int) -> Array:
-        return functools.reduce(operator.and_, (line.has_moment(order) for line in self._lines))
+        return self.as_sum().has_moment(order)
 
     def log_mgf(self, t: Array) -> Array:
-        """Only whether it is finite means anything."""
-        return sum(line.log_mgf(t) for line in self._lines)
+        if not self.independent:
+            raise ValueError(
+                "no formula gives the mgf of lines under a copula; use that of "
+                "ts.simulate(portfolio, years)"
+            )
+        return self.as_sum().log_mgf(t)
+
+    def has_mgf(self, t: Array) -> Array:
+        return self.as_sum().has_mgf(t)
 
     def support(self) -> tuple[Array, Array]:
-        low, high = zip(*(line.support() for line in self._lines), strict=True)
-        return sum(low), sum(high)
-
-    def pooled(self) -> tuple[Array, Severity]:
-        return pooled(list(map(claims_of, self._lines)))
+        return self.as_sum().support()
 
 
-def claims_of(line: Any) -> tuple[Array, Severity]:
-    """The rate and the severity of the claims behind a bound line."""
-    if isinstance(line, Severity):
-        return line.bound_to.asarray(1.0), line
-    if isinstance(line, Count):
-        return line.cumulant(1), line.make_bound(Fixed, amount=1.0)
-    found: tuple[Array, Severity] = getattr(line, "model", line).pooled()
-    return found
+@reduced.register
+def _(risk: Portfolio) -> Form | None:
+    return reduced(risk.as_sum()) if risk.independent else None
+
+
+@claims_behind.register
+def _(risk: Portfolio) -> tuple[Array, Severity]:
+    return claims_behind(risk.as_sum())

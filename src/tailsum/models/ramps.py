@@ -13,7 +13,7 @@ import numpy as np
 
 from tailsum.distributions.combinators.ramped import Ramped
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array, backend_of
+from tailsum_backends import Array, backend_of, is_traced
 
 _FLAT = 1e-12
 # With more bands than this, finding an amount's own is quicker than a pass for each.
@@ -80,6 +80,18 @@ class Ramp:
     def linear(self) -> bool:
         return [band[:2] for band in self.plain()[:2]] in ([], [(0, math.inf)])
 
+    @property
+    def is_identity(self) -> bool:
+        """Not if it only happens to be, at a point where a derivative is being taken."""
+        return self.plain() == [(0, math.inf, 1)] and not any(map(is_traced, self.bands[0]))
+
+    def after(self, inner: Ramp) -> Ramp:
+        """This function of the other's value."""
+        if inner.is_identity or self.is_identity:
+            return self if inner.is_identity else inner
+        pieces = (inner.layer(low, high - low).times(slope) for low, high, slope in self.bands)
+        return Ramp(tuple(band for piece in pieces for band in piece.bands))
+
     def slope_at(self, x: float) -> Array:
         """Just above x."""
         i = bisect.bisect_right(self._plain, (x, math.inf, math.inf)) - 1
@@ -122,9 +134,7 @@ class Ramp:
 
     def of(self, severity: Severity) -> Severity:
         """The law of this function of a claim. The severity is bound, and so is the result."""
-        if self.plain() == Ramp().plain() and not any(
-            map(severity.bound_to.is_traced, self.bands[0])
-        ):
+        if self.is_identity:
             return severity
         backend = severity.bound_to
         columns = zip(*(self.bands or ((0.0, 0.0, 1.0),)), strict=True)

@@ -1,25 +1,65 @@
-"""A model with its reinsurance."""
+"""A risk with its reinsurance, and each side of the treaty as a risk."""
 
 from __future__ import annotations
 
+import functools
+import math
+
+import numpy as np
+
 from tailsum.core.public import public
+from tailsum.core.risk import Risk, solved_cumulant
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
-from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract, Terms
+from tailsum.models.forms import (
+    Form,
+    claims_behind,
+    claims_model,
+    exact_form,
+    has_negative_claims,
+    reduced,
+)
 from tailsum.models.ramps import Ramp
-from tailsum_backends import Array
+from tailsum_backends import Array, host
 
 
 class Reinsured(Value):
-    """A `gross` model under a `contract`. `simulate` takes it, and gives all sides of each year.
+    """A risk under a contract. Each of its sides is a risk, which every verb takes.
 
-    `quantile` and `tvar` take `gross`, `ceded`, `net` and each of `layers`. They use the FFT where
-    it is exact, and otherwise a million simulated years; the result's `method` says which.
+    Figures of a side come from the FFT where that is exact, and otherwise from a million simulated
+    years; a result's `method` says which. `simulate` takes the whole treaty, and gives all sides
+    of each year.
+
+    Parameters
+    ----------
+    gross : Risk
+        An `XL` applies to its claims, so it must have some. Other covers take any risk.
+    contract : XL, StopLoss, QuotaShare, Tower or Program
+        The reinsurance.
+
+    Attributes
+    ----------
+    ceded, net : Risk
+        What the contract pays in a year, and what is left.
+    layers : list of Risk
+        What each cover pays, in the contract's order.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(2), ts.Exponential(1))
+    >>> treaty = ts.Reinsured(model, ts.XL(attachment=1))
+    >>> print(f"{treaty.net.mean():.4f} + {treaty.ceded.mean():.4f}")
+    1.2642 + 0.7358
     """
 
-    gross: Model = part(Model)
+    gross: Risk = part(Risk)
     contract: Contract = part(Contract)
+
+    def validate(self) -> None:
+        if self.contract.sees_claims and not isinstance(self.gross, Model):
+            self.gross_claims()
 
     @property
     @public
@@ -36,22 +76,48 @@ class Reinsured(Value):
     def layers(self) -> list[Side]:
         return [Side(self, i) for i in range(sum(map(len, self.contract.stages())))]
 
+    @functools.cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.contract)
 
-class Side(Value):
+    def gross_claims(self) -> Model:
+        """The claims of a bound treaty, to which its layers apply."""
+        if (model := claims_model(self.gross.origin())) is None:
+            raise ValueError(
+                f"an XL applies to each claim, but a year of {self.gross!r} is not a sum of its "
+                "claims, as terms on the year or a copula have changed it; put the XL on the model "
+                "beneath, before those, or use a StopLoss"
+            )
+        return model
+
+    @property
+    def drawn_by_claim(self) -> bool:
+        """If not, the contract is applied to the simulated totals of the gross risk."""
+        with np.errstate(all="ignore"):
+            plain = isinstance(self.gross, Model) and not has_negative_claims(self.gross.on(host))
+        return plain or self.contract.sees_claims
+
+
+class Side(Risk):
     """One amount of a reinsured year."""
 
     book: Reinsured = part(Reinsured)
+    #: "ceded", "net", or a layer's place from 0.
     which: str | int = static()
 
-    def __repr__(self) -> str:
-        name = self.which if isinstance(self.which, str) else f"layers[{self.which}]"
-        return f"{self.book!r}.{name}"
+    @property
+    def title(self) -> str:
+        return self.which if isinstance(self.which, str) else f"layers[{self.which}]"
 
-    # What a sample of it needs, to know which of its figures are infinite.
+    def __repr__(self) -> str:
+        return f"{self.book!r}.{self.title}"
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return [(self.book, self.title), *self.book.gross.treaty_sides()]
 
     def far_slope(self) -> float:
         """The share that this takes of one huge claim."""
-        covers = Terms.of(self.book.contract).covers
+        covers = self.book.terms.covers
         left = 1 - sum(
             cover.year.far_slope * cover.claim.far_slope for cover in covers if cover.claim
         )
@@ -63,30 +129,80 @@ class Side(Value):
         share = 1 - share if self.which == "net" else share
         return share if share > 1e-12 else 0.0
 
+    def cumulant(self, order: int) -> Array:
+        return solved_cumulant(self, order)
+
     def has_moment(self, order: int) -> Array:
         return self.book.gross.has_moment(order) | (self.far_slope() == 0)
 
     def log_mgf(self, t: Array) -> Array:
-        return self.book.gross.log_mgf(t * self.far_slope())
+        form = exact_form(self)
+        if form is None or (flat := form.flattened()) is None:
+            raise ValueError(
+                f".{self.title} has terms on its year, so no formula gives its mgf; use that of "
+                "ts.simulate(risk, years)"
+            )
+        return flat.total.log_mgf(t)
 
-    def pooled(self) -> tuple[Array, Severity]:
-        rate, severity = self.book.gross.pooled()
-        return rate, Ramp().times(self.far_slope()).of(severity)
+    def has_mgf(self, t: Array) -> Array:
+        if (form := exact_form(self)) is None:
+            return self.book.gross.has_mgf(t * self.far_slope())
+        return form.total.has_mgf(t * form.year.far_slope)
 
     def support(self) -> tuple[Array, Array]:
-        terms = Terms.of(self.book.contract)
+        xp, terms = self.xp, self.book.terms
+        if (form := exact_form(self)) is not None:
+            low, high = (form.year(xp, end) for end in form.total.support())
+            return low, high
         if self.which == "net":
             top = terms.kept_of_year.top
         else:
             covers = terms.covers if isinstance(self.which, str) else [terms.covers[self.which]]
             top = sum(cover.year.top for cover in covers)
-        return self.bound_to.asarray(0.0), self.xp.clip(self.book.gross.support()[1], max=top)
+        low, high = self.book.gross.origin().support()
+        return xp.clip(low, max=0.0), xp.clip(high, 0.0, top if top < math.inf else None)
+
+    def decompositions(self) -> list[tuple[list[Form], list[Form]]]:
+        """For a side with no form: ways to write it as forms added up, less other forms.
+
+        The first, if there is one, takes nothing away.
+        """
+        gross, terms = exact_form(self.book.gross), self.book.terms
+        if gross is None:
+            return []
+        covers = [cover for cover in terms.covers if cover.claim]
+        paid = [(cover.claim or Ramp(), cover.year) for cover in covers]
+        if isinstance(self.which, int):
+            year = terms.covers[self.which].year
+        else:
+            year = terms.kept_of_year if self.which == "net" else Ramp().less(terms.kept_of_year)
+        if not year.linear:
+            return []
+        # What the layers leave is what lies outside them, and what their aggregate terms refuse.
+        left = [(terms.kept_of_claim, Ramp())] + [
+            (claim, Ramp().times(cover.contract.share).less(own))
+            for cover, (claim, own) in zip(covers, paid, strict=True)
+        ]
+
+        def forms(pairs: list[tuple[Ramp, Ramp]], share: Array) -> list[Form]:
+            scaled = ((claim, own.times(share)) for claim, own in pairs)
+            return [gross.then(claim, own) for claim, own in scaled if claim.bands and own.bands]
+
+        share = year.slope_at(0.0)
+        if self.which == "ceded":
+            return [(forms(paid, 1.0) + forms(left, share), [])]
+        return [(forms(left, share), []), (forms([(Ramp(), Ramp())], share), forms(paid, share))]
 
 
-def with_claims(model: Model, ramp: Ramp) -> Model:
-    """A bound model, with this function of each claim in place of the claim."""
-    parts = tuple(
-        c.make_bound(Compound, frequency=c.frequency, severity=ramp.of(c.severity))
-        for c in model.compounds()
-    )
-    return parts[0] if len(parts) == 1 else model.make_bound(CompoundSum, parts=parts)
+@reduced.register
+def _(risk: Side) -> Form | None:
+    risk.book.gross.require_single("reinsurance")
+    ramps = risk.book.terms.ramps(risk.which)
+    gross = None if ramps is None else exact_form(risk.book.gross)
+    return None if ramps is None or gross is None else gross.then(*ramps)
+
+
+@claims_behind.register
+def _(risk: Side) -> tuple[Array, Severity]:
+    rate, claim = claims_behind(risk.book.gross)
+    return rate, Ramp().times(risk.far_slope()).of(claim)

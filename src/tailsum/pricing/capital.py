@@ -15,7 +15,7 @@ from tailsum.engines.measures import quantile, tabulation_error, tvar
 from tailsum.engines.simulation import sources
 from tailsum.engines.simulation.lines import total
 from tailsum.engines.simulation.runs import Block
-from tailsum.engines.unseen import unseen_by_line
+from tailsum.engines.simulation.unseen import unseen_by_line
 from tailsum.models.portfolio import Portfolio
 from tailsum.results.estimate import Estimate, with_error
 from tailsum.results.years import MISS, Years, error_of_mean
@@ -77,9 +77,29 @@ def _cell(figure: Estimate | None, i: int) -> str:
 
 
 def capital(years: Years, p: Any) -> Capital:
-    """The capital table of a portfolio's simulated years, at a level or an array of them.
+    """The capital table of a portfolio's simulated years.
 
     The allocation is Euler's. It takes one more pass over the years.
+
+    Parameters
+    ----------
+    years : Years
+        From `simulate(portfolio, ...)`.
+    p : float or array_like
+        Levels below 1.
+
+    Returns
+    -------
+    Capital
+        The quantile and TVaR of the total and of each line, the benefit of diversification, and
+        each line's share.
+
+    Examples
+    --------
+    >>> portfolio = ts.Portfolio({"fire": ts.Gamma(2, 10), "motor": ts.Gamma(50, 1)})
+    >>> table = ts.capital(ts.simulate(portfolio, 100_000, seed=1), 0.99)
+    >>> bool(table.allocation["fire"].value > table.allocation["motor"].value)
+    True
     """
     if not isinstance(years, Years) or not isinstance(years.model, Portfolio):
         raise TypeError(f"years must come from ts.simulate(portfolio, ...), got {brief(years)}")

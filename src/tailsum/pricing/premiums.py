@@ -13,19 +13,18 @@ from scipy import special
 
 from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
 from tailsum.core.levels import Level
-from tailsum.distributions.count import Count
-from tailsum.distributions.severities.empirical import Fixed
+from tailsum.core.risk import as_risk
+from tailsum.distributions.distribution import choose_backend
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
+from tailsum.engines.choice import form_for
 from tailsum.engines.fft.integrals import Integrals
-from tailsum.engines.fft.sides import total_of
-from tailsum.engines.limits import check_model, on_host
-from tailsum.engines.simulation import DEFAULT_YEARS, simulate_side
-from tailsum.engines.unseen import unseen_premium
-from tailsum.models.compound import Compound, Model
-from tailsum.models.contracts import Terms
+from tailsum.engines.limits import on_host
+from tailsum.engines.measures import inherited
+from tailsum.engines.simulation import years_for
+from tailsum.engines.simulation.unseen import unseen_premium
+from tailsum.models.forms import tail_index
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Side
 from tailsum.pricing.distortions import Distortion, as_distortion
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
@@ -44,11 +43,28 @@ Pricer = Callable[[Distortion], tuple[float, float]]
 def distortion_premium(
     risk: Any, distortion: Distortion | Callable[[Array], Array], *, rtol: float | None = None
 ) -> Estimate:
-    """The integral of g(P(X > x)) from 0 to infinity, or `inf` if it diverges.
+    """Wang's premium: the integral of g(P(X > x)) from 0 to infinity.
 
-    `risk` is a severity (a `Layer` too), a count, a model, a side of a `Reinsured`, a grid (which
-    stands for its model) or simulated years. A premium that misses `rtol`, which is 1e-6 by
-    default, comes with an `AccuracyWarning`; a simulated one, only if `rtol` was given.
+    Parameters
+    ----------
+    risk : Risk
+        Any that is never negative. A grid stands for its model.
+    distortion : Distortion or callable
+        The function g, from `ts.distortions` or your own.
+    rtol : float, optional
+        The relative error allowed, 1e-6 by default. A premium that misses it comes with an
+        `AccuracyWarning`; a simulated one, only if `rtol` was given.
+
+    Returns
+    -------
+    Estimate
+        The premium, which is `inf` if the integral diverges.
+
+    Examples
+    --------
+    >>> g = ts.distortions.ProportionalHazard(2)
+    >>> print(ts.distortion_premium(ts.Exponential(10), g).value.round(6))
+    20.0
     """
     allowed, g = tolerance(rtol), as_distortion(distortion)
     with np.errstate(all="ignore"):
@@ -60,7 +76,28 @@ def distortion_premium(
 
 
 def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Distortion:
-    """The member of a family from `ts.distortions` that gives this price for the risk."""
+    """The distortion that gives this price for a risk.
+
+    Parameters
+    ----------
+    risk : Risk
+        As for `distortion_premium`.
+    family : type
+        A class of `ts.distortions` that has a parameter.
+    price : float
+        At least the risk's mean.
+
+    Returns
+    -------
+    Distortion
+        The member of the family.
+
+    Examples
+    --------
+    >>> found = ts.implied_distortion(ts.Exponential(10), ts.distortions.ProportionalHazard, 15)
+    >>> round(found.alpha, 6)
+    1.5
+    """
     from scipy.optimize import brentq
 
     usable = (
@@ -101,27 +138,18 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
         )
 
 
-def _pricer(risk: Any, rtol: float) -> tuple[Pricer, str]:
-    ramp, risk = Ramp(), Severity.adopt(risk.model if isinstance(risk, Grid) else risk)
-    if isinstance(risk, Count):
-        risk = Compound(risk, Fixed(1))
-    if isinstance(risk, Side):
-        check_model(risk.book.gross, "distortion_premium")
-        form = Terms.of(risk.book.contract.on(host)).form(risk.which)
-        if form is None:
-            risk = simulate_side(risk, DEFAULT_YEARS)
-        else:
-            risk, ramp = total_of(on_host(risk.book.gross, "distortion_premium"), form), form.year
-    if isinstance(risk, Years):
-        return _of_sample(risk), "simulation"
-    if isinstance(risk, Model):
-        check_model(risk, "distortion_premium")
-        integrals = Integrals(on_host(risk, "distortion_premium"), rtol)
-        return lambda g: integrals.of(_integrand(ramp, g)), "fft"
-    if isinstance(risk, Severity):
-        risk.require_single("distortion_premium")
-        return _of_severity(risk.on(host)), "exact"
-    raise TypeError(f"risk must be a distribution, a model or a side of one, got {brief(risk)}")
+def _pricer(source: Any, rtol: float) -> tuple[Pricer, str]:
+    verb = "distortion_premium"
+    risk = as_risk(source, verb)
+    risk = risk.origin() if isinstance(risk, Grid) else risk
+    risk.require_single(verb)
+    plain = on_host(risk, verb)
+    if isinstance(plain, Severity):
+        return _of_severity(plain), "exact"
+    if (form := form_for(plain)) is None:
+        return _of_sample(years_for(risk, choose_backend(None, risk))), "simulation"
+    integrals = Integrals(on_host(form.capped_total, verb), rtol)
+    return lambda g: integrals.of(_integrand(form.year, g)), "fft"
 
 
 def _integrand(ramp: Ramp, g: Distortion) -> areas.Integrand:
@@ -149,14 +177,15 @@ def _of_sample(years: Years) -> Pricer:
     values = move(years.values, host)
     if (size := values.size) < _FEWEST_YEARS or values.min() < 0:
         raise ValueError(
-            f"distortion_premium needs {_FEWEST_YEARS} years or more, none of them negative"
+            f"distortion_premium needs {_FEWEST_YEARS} years or more, none of them negative; "
+            "simulate more, or floor the risk at zero with ts.Reinsured(risk, ts.StopLoss()).ceded"
         )
     plain, ordered = years.on(host), np.sort(values)
-    rate, law = plain.model.pooled()
+    index = tail_index(plain)
     unit = float(ordered[-1] - ordered[0]) or 1.0
 
     def premium(g: Distortion) -> tuple[float, float]:
-        if _integrand(Ramp(), g).diverges(float(law.decay().index) if rate else 0.0):
+        if _integrand(Ramp(), g).diverges(index):
             return math.inf, 0.0
         weights = -np.diff(g.distort(np.linspace(1, 0, size + 1)))
         # The premium varies as the mean of each year's influence: its steps above the least year,
@@ -166,6 +195,13 @@ def _of_sample(years: Years) -> Pricer:
         spread = error_of_mean(np.array([np.mean(influence**k) for k in (1, 2, 3)]), size)
         # Years larger than any yet seen are not in the sample, so they are in its error.
         beyond = unseen_premium(plain, g.distort, g.power_at_zero)
-        return float(ordered @ weights), float(unit * spread + beyond)
+        passed = inherited(plain, lambda line: _line_error(line, g))
+        return float(ordered @ weights), float(unit * spread + beyond + passed)
 
     return premium
+
+
+def _line_error(line: Any, g: Distortion) -> float:
+    sampled = isinstance(line, Years) and line.support()[0] >= 0
+    # An infinite premium has no error, and then neither has a total that it has not made infinite.
+    return _of_sample(line)(g)[1] if sampled else 0.0

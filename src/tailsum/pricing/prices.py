@@ -10,25 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.core.checks import finite_number, one_of, tolerance, warn_accuracy
+from tailsum.core.checks import finite_number, move, one_of, tolerance, warn_accuracy
+from tailsum.core.risk import Risk, as_risk
 from tailsum.core.text import aligned
-from tailsum.distributions.counts.panjer_class import FixedCount
 from tailsum.distributions.distribution import choose_backend
-from tailsum.distributions.severity import Severity
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
+from tailsum.engines.choice import claims_for, form_for
+from tailsum.engines.cumulants import moment
 from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.fft.checks import SLACK, require_order
-from tailsum.engines.fft.sides import expected, total_of, variance
-from tailsum.engines.limits import check_model
+from tailsum.engines.fft.sides import expected
 from tailsum.engines.measures import quantile, tvar
-from tailsum.engines.simulation import DEFAULT_YEARS, simulate
-from tailsum.models.compound import Compound, Model
-from tailsum.models.contracts import XL, Contract, Cover, Form, Terms
+from tailsum.engines.simulation import DEFAULT_YEARS, years_for
+from tailsum.models.compound import Model
+from tailsum.models.contracts import XL, Contract, Cover, StopLoss
+from tailsum.models.forms import Form
 from tailsum.models.ramps import Ramp, known
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.estimate import with_error
 from tailsum.results.years import SCORE, Years
-from tailsum_backends import Array, Backend
+from tailsum_backends import Array, Backend, host
 
 Figure = tuple[Array, float]
 
@@ -68,7 +69,7 @@ class Price:
 
     @functools.cached_property
     def variance(self) -> Array:
-        """That of the year's loss to the contract, to `rtol`; or simulated, if the loss is."""
+        """That of the year's loss to the contract. If it misses `rtol`, a warning has its error."""
         return self._variance()
 
     def loaded(
@@ -118,7 +119,7 @@ class Price:
 
 
 def price(
-    model: Model | Severity,
+    model: Risk,
     contract: Contract,
     *,
     rtol: float | None = None,
@@ -126,25 +127,55 @@ def price(
     seed: int | None = None,
     backend: str | Backend | None = None,
 ) -> Price:
-    """Price a contract on a model's year, or on a single loss from a severity.
+    """Price a contract, and each of its layers.
 
-    Layers are priced by FFT to `rtol`, and then differentiate under `jax.grad` in the model's
-    parameters and the contract's terms. A cover on the year that follows a layer with aggregate
-    terms has no such form, and is priced on `years` simulated from `seed`.
+    Layers are priced by FFT where that is exact, and then differentiate under `jax.grad` in the
+    model's parameters and the contract's terms. The rest are simulated, and `method` says so.
+
+    Parameters
+    ----------
+    model : Risk
+        What is reinsured. A severity is a single loss, and simulated years are priced as they are.
+    contract : XL, StopLoss, QuotaShare, Tower or Program
+        The reinsurance.
+    rtol : float, optional
+        The relative error allowed, 1e-6 by default. A result that misses it comes with an
+        `AccuracyWarning`.
+    years, seed : int, optional
+        For what must be simulated.
+    backend : str or Backend, optional
+        Where to compute; see `get_backend`.
+
+    Returns
+    -------
+    Price
+        Expected losses, premiums and the chances of attaching, with their errors.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(2), ts.Lomax(2, 10))
+    >>> print(ts.price(model, ts.XL(20, 10)).expected_loss.round(4))
+    5.0
     """
-    book = Reinsured(
-        Compound(FixedCount(1), model) if isinstance(model, Severity) else model, contract
-    )
-    check_model(book.gross, "price")
+    book = Reinsured(as_risk(model, "price"), contract)
+    book.require_single("price")
     chosen, allowed = choose_backend(backend, book), tolerance(rtol)
-    sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=chosen))
+    bound = book.on(chosen)
+    sample = functools.cache(lambda: years_for(book, chosen, years, seed))
+
+    def drawn(side: Side) -> Years:
+        found: Years = sample().ceded if side.which == "ceded" else sample().layers[side.which]
+        return found
+
+    def spread(side: Side) -> Callable[[], Array]:
+        return lambda: chosen.deliver(moment(side.on(chosen), 2, allowed, lambda: drawn(side)))
+
     with np.errstate(all="ignore"):
-        gross, terms = book.gross.on(chosen), Terms.of(book.contract.on(chosen))
         layers = [
-            _simulated(cover, sample().layers[i])
-            if (form := terms.form(i)) is None
-            else _exact(cover, gross, form, allowed)
-            for i, cover in enumerate(terms.covers)
+            _simulated(cover, drawn(side), spread(side))
+            if (form := form_for(side, chosen)) is None
+            else _exact(cover, form, allowed, spread(side))
+            for side, cover in zip(bound.layers, bound.terms.covers, strict=True)
         ]
     for layer in layers:
         # A layer that is almost never reached is measured against what it would cost if it were.
@@ -158,43 +189,33 @@ def price(
     if len(layers) == 1:
         return layers[0]
 
-    def spread() -> Array:
-        form = terms.form("ceded")
-        return (
-            sample().ceded.var()
-            if form is None
-            else _variance(Amounts(total_of(gross, form), allowed), form.year)
-        )
-
     names = ("expected_loss", "premium")
     loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
     errors = {name: sum(layer.errors[name] for layer in layers) for name in names}
     method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
-    return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, spread, layers)
+    whole = spread(bound.ceded)
+    return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, whole, layers)
 
 
-def _variance(amounts: Amounts, ramp: Ramp) -> Array:
-    with np.errstate(all="ignore"):
-        value, error = variance(amounts, ramp)
-    # A loss that is all but certain is measured against its own size, not its tiny deviation.
-    floor = (amounts.rtol * ramp.top) ** 2 if ramp.top < math.inf else 0.0
-    if not error <= amounts.rtol * known(value) + floor:
-        warn_accuracy(
-            f"rtol={amounts.rtol:g} was not met: the variance is {known(value):.6g} ± {error:.2g}"
-        )
-    return amounts.model.bound_to.deliver(amounts.model.bound_to.asarray(value))
+def _whole_cover(cover: Cover) -> float:
+    """What a year that uses it all up is paid. Earlier terms may put that out of reach."""
+    contract = cover.contract
+    if isinstance(contract, XL):
+        return cover.year.top
+    return known(contract.width * contract.share) if isinstance(contract, StopLoss) else math.inf
 
 
-def _exact(cover: Cover, gross: Model, form: Form, rtol: float) -> Price:
-    amounts, contract, bands = Amounts(total_of(gross, form), rtol), cover.contract, form.year.bands
+def _exact(cover: Cover, form: Form, rtol: float, spread: Callable[[], Array]) -> Price:
+    gross, contract, bands = form.gross, cover.contract, form.year.bands
+    amounts = Amounts(form.capped_total, rtol)
     never: Figure = gross.bound_to.asarray(0.0), 0.0
     loss = expected(amounts, form.year)
     attach = amounts.survival(bands[0][0] * (1 + 1e-13)) if bands else never
     # A year that just reaches the top has used it all.
-    exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if bands else never
+    reached = bands and form.year.top >= _whole_cover(cover) * (1 - 1e-12)
+    exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if reached else never
     income = expected(amounts, contract.income()) if isinstance(contract, XL) else never
     _check(amounts.model, form.year, loss, attach, exhaust)
-    spread = functools.partial(_variance, amounts, form.year)
     return _priced(cover, gross.bound_to, loss, income, attach, exhaust, "fft", spread)
 
 
@@ -219,16 +240,22 @@ def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
             require_order(slope * (mean - low), most + 1e-9 * mean, fault)
 
 
-def _simulated(cover: Cover, years: Years) -> Price:
+def _simulated(cover: Cover, years: Years, spread: Callable[[], Array]) -> Price:
     backend, mean = years.bound().bound_to, tvar(years, 0.0)
 
     def chance(x: float) -> Figure:
         p = years.sf(x)
         return p, SCORE * math.sqrt(float(p * (1 - p)) / len(years)) + SCORE**2 / len(years)
 
-    exhaust = chance(cover.year.top * (1 - 1e-12))
+    exhaust = chance(_whole_cover(cover) * (1 - 1e-12) or math.inf)
     loss, income = (mean.value, float(mean.error)), (0.0, 0.0)
-    return _priced(cover, backend, loss, income, chance(0.0), exhaust, "simulation", years.var)
+    if isinstance(layer := cover.contract, XL) and (rates := layer.income()).bands:
+        # The year's total in the layer, as far as any reinstatement can tell.
+        used = move(years.values, host) / (known(layer.share) or 1)
+        paid = rates(np, used + known(layer.aggregate_deductible))
+        error = SCORE * (paid.std() + SCORE * rates.top / paid.size**0.5) / paid.size**0.5
+        income = float(paid.mean()), float(error)
+    return _priced(cover, backend, loss, income, chance(0.0), exhaust, "simulation", spread)
 
 
 def _priced(
@@ -260,22 +287,36 @@ def _priced(
     return Price(contract.title(), **values, errors=errors, method=method, _variance=variance)
 
 
-def attachment_point(model: Model, years: Any, *, basis: str = "occurrence") -> Array:
+def attachment_point(model: Risk, years: Any, *, basis: str = "occurrence") -> Array:
     """The lowest attachment that is reached at most once in `years`.
 
     Parameters
     ----------
-    basis
+    model : Risk
+        Unless the basis is "aggregate", its year must be a sum of claims.
+    years : float
+        The return period, above 1.
+    basis : str
         What must be 1/`years` at most: with "occurrence", the chance that a year has a claim above
         it; with "claims", their expected number; with "aggregate", the chance of a total above it.
+
+    Returns
+    -------
+    float
+        The attachment.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Pareto(2, 1))
+    >>> print(ts.attachment_point(model, 10, basis="claims").round(6))
+    10.0
     """
     one_of("basis", basis, ("occurrence", "claims", "aggregate"))
     if not finite_number("years", years) > 1:
         raise ValueError(f"years must be above 1, got {years}")
+    if basis == "aggregate":
+        return quantile(model, 1 - 1 / years).value
+    claims = claims_for(model, f"attachment_point with basis={basis!r}")
     if basis == "occurrence":
-        return perturbative(model, 1 - 1 / years, order=0)
-    return (
-        single_loss(model, 1 - 1 / years, False)
-        if basis == "claims"
-        else quantile(model, 1 - 1 / years).value
-    )
+        return perturbative(claims, 1 - 1 / years, order=0)
+    return single_loss(claims, 1 - 1 / years, False)

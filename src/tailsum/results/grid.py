@@ -6,9 +6,11 @@ import math
 
 from tailsum.core.checks import BeyondGridError, move
 from tailsum.core.levels import Level
-from tailsum.core.values import part, remembered, static
+from tailsum.core.risk import Risk
+from tailsum.core.values import Value, part, remembered, static
 from tailsum.distributions.distribution import Distribution
-from tailsum.models.compound import Model
+from tailsum.distributions.severity import Severity
+from tailsum.models.forms import Form, claims_behind, reduced
 from tailsum_backends import Array, host
 from tailsum_backends.primitives import local_polynomial, sums_from
 
@@ -26,14 +28,20 @@ class Grid(Distribution):
 
     Attributes
     ----------
-    points, survival
+    points, survival : array
         P(S > point) at each point, and linear in between. A point that repeats is an atom.
-    model
+    model : Risk
         Its variance and skewness are the model's own, never sums over a cut-off grid.
     step, size, discretization
         As given to `fft`. An automatic grid joins several steps, and has None for all three.
-    backend, device
+    backend, device : str
         Where it was computed.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print(ts.fft(model).sf(40).round(4))
+    0.0122
     """
 
     points: Array
@@ -46,7 +54,7 @@ class Grid(Distribution):
     #: The mass at each multiple of the step, from an engine that knows them to all their digits.
     _masses: Array
     step: Array
-    model: Model = part(Model)
+    model: Risk = part(Risk)
     size: int | None = static()
     discretization: str | None = static()
     backend: str = static()
@@ -72,15 +80,15 @@ class Grid(Distribution):
         fix = "use a larger step or size" if self.size else "use ts.quantile or ts.tvar"
         raise BeyondGridError(
             f"{name}={first} lies beyond this grid, which ends at {float(self.points[-1]):.6g} "
-            f"and reaches a survival probability of {float(self.quadrature_reach()):.3g}; {fix}"
+            f"and reaches a survival probability of {float(self.least_chance()):.3g}; {fix}"
         )
 
-    def quadrature_reach(self) -> Array:
+    def least_chance(self) -> Array:
         return self.xp.maximum(self.survival[-1], self._floor)
 
     def _for_amounts(self, x: Array, value: Array) -> Array:
         return self._within(
-            (x <= self.points[-1] * (1 + _NEAR)) | (self.quadrature_reach() == 0), x, "x", value
+            (x <= self.points[-1] * (1 + _NEAR)) | (self.least_chance() == 0), x, "x", value
         )
 
     def _interpolate(self, x: Array, side: str) -> Array:
@@ -205,6 +213,29 @@ class Grid(Distribution):
 
     def log_mgf(self, t: Array) -> Array:
         return self.model.log_mgf(t)
+
+    def has_moment(self, order: int) -> Array:
+        return self.model.has_moment(order)
+
+    def has_mgf(self, t: Array) -> Array:
+        return self.model.has_mgf(t)
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return self.model.treaty_sides()
+
+    def origin(self) -> Risk:
+        return self.model.origin()
+
+
+@reduced.register
+def _(risk: Grid) -> Form | None:
+    """Inside another risk, a grid stands for its model. One made from a sample does not."""
+    return reduced(risk.model) if getattr(risk, "seed", None) is None else None
+
+
+@claims_behind.register
+def _(risk: Grid) -> tuple[Array, Severity]:
+    return claims_behind(risk.model)
 
 
 _OTHER = {"left": "right", "right": "left"}

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from tailsum.core.checks import move
-from tailsum.core.values import Value, part, static
+from tailsum.core.values import static
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, host
 
@@ -15,7 +13,6 @@ from tailsum_backends import Array, host
 class QuantileTable(Grid):
     """A short `Grid`, from `quantile_table`. Its quantiles are within `rtol` of its source's."""
 
-    model: Any = part(Value)
     rtol: float = static()
     #: That of the source, if it was simulated.
     seed: int | None = static()

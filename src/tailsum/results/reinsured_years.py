@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from tailsum.core.public import Facade, public
 from tailsum.distributions.severities.empirical import Empirical
+from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.years import Years
 from tailsum_backends import Array
 
@@ -41,6 +42,11 @@ class ReinsuredYears(Facade):
     @property
     @public
     def largest(self) -> Array:
+        if not self.treaty.drawn_by_claim:
+            raise TypeError(
+                "this contract was applied to each year's total, so there is no largest claim; "
+                "reinsure the model beneath to get one"
+            )
         return self._row(3 + 2 * len(self.layers))
 
     @functools.cached_property
@@ -48,6 +54,11 @@ class ReinsuredYears(Facade):
     def occurrence(self) -> Empirical:
         """The law of the largest claim. Its `sf` is the occurrence exceedance curve."""
         return Empirical(self.largest)
+
+    @property
+    def treaty(self) -> Reinsured:
+        assert isinstance(self.net.model, Side)
+        return self.net.model.book
 
     def row(self, index: int) -> Array:
         return self._row(index)

@@ -223,7 +223,7 @@ class StreamedYears(Years):
     def log_mgf(self, t: Array) -> Array:
         logs = list(self.run.map(_log_sum, self._order.row, move(t, host)))
         value = self.bound_to.asarray(np.logaddexp.reduce(logs) - math.log(len(self)))
-        return self.xp.where(self.model.log_mgf(t) < math.inf, value, math.inf)
+        return self.xp.where(self.has_mgf(t), value, math.inf)
 
     def quantile_at(self, p: Array) -> Array:
         return self.at_ranks(move(p, host) * (len(self) * (1 - 4 * sys.float_info.epsilon)))

@@ -13,13 +13,14 @@ from scipy import special
 from tailsum.core.checks import move
 from tailsum.core.levels import Level
 from tailsum.core.public import public
+from tailsum.core.risk import Risk
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.counts.panjer_class import Binomial
 from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.severities.empirical import Empirical
-from tailsum.models.compound import Model
+from tailsum.distributions.severity import Severity
+from tailsum.models.forms import claims_behind
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Side
 from tailsum_backends import Array, host, pytrees
 
 #: The chance that the truth lies outside a stated error.
@@ -40,22 +41,31 @@ class Replay(Protocol):
 
 
 class Years(Distribution):
-    """Simulated years, from `simulate`. Its methods are those of the sample's own distribution,
-    except that a moment which the model lacks is `inf`.
+    """Simulated years, from `simulate`.
+
+    Its methods are those of the sample's own distribution, except that a moment which the model
+    lacks is `inf`.
 
     Attributes
     ----------
-    values
-        Each year's total, in the order drawn, as an array of the backend. Years that were not
-        kept, or are on a cluster, are gathered at each use.
+    values : array
+        Each year's total, in the order drawn, on the backend. Years that were not kept, or are on a
+        cluster, are gathered at each use.
     model, seed
         What replays these years.
-    backend, device, kernel
+    backend, device, kernel : str
         Where they were drawn, and whether by the "fused" or the "portable" sampler.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> years = ts.simulate(model, 1000, seed=1)
+    >>> len(years), years.seed, years.values.shape
+    (1000, 1, (1000,))
     """
 
     on_whole_line: ClassVar[bool] = True
-    model: Model | Side | Portfolio = part(Value)
+    model: Risk = part(Risk)
     seed: int = static()
     backend: str = static()
     device: str = static()
@@ -108,6 +118,18 @@ class Years(Distribution):
     def excess_moments(self, x: Array) -> tuple[Array, Array]:
         """For amounts on the host, a unit and the first three moments of max(S − x, 0) in it."""
 
+    def has_moment(self, order: int) -> Array:
+        return self.model.has_moment(order)
+
+    def has_mgf(self, t: Array) -> Array:
+        return self.model.has_mgf(t)
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return self.model.treaty_sides()
+
+    def origin(self) -> Risk:
+        return self.model.origin()
+
     def unless_infinite(self, order: int, value: Array) -> Array:
         return self.xp.where(self.model.has_moment(order), value, math.inf)
 
@@ -135,6 +157,11 @@ class Years(Distribution):
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > MISS / 2, xp.bool)
         return xp.where(thin, self.quantile_error(p), error)
+
+
+@claims_behind.register
+def _(risk: Years) -> tuple[Array, Severity]:
+    return claims_behind(risk.model)
 
 
 def error_of_mean(moments: Array, size: int) -> Array:
@@ -168,7 +195,7 @@ class KeptYears(Years):
         return self.unless_infinite(order, self._sample.cumulant(order))
 
     def log_mgf(self, t: Array) -> Array:
-        return self.xp.where(self.model.log_mgf(t) < math.inf, self._sample.log_mgf(t), math.inf)
+        return self.xp.where(self.has_mgf(t), self._sample.log_mgf(t), math.inf)
 
     def cdf_at(self, x: Array) -> Array:
         return self._sample.cdf_at(x)

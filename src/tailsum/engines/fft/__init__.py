@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
+from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import choose_backend
-from tailsum.engines.fft import automatic
+from tailsum.engines.choice import model_for, required_form
+from tailsum.engines.fft import automatic, sides
+from tailsum.engines.fft import claim_laws as claim_laws  # it registers how a risk is tabulated
 from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.search import to_tolerance
-from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.limits import on_host
 from tailsum.engines.own_lattice import Lattice, Part, grid_on
-from tailsum.models.compound import Model
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, Backend, host
 
@@ -24,7 +26,7 @@ _PADDING, _DAMPING = 4, 30.0
 
 
 def fft(
-    model: Model,
+    model: Risk,
     *,
     rtol: float | None = None,
     step: Array | None = None,
@@ -37,49 +39,83 @@ def fft(
 
     Parameters
     ----------
-    rtol
-        The relative error allowed in the automatic grid's quantiles: 1e-6 by default.
-    step, size
-        Your own lattice: `size` points, `step` apart, from zero. This form runs under `jax.jit`,
-        `grad` and `vmap`.
-    discretization
+    model : Risk
+        Any that need not be simulated.
+    rtol : float, optional
+        The relative error allowed in the automatic grid's quantiles: 1e-6 by default. Where terms
+        apply to the year, it is relative to the total before those terms.
+    step, size : optional
+        Your own lattice: `size` points, `step` apart, from zero. For a compound, this form runs
+        under `jax.jit`, `grad` and `vmap`.
+    discretization : str, optional
         How claims are put on your lattice: "mean-preserving" (the default), "rounding" to the
         nearest point, "lower" (rounded down) or "upper" (rounded up).
-    interpolate
+    interpolate : bool, optional
         Whether to spread each point's mass over its cell, which is far more accurate than steps.
         True atoms on the lattice stay atoms. By default only "mean-preserving" does.
-    backend
-        See `get_backend`.
+    backend : str or Backend, optional
+        Where to compute; see `get_backend`.
+
+    Returns
+    -------
+    Grid
+        It has every method of a distribution.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print(ts.fft(model).quantile([0.5, 0.99]).round(2))
+    [19.33 40.81]
     """
-    check_model(model, "fft")
+    risk = as_risk(model, "fft")
     if step is None and size is None:
         for name, value in (("discretization", discretization), ("interpolate", interpolate)):
             if value is not None:
                 raise ValueError(
                     f"{name}={value!r} is for your own lattice; give step and size too"
                 )
-        return _automatic(model, tolerance(rtol), choose_backend(backend, model))
+        return _automatic(risk, tolerance(rtol), choose_backend(backend, risk))
     if step is None or size is None:
         raise ValueError(f"step and size go together, got step={step} and size={size}; give both")
     if rtol is not None:
         raise ValueError(f"rtol={rtol} is for the automatic grid; leave out step and size, or rtol")
-    lattice = Lattice.checked(
-        model, step, size, _LARGEST_SIZE, discretization, interpolate, backend
-    )
-    return grid_on(lattice, model, _solve)
+    total = model_for(risk, "fft")
+    lattice = Lattice.checked(risk, step, size, _LARGEST_SIZE, discretization, interpolate, backend)
+    return grid_on(lattice, risk, total, _solve)
 
 
 def choose_grid(
-    model: Model, p: float, *, rtol: float | None = None, headroom: float = 2.0
+    model: Risk, p: float, *, rtol: float | None = None, headroom: float = 2.0
 ) -> dict[str, Any]:
-    """A `step` and `size` for `fft`, to hold fixed under `jax.jit` or `vmap`.
+    """A lattice for `fft`, to hold fixed under `jax.jit` or `vmap`.
 
-    On it the quantile at `p` is within `rtol` (1e-6 by default), and can grow `headroom` times
-    before it leaves the grid.
+    Parameters
+    ----------
+    model : Risk
+        One that the FFT can solve.
+    p : float
+        The level whose quantile the lattice must serve.
+    rtol : float, optional
+        The relative error allowed, 1e-6 by default. A result that misses it comes with an
+        `AccuracyWarning`.
+    headroom : float
+        How many times that quantile can grow before it leaves the grid.
+
+    Returns
+    -------
+    dict
+        The `step` and `size`.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> grid = ts.fft(model, **ts.choose_grid(model, 0.99))
+    >>> print(grid.quantile(0.99).round(2))
+    40.81
     """
-    check_model(model, "choose_grid")
+    total = model_for(as_risk(model, "choose_grid"), "choose_grid")
     plain, allowed, level = (
-        on_host(model, "choose_grid", derivatives=True),
+        on_host(total, "choose_grid", derivatives=True),
         tolerance(rtol),
         open_level("p", p),
     )
@@ -106,14 +142,23 @@ def choose_grid(
     return {"step": step, "size": size}
 
 
-def _automatic(model: Model, rtol: float, backend: Backend) -> Grid:
+def _automatic(risk: Risk, rtol: float, backend: Backend) -> Grid:
+    purpose = "fft with an automatic grid"
     with np.errstate(all="ignore"):
-        plain = on_host(model, "fft with an automatic grid")
-        points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)
-        arrays = points, survival, plain.cumulant(1), beyond, 0.0
-    points, survival, mean, beyond, floor = map(backend.asarray, arrays)
+        form = required_form(on_host(risk, purpose), "fft")
+        if flat := form.flattened():
+            plain = on_host(flat.total, purpose)
+            points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)
+            mean = plain.cumulant(1)
+        else:
+            points, survival, mean, beyond = sides.whole_side(form, backend, rtol)
+    points, survival, mean, beyond, floor = map(
+        backend.asarray, (points, survival, mean, beyond, 0.0)
+    )
     where = backend.name, backend.device_name
-    return Grid(points, survival, mean, beyond, floor, None, None, model, None, None, *where)
+    return Grid(
+        points, survival, mean, beyond, floor, None, None, risk.origin(), None, None, *where
+    )
 
 
 def _solve(parts: Sequence[Part]) -> tuple[Array, None]:

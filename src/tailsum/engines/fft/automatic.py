@@ -74,44 +74,58 @@ class _Line(NamedTuple):
     survival: Array
     #: The stop-loss at the last point, and its error.
     beyond: tuple[float, float]
-    #: Whether the tolerance was met.
-    met: bool
+    #: The worst error, over the tolerance.
+    excess: float
     #: Up to this amount, two windows have been compared.
     compared: float
 
 
 def whole_distribution(model: Model, backend: Backend, rtol: float) -> tuple[Array, Array, float]:
     """Points, the survival function at each, and the stop-loss at the last, all on the host."""
-    positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
-    if not positive:
-        return np.zeros(2), np.array([1.0, 0.0]), 0.0
-    total = Total(model, backend)
-    line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
-    if not line.met:
+    points, survival, beyond, met = best_distribution(model, backend, rtol)
+    warn_if_missed(met, rtol)
+    return points, survival, beyond
+
+
+def warn_if_missed(met: float, rtol: float) -> None:
+    if not met <= rtol:
         warn_accuracy(
             f"rtol={rtol:g} was not met everywhere on this grid; ts.quantile(grid, p) gives the "
             "error at any level"
         )
+
+
+def best_distribution(
+    model: Model, backend: Backend, rtol: float
+) -> tuple[Array, Array, float, float]:
+    """The same with no warning, and with the tolerance that it does meet."""
+    positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
+    if not positive:
+        return np.zeros(2), np.array([1.0, 0.0]), 0.0, rtol
+    total = Total(model, backend)
+    line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
+    met = rtol * line.excess
     # The checks have shown that putting these in order, and in range, moves none past its error.
     kept = line.points >= low * (1 - NEAR)
     points = np.append([0.0, 0.0, low], np.maximum(line.points[kept], low))
     survival = np.maximum(total.factor * line.survival[kept], 0.0)
     survival = np.minimum.accumulate(np.append([1.0, positive, positive], survival))
     if points[-1] >= top * (1 - NEAR):
-        return np.append(points, points[-1]), np.append(survival, 0.0), 0.0
+        return np.append(points, points[-1]), np.append(survival, 0.0), 0.0, met
     if total.mean == math.inf:
-        return points, survival, math.inf
-    return points, survival, total.factor * float(checks.held_within(*line.beyond, 0.0, math.inf))
+        return points, survival, math.inf, met
+    beyond = total.factor * float(checks.held_within(*line.beyond, 0.0, math.inf))
+    return points, survival, beyond, met
 
 
 def _joined(total: Total, top: float, rtol: float) -> _Line:
     whole, highest = total.positive, total.positive * (1 - LOWEST)
     (curve, end), above = _farthest(total, top, rtol), None
-    pieces, met = [], True
+    pieces, worst = [], 1.0
     while True:
         start, excess = _certify(curve, end, highest, rtol)
         checks.check_curve(curve, losses=above is None)
-        met, bottom = met and excess <= 1, curve.window.start
+        worst, bottom = float(np.maximum(worst, excess)), curve.window.start
         if above is None:
             at = np.array([end])
             beyond = float(curve.stop_loss(at)[0]), float(curve.stop_loss_error(at)[0])
@@ -124,7 +138,7 @@ def _joined(total: Total, top: float, rtol: float) -> _Line:
         pieces.append(_polyline(curve, bottom if last else start, end, whole, rtol))
         if last:
             points, survival = map(np.concatenate, zip(*pieces[::-1], strict=True))
-            return _Line(points, survival, beyond, met, pieces[1][0][-1] if above else 0.0)
+            return _Line(points, survival, beyond, worst, pieces[1][0][-1] if above else 0.0)
         end, above = start, curve
         window = window_to(total, bottom, bottom + OVERSHOOT * (end - bottom))
         curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
@@ -179,9 +193,9 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
 
 def _checked(total: Total, line: _Line, rtol: float) -> _Line:
     """Its order across the windows, its mean, and a quantile against the search's first window."""
-    x, survival, (beyond, doubt), met, compared = line
+    x, survival, (beyond, doubt), excess, compared = line
     # A line that missed its tolerance is given with a warning, but not if it is far out.
-    allowed = 2 * rtol + _CHECK_FLOOR + (0 if met else _FAR_OUT)
+    allowed = 2 * rtol + _CHECK_FLOOR + (0 if excess <= 1 else _FAR_OUT)
     ordered = np.minimum.accumulate(np.clip(survival, 0.0, total.positive))
     area, moved = x[0] + np.trapezoid(ordered, x), np.trapezoid(np.abs(survival - ordered), x)
     checks.require_order(moved, allowed * area, "its probabilities are out of order")

@@ -10,31 +10,39 @@ import numpy as np
 from tailsum.core.checks import as_levels
 from tailsum.engines.areas import Integrand
 from tailsum.engines.fft.amounts import Amounts
+from tailsum.engines.fft.automatic import best_distribution, warn_if_missed
 from tailsum.engines.fft.checks import SLACK, held_within, require_order
+from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Form
+from tailsum.models.forms import Form
 from tailsum.models.ramps import Ramp, known
-from tailsum.models.reinsured import with_claims
-from tailsum_backends import Array, Backend
+from tailsum.models.solved import displacement
+from tailsum_backends import Array, Backend, host
 
 Solve = Callable[[Model, Array, float, Backend, str], tuple[Array, Array]]
 # Each band's stop-losses take a window or two, where one integral serves any number of bands.
 _FEW_BANDS = 4
 # Bands past a stop-loss of this share of the loss so far add nothing to its derivatives.
 _NEGLIGIBLE = 1e-12
-
-
-def total_of(gross: Model, form: Form) -> Model:
-    """The total that the form's `year` applies to."""
-    claim, bands = form.claim, form.year.plain()
-    if bands and 1.25 * bands[-1][1] < claim.top:
-        # A claim past the year's cover pays no more, and capping it there keeps every mean finite.
-        claim = claim.layer(0.0, 1.25 * bands[-1][1])
-    return with_claims(gross, claim)
+# Taking off an attachment leaves less to be relative to, so the total's grid is this much finer.
+_FINER = 10
+# It goes no finer than this unless it is asked to, as the time grows fast.
+_FINEST = 1e-7
 
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     """The mean of this function of the total, and its error."""
+    value, error = _expected(amounts, ramp)
+    if shift := displacement(amounts.model):
+        # A total that is out by this share of itself is out by that much at each band's start.
+        ends = (band for band in ramp.plain() if band[0])
+        error += shift * sum(
+            slope * low * known(amounts.survival(low)[0]) for low, _, slope in ends
+        )
+    return value, error
+
+
+def _expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     backend, traced = amounts.model.bound_to, _is_traced(amounts, ramp)
     value, error, largest = backend.asarray(0.0), 0.0, 0.0
     if ramp.far_slope and not amounts.model.has_moment(1):
@@ -89,10 +97,10 @@ def _is_traced(amounts: Amounts, ramp: Ramp) -> bool:
     return any(map(amounts.model.bound_to.is_traced, numbers))
 
 
-def of_form(
-    gross: Model, form: Form, levels: Array, rtol: float, name: str, solve: Solve
-) -> tuple[Array, Array]:
-    backend, xp, total, year = gross.bound_to, gross.xp, total_of(gross, form), form.year
+def of_form(form: Form, levels: Array, rtol: float, name: str, solve: Solve) -> tuple[Array, Array]:
+    """Its quantiles or TVaR, by `name`, and their errors."""
+    total, year = form.capped_total, form.year
+    backend, xp = total.bound_to, total.xp
     if year.linear and year.bands:
         value, error = solve(total, levels, rtol, backend, name)
         return year.bands[0][2] * value, known(year.bands[0][2]) * error
@@ -125,3 +133,24 @@ def of_form(
     return xp.reshape(xp.stack(values), value.shape), backend.asarray(
         np.reshape(errors, value.shape)
     )
+
+
+def whole_side(form: Form, backend: Backend, rtol: float) -> tuple[Array, Array, float, float]:
+    """Points, the survival function at each, the mean, and the stop-loss at the last point."""
+    total, year = on_host(form.total, "fft"), form.year
+    finer = min(rtol, max(rtol / _FINER, _FINEST))
+    points, survival, _, met = best_distribution(total, backend, finer)
+    warn_if_missed(met, rtol)
+    edges = np.array([edge for band in year.plain() for edge in band[:2] if edge < points[-1]])
+    places = np.searchsorted(points, edges, side="right")
+    survival = np.insert(survival, places, host.interpolate(points, survival, edges, "right"))
+    amounts = year(np, np.insert(points, places, edges))
+    if used_up := points[-1] >= year.plain()[-1][1]:
+        survival[-1] = 0.0
+    # Where the function is flat, the first and the last point of the run make an atom.
+    rises = np.diff(amounts) > 0
+    kept = np.append(True, rises) | np.append(rises, True)
+    figures = Amounts(form.capped_total, rtol)
+    ended = used_up or not survival[-1]
+    beyond = 0.0 if ended else expected(figures, year.layer(float(amounts[-1]), math.inf))[0]
+    return amounts[kept], survival[kept], float(expected(figures, year)[0]), float(beyond)

@@ -11,15 +11,17 @@ from typing import Any, overload
 import numpy as np
 
 from tailsum.core.checks import brief, check_memory, one_of, seed_or_fresh, whole_number
-from tailsum.distributions.distribution import choose_backend
-from tailsum.engines.limits import check_model, on_host
+from tailsum.core.risk import Multiple, Risk, as_risk
+from tailsum.distributions.distribution import Distribution, choose_backend
+from tailsum.engines.choice import form_for
+from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.cluster import ClusterRun
 from tailsum.engines.simulation.lines import Lines, lookup_for
 from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
+from tailsum.engines.simulation.plans import unwrapped
 from tailsum.engines.simulation.runs import Run, Task
 from tailsum.engines.simulation.summaries import Checkpoint, shown, summarize
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Terms
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.reinsured_years import ReinsuredYears
@@ -32,11 +34,11 @@ DEFAULT_YEARS = 1_000_000
 LINE_YEARS = 4_000_000
 _MOST_YEARS = 10**11
 MOST_KEPT_BYTES = 2.5e9
-Simulated = Model | Reinsured | Portfolio
+Simulated = Risk | Reinsured
 
 
 @overload
-def simulate(model: Model | Portfolio, years: int, **options: Any) -> Years: ...
+def simulate(model: Risk, years: int, **options: Any) -> Years: ...
 @overload
 def simulate(model: Reinsured, years: int, **options: Any) -> ReinsuredYears: ...
 def simulate(  # type: ignore[misc]  # the overloads only tell the two results apart
@@ -57,32 +59,43 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
 
     Parameters
     ----------
-    model, years
-        A model or a `Portfolio`, and how many years. A `Reinsured` gives every side of each year.
-    seed
+    model : Risk or Reinsured
+        What to draw. A stored result is drawn from as it is.
+    years : int
+        How many years.
+    seed : int, optional
         From 0 to 2**64 − 1. Without one, a fresh seed is drawn and kept in the result.
-    backend
+    backend : str or Backend, optional
         See `get_backend`. On a cluster, each worker looks the name up for itself.
-    kernel
-        "fused" is the backend's compiled kernel, and "portable" the slower Array API sampler
-        that defines the years. "auto" is the first where it exists.
-    threads, chunk_size
-        Host threads (all cores by default), and years in each piece of work. They change only
-        the speed: the years are the same, bit for bit.
-    progress
+    kernel : str
+        "fused" is the backend's compiled kernel, and "portable" the slower Array API sampler that
+        defines the years. "auto" is the first where it exists.
+    threads, chunk_size : int, optional
+        Host threads (all cores by default), and years in each piece of work. They change only the
+        speed: the years are the same, bit for bit.
+    progress : bool
         Show a progress bar on standard error.
-    keep
-        Whether to hold the years in memory. If not, a question draws them again, and gets the
-        same answer. By default they are kept up to about 1e8 years, if there is room.
-    checkpoint
+    keep : bool, optional
+        Whether to hold the years in memory. If not, a question draws them again, and gets the same
+        answer. By default they are kept up to about 1e8 years, if there is room.
+    checkpoint : str or path, optional
         A file in which the run keeps its progress. The same call takes up from there.
-    client
+    client : distributed.Client, optional
         A Dask client, whose workers draw the years and hold them.
+
+    Returns
+    -------
+    Years or ReinsuredYears
+        For a `Reinsured`, every side of the same years.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print(ts.simulate(model, 100_000, seed=1).mean().round())
+    20.0
     """
-    if not isinstance(model, Portfolio):
-        book = isinstance(model, Reinsured)
-        purpose = "simulate with reinsurance" if book else "simulate"
-        check_model(getattr(model, "gross", model), purpose, negative=not book)
+    model = model if isinstance(model, Reinsured) else as_risk(model, "simulate")
+    model.require_single("simulate")
     years = whole_number("years", years, 1, _MOST_YEARS)
     seed = None if seed is None else seed_or_fresh(seed)
     one_of("kernel", kernel, ("auto", "fused", "portable"))
@@ -116,7 +129,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     saved = None if checkpoint is None else Checkpoint(Path(checkpoint), model, years, seed)
     seed = seed_or_fresh(saved.run["seed"] if saved else seed)
     plain = on_host(model, "simulate", derivatives=True) if isinstance(model, Model) else model
-    task = Task(plan_of(plain), years, seed, kernel, backend, chunk_size)
+    task = _task(plain, years, seed, kernel, backend, chunk_size)
     run = (
         Run(lambda: task, years, threads)
         if client is None
@@ -137,7 +150,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
 
 
 def _kept(
-    model: Simulated | Side, rows: Sequence[Array], run: Run, seed: int, *place: str
+    model: Simulated, rows: Sequence[Array], run: Run, seed: int, *place: str
 ) -> Years | ReinsuredYears:
     """The result that holds these rows of figures."""
     backend, device, kernel = place
@@ -147,7 +160,7 @@ def _kept(
 
 
 def restored(
-    model: Simulated | Side,
+    model: Simulated,
     years: int,
     seed: int,
     rows: Sequence[Array] | None,
@@ -155,15 +168,12 @@ def restored(
     backend: Backend,
 ) -> Years | ReinsuredYears:
     """A saved sample on this backend. Without its rows of figures, it is drawn again."""
-    if rows is None and isinstance(model, Side):
-        return simulate_side(model, years, seed=seed, backend=backend)
-    whole = model.book if isinstance(model, Side) else model
     if rows is None:
-        return simulate(whole, years, seed=seed, backend=backend)
-    if not isinstance(whole, Simulated) or len(rows) != rows_of(model):
+        return simulate(model, years, seed=seed, backend=backend)
+    if not isinstance(model, Simulated) or len(rows) != rows_of(model):
         raise ValueError("a sample's rows do not suit its model")
     kernel = "portable" if place[2] == "portable" else "auto"
-    run = Run(lambda: Task(plan_of(whole), years, seed, kernel, backend), years)
+    run = Run(lambda: _task(model, years, seed, kernel, backend), years)
     return _kept(model, list(map(backend.asarray, rows)), run, seed, *place)
 
 
@@ -173,13 +183,13 @@ def _joined(sides: Sequence[Years], row: Callable[[int], Array]) -> Years | Rein
     return ReinsuredYears(sides[0], sides[1], sides[2], list(sides[3:]), row)
 
 
-def _sides(model: Simulated | Side) -> list[Any]:
+def _sides(model: Simulated) -> list[Any]:
     if isinstance(model, Reinsured):
         return [model.gross, model.ceded, model.net, *model.layers]
     return [model]
 
 
-def rows_of(model: Simulated | Side) -> int:
+def rows_of(model: Simulated) -> int:
     return 4 + 2 * len(model.layers) if isinstance(model, Reinsured) else 1
 
 
@@ -195,28 +205,62 @@ def _slopes(model: Model, task: Task) -> Array:
     return slopes
 
 
-def plan_of(model: Simulated) -> Model | Reinsured | Lines:
-    if not isinstance(model, Portfolio):
-        return model.on(host)
-    lookups = [lookup_for(name, line) for name, line in sources(model).items()]
-    return Lines(model.copula.on(host), lookups)
+def _task(
+    model: Simulated,
+    years: int,
+    seed: int,
+    kernel: str,
+    backend: str | Backend | None,
+    chunk_size: int | None = None,
+) -> Task:
+    with np.errstate(all="ignore"):
+        source, steps = unwrapped(model.on(host))
+    plan = lines_of(source) if isinstance(source, Portfolio) else source
+    return Task(plan, years, seed, kernel, backend, chunk_size, steps)
+
+
+def lines_of(portfolio: Portfolio) -> Lines:
+    lookups = [lookup_for(name, line) for name, line in sources(portfolio).items()]
+    return Lines(portfolio.copula.on(host), lookups)
 
 
 def sources(portfolio: Portfolio) -> dict[str, Any]:
     """Each line on the host; in place of one that the FFT cannot give, its simulated years."""
     lines = portfolio.on(host).lines
     for seed, (name, line) in enumerate(lines.items()):
-        if isinstance(line, Side) and Terms.of(line.book.contract).form(line.which) is None:
+        if not isinstance(line, Distribution) and form_for(line) is None:
             if seed not in (samples := vars(line).setdefault("_samples", {})):
-                drawn = simulate_side(line, LINE_YEARS, seed=seed, backend=host, keep=True)
+                drawn = simulate(line, LINE_YEARS, seed=seed, backend=host, keep=True)
                 samples[seed] = drawn.on(host)
             lines[name] = samples[seed]
     return lines
 
 
-def simulate_side(side: Side, years: int, **options: Any) -> Years:
-    sample = simulate(side.book, years, **options)
-    found: Years = (
-        getattr(sample, side.which) if isinstance(side.which, str) else sample.layers[side.which]
+def years_for(
+    risk: Any, backend: Backend, years: int = DEFAULT_YEARS, seed: int | None = None
+) -> Any:
+    """The years of a risk or a treaty. Where it is made from stored years alone, those years."""
+    plain, stored = _unstored(risk)
+    if stored is None:
+        return simulate(risk, years, seed=seed, backend=backend)
+    if (years, seed) != (DEFAULT_YEARS, None):
+        raise ValueError("years and seed cannot apply to years that are given; leave them out")
+    return (
+        risk if risk is stored else simulate(plain, len(stored), seed=stored.seed, backend=backend)
     )
-    return found
+
+
+def _unstored(risk: Any) -> tuple[Any, Years | None]:
+    """The same made from the model of its stored years, whose seed draws them again."""
+    if isinstance(risk, Years):
+        return risk.model, risk
+    if isinstance(risk, Multiple):
+        inner, stored = _unstored(risk.risk)
+        return Multiple(inner, risk.factor), stored
+    if isinstance(risk, Side):
+        inner, stored = _unstored(risk.book)
+        return Side(inner, risk.which), stored
+    if isinstance(risk, Reinsured):
+        inner, stored = _unstored(risk.gross)
+        return (risk if stored is None else Reinsured(inner, risk.contract)), stored
+    return risk, None

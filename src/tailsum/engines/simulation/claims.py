@@ -31,7 +31,7 @@ class ClaimDrawer:
     ) -> None:
         self.backend, self._terms = backend, None
         if isinstance(model, Reinsured):
-            self._terms, model = Terms.of(model.contract.on(host)), model.gross
+            self._terms, model = Terms.of(model.contract.on(host)), model.on(host).gross_claims()
             bands = [(low, high - low) for low, high in self._terms.bands()]
             self._bands = np.array(bands).reshape(-1, 2)
         # Each part of a sum has a stream of its own.

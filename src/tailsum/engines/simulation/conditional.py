@@ -11,13 +11,15 @@ from __future__ import annotations
 import numpy as np
 
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
+from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
 from tailsum.distributions.counts.tabulated import TabulatedCount
 from tailsum.distributions.distribution import choose_backend
-from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.choice import claims_for
+from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.claims import job_of
-from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.compound import Compound, CompoundSum
 from tailsum.results.far_tail import STRATA, FarTail
 from tailsum_backends import Array, Backend, host, stream
 from tailsum_backends.sampler import PortableSampler, in_order, usable_cores
@@ -27,7 +29,7 @@ _MOST_CLAIMS = 2**22
 
 
 def simulate_tail(
-    model: Model,
+    model: Risk,
     years: int = 100_000,
     *,
     seed: int | None = None,
@@ -35,15 +37,36 @@ def simulate_tail(
 ) -> FarTail:
     """Simulate for tail probabilities and quantiles far beyond one year in `years`.
 
-    With heavy-tailed claims the relative error stays bounded, however far the tail. With light
-    ones it is about that of `simulate`, and the error says so. A sum must be of Poissons.
-    `years` is 10,000 or more, and is rounded up to a multiple of 100.
+    With heavy-tailed claims the relative error stays bounded, however far the tail. With light ones
+    it is about that of `simulate`, and the error says so.
+
+    Parameters
+    ----------
+    model : Risk
+        Its year must be a sum of claims, and a sum of compounds must be of Poissons.
+    years : int
+        10,000 or more. It is rounded up to a multiple of 100.
+    seed : int, optional
+        From 0 to 2**64 − 1. Without one, a fresh seed is drawn and kept in the result.
+    backend : str or Backend, optional
+        Where to compute; see `get_backend`.
+
+    Returns
+    -------
+    FarTail
+        It gives `sf` and `quantile`, with errors.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Pareto(1, 1))
+    >>> print(f"{ts.simulate_tail(model, 10_000, seed=1).sf(1e12).value:.0e}")
+    1e-11
     """
-    check_model(model, "simulate_tail")
+    total = claims_for(model, "simulate_tail")
     strata, seed = STRATA.size - 1, seed_or_fresh(seed)
     years = whole_number("years", years, 100 * strata, 10**9)
     years += -years % strata
-    chosen, plain = choose_backend(backend, model), on_host(model, "simulate_tail").unbound()
+    chosen, plain = choose_backend(backend, model), on_host(total, "simulate_tail").unbound()
     check_memory(chosen, 80 * years, f"years={years:,}", "draw fewer")
     compound = plain.merged() if isinstance(plain, CompoundSum) else plain
     assert isinstance(compound, Compound)

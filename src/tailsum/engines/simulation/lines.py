@@ -12,20 +12,17 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.levels import Level
+from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
+from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft.automatic import whole_distribution
-from tailsum.engines.fft.sides import total_of
-from tailsum.engines.limits import check_model
 from tailsum.engines.simulation.claims import term_table
-from tailsum.models.compound import Model
-from tailsum.models.contracts import Terms
 from tailsum.models.copulas.base import Copula, tile_rows
-from tailsum.models.portfolio import claims_of
+from tailsum.models.forms import claims_behind
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Side
 from tailsum.results.grid import Grid
 from tailsum.results.years import KeptYears, Years
 from tailsum_backends import Array, Backend, host, pytrees, stream
@@ -109,7 +106,7 @@ def _lookup(line: Any) -> Lookup:
         raise ValueError("these years are not held here; use ts.quantile_table(years) as the line")
     if isinstance(line, (Count, Empirical)):
         return line
-    rate, severity = claims_of(line)
+    rate, severity = claims_behind(line)
     rarest = np.array([stream.LEAST_LEVEL / max(rate, 1), 1.0])
     if not np.abs(severity.invert(Level(rarest, rarest[::-1]))).max() < LARGEST_VALUE:
         raise ValueError(f"it can give amounts above {LARGEST_VALUE:g}; limit its claims")
@@ -117,17 +114,15 @@ def _lookup(line: Any) -> Lookup:
         return term_table(line)
     if isinstance(line, Grid):
         return _table(line.model, Ramp(), line)
-    check_model(line.book.gross if isinstance(line, Side) else line, "a portfolio's FFT")
-    if isinstance(line, Side):
-        form = Terms.of(line.book.contract).form(line.which)
-        assert form is not None
-        return _table(total_of(line.book.gross, form), form.year, None)
-    return _table(line, Ramp(), None)
+    if isinstance(line, Distribution):
+        return line
+    form = required_form(line, "a portfolio's FFT")
+    return _table(form.capped_total, form.year, None)
 
 
-def _table(model: Model, ramp: Ramp, grid: Grid | None) -> CubicTable:
+def _table(model: Risk, ramp: Ramp, grid: Grid | None) -> CubicTable:
     rtol = RTOL / 2
-    if not ramp.linear and isinstance(model, Model):
+    if not ramp.linear:
         # What is left of a large book above an attachment is on the scale of its deviation.
         narrowness = 10 * np.sqrt(model.cumulant(2)) / model.cumulant(1)
         rtol *= max(narrowness, 0.01) if narrowness < 1 else 1
@@ -154,22 +149,22 @@ def _table(model: Model, ramp: Ramp, grid: Grid | None) -> CubicTable:
     return CubicTable.build(inverse, (1 - breaks, breaks), RTOL / 2)
 
 
-def _polyline(model: Model, grid: Grid | None, rtol: float) -> tuple[Array, Array]:
+def _polyline(model: Risk, grid: Grid | None, rtol: float) -> tuple[Array, Array]:
     """A grid's points and heights, and where it stops short, those of the model's own."""
     if grid is None:
-        return whole_distribution(model, host, rtol)[:2]
+        return whole_distribution(model_for(model, "a portfolio's FFT"), host, rtol)[:2]
     sure = grid.survival >= grid.noise_floor
     points, survival = grid.points[sure], grid.survival[sure]
-    if survival[-1] < 1e-11 or not isinstance(model, Model):
+    if survival[-1] < 1e-11 or form_for(grid) is None:
         return points, survival
     more, heights = _polyline(model, None, rtol)
     far = heights < survival[-1]
     return np.append(points, np.maximum(more[far], points[-1])), np.append(survival, heights[far])
 
 
-def continuation(model: Model, points: Array, survival: Array) -> Any:
+def continuation(model: Risk, points: Array, survival: Array) -> Any:
     """Quantiles past the last, which grow with the largest claim, or as steadily as before."""
-    (rate, severity), end, last = model.pooled(), points[-1], survival[-1]
+    (rate, severity), end, last = claims_behind(model), points[-1], survival[-1]
     if not last > 0:
         return np.zeros_like
     pace, top = end - host.interpolate(-survival, points, -last * math.e), model.support()[1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ import numpy as np
 from tailsum.core.checks import check_memory
 from tailsum.engines.simulation.claims import ClaimDrawer
 from tailsum.engines.simulation.lines import LineDrawer, Lines
+from tailsum.engines.simulation.plans import Step
 from tailsum.models.compound import Model
+from tailsum.models.forms import claims_behind
 from tailsum.models.reinsured import Reinsured
 from tailsum_backends import Array, Backend, BackendError, get_backend, host
 from tailsum_backends.sampler import in_order, usable_cores
@@ -31,6 +33,8 @@ class Task:
     kernel: str
     backend: str | Backend | None
     chunk_size: int | None = None
+    #: What takes the plan's figures to the risk's.
+    steps: Sequence[Step] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -60,7 +64,7 @@ class Task:
             work, rows = 32.0 * len(self.plan.lookups), 1
         else:
             gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
-            work = float(gross.on(host).pooled()[0])
+            work = float(claims_behind(gross.on(host))[0])
             rows = 1 + len(getattr(self.plan, "layers", ()))
         return 1 << max(min(28 - int(work + 8).bit_length(), 21 - rows.bit_length()), 0)
 
@@ -75,7 +79,10 @@ class Task:
 
         def chunk(start: int) -> Array:
             with np.errstate(all="ignore"):  # each thread has its own setting
-                return method(start, min(rows, first + size - start))
+                drawn = method(start, min(rows, first + size - start))
+                for step in self.steps if what == "figures" else ():
+                    drawn = step.apply(backend.xp, drawn)
+                return drawn
 
         kind = backend.xp.int64 if what == "counts" else backend.xp.float64
         with contextlib.closing(in_order(chunk, range(first, first + size, rows), threads)) as done:
@@ -156,6 +163,8 @@ class Run:
         return backend.assemble(self.map(piece, what), self.years, backend.xp.float64)
 
     def check_room(self, backend: Backend, what: str | int) -> None:
+        if what == "counts" and isinstance(self.task.plan, Lines):
+            raise TypeError("these years were drawn as totals, so they have no counts of claims")
         rows = len(getattr(self.task.plan, "lookups", ())) if what == "lines" else 1
         fix = "ask for quantiles instead, or use ts.export"
         check_memory(backend, 8 * rows * self.years, f"gathering {self.years:,} years", fix)

@@ -78,7 +78,8 @@ def _candidates(domain: Domain, seen: Observations) -> list[float]:
         return [-0.3, 0.05, 0.5]
     x = seen.amounts
     typical, spread = _typical(seen), float(x.std())
-    if domain.low == 0:
+    if domain.low > -math.inf:
         largest = 1.5 * float(np.abs(x).max()) or 1.0
-        return [0.5, 1.5, 6.0, typical**0.5, typical / 8, typical, spread or typical, largest]
+        steps = 0.5, 1.5, 6.0, typical**0.5, typical / 8, typical, spread or typical, largest
+        return [domain.low + step for step in steps]
     return [math.log(typical), float(np.median(x)), x[0] - spread / 4, x[-1] + spread / 4]

@@ -15,15 +15,16 @@ import numpy as np
 
 from tailsum.core.checks import move
 from tailsum.distributions.combinators.layer import Layer
+from tailsum.engines.choice import form_for
 from tailsum.engines.fft.search import to_tolerance
-from tailsum.engines.fft.sides import total_of
-from tailsum.engines.simulation import plan_of
-from tailsum.engines.simulation.lines import Lines, continuation, upper_quantiles
-from tailsum.models.compound import Model
-from tailsum.models.contracts import Terms
+from tailsum.engines.simulation import lines_of
+from tailsum.engines.simulation.lines import continuation, upper_quantiles
+from tailsum.engines.simulation.plans import SIDES, steepness, unwrapped
+from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.forms import with_claims
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Side, with_claims
+from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.years import MISS, Years
 from tailsum_backends import Array, host, stream
 
@@ -70,21 +71,17 @@ def _model_tail(model: Model, size: int) -> _Tail:
     return _Tail(chances, np.maximum.accumulate(np.append(amounts, far)))
 
 
-def _driver(risk: Model | Side) -> tuple[Model, Ramp | None]:
-    """A total, and the function of it that the risk is. With None, the risk rises no faster."""
-    if isinstance(risk, Model):
-        if not any(c.severity.negative_chance() > 0 for c in risk.compounds()):
-            return risk, Ramp()
-        parts = (type(c)(c.frequency, Layer(c.severity)) for c in risk.unbound().compounds())
-        return sum(parts).on(host), None  # type: ignore[union-attr]
-    terms = Terms.of(risk.book.contract)
-    if (form := terms.form(risk.which)) is not None:
-        return total_of(risk.book.gross, form), form.year
+def _driver(source: Model | Reinsured, row: int) -> Model:
+    """A total that rises at least as fast as this row of the source's figures."""
+    if isinstance(source, Model):
+        parts = source.unbound().compounds()
+        return CompoundSum([Compound(c.frequency, Layer(c.severity)) for c in parts]).on(host)
+    side = Side(source, SIDES[row] if row < len(SIDES) else row - len(SIDES)).on(host)
     # Past every cover's last edge, the side takes a fixed share of any more of a claim.
-    ramps = [ramp for cover in terms.covers for ramp in cover[1:] if ramp and ramp.bands]
+    ramps = [ramp for cover in source.terms.covers for ramp in cover[1:] if ramp and ramp.bands]
     edge = sum(max(x for x in ramp.plain()[-1][:2] if x < math.inf) for ramp in ramps)
-    far = Ramp().layer(edge, math.inf).times(1 - risk.far_slope())
-    return with_claims(risk.book.gross, Ramp().less(far)), None
+    far = Ramp().layer(edge, math.inf).times(1 - side.far_slope())
+    return with_claims(source.gross_claims(), Ramp().less(far))
 
 
 def _kept(risk: Any, size: int, make: Callable[[], Any]) -> Any:
@@ -98,8 +95,7 @@ def _line_tails(portfolio: Portfolio, size: int) -> list[tuple[float, _Tail]]:
     """Each line's median and tail, from the very tables that its years were drawn from."""
 
     def make() -> list[tuple[float, _Tail]]:
-        plan, chances = plan_of(portfolio), _chances(size)
-        assert isinstance(plan, Lines)
+        plan, chances = lines_of(portfolio), _chances(size)
         found = (upper_quantiles(law, np.append(0.5, chances)) for law in plan.lookups)
         return [(float(x[0]), _Tail(chances, np.maximum.accumulate(x[1:]))) for x in found]
 
@@ -107,31 +103,52 @@ def _line_tails(portfolio: Portfolio, size: int) -> list[tuple[float, _Tail]]:
     return tails
 
 
+def _worse(years: Years, x: Array) -> tuple[list[tuple[_Tail, Array]], float]:
+    """Tails, each with the amounts past which it makes years worse than any in the sample.
+
+    With them comes the chance of such a year, if that is known and they do not allow for it.
+    """
+    risk, size = years.model.on(host), len(years)
+    largest, (source, steps) = float(move(years.support()[1], host)), unwrapped(risk)
+    factor = steepness(steps)
+
+    def scaled(tail: _Tail, start: Array) -> tuple[_Tail, Array]:
+        room = max(float(risk.support()[1]) - largest, 0.0) if steps else math.inf
+        amounts = np.minimum(factor * tail.amounts, factor * np.max(start, initial=0) + room)
+        return tail._replace(amounts=amounts), factor * start
+
+    if isinstance(source, Portfolio):
+        # One line must make such a year, while the others are no worse than in a year at x.
+        return [
+            scaled(tail, np.maximum(median + (largest - x) / factor, tail.at(_SURELY / size)))
+            for median, tail in _line_tails(source, size)
+        ], 0.0
+    if (form := form_for(risk)) is None:
+        row = (steps[0].row or 0) if steps else 0
+        tail = _kept(risk, size, lambda: _model_tail(_driver(source, row), size))
+        return [scaled(tail, tail.at(_SURELY / size) + 0 * x)], 0.0
+    tail = _kept(risk, size, lambda: _model_tail(form.capped_total, size))
+    tail = tail._replace(amounts=form.year(np, tail.amounts))
+    passes = np.append(tail.chances[:1], tail.chances[:-1])[tail.amounts > largest * (1 + 1e-12)]
+    return [(tail, largest + 0 * x)], passes.max(initial=0)
+
+
 def _beyond(years: Years, x: Array, distort: Any, power: float) -> Array:
     """The premium of the excess over x, in the years that are worse than any in the sample."""
-    risk, size = years.model.on(host), len(years)
-    largest = float(move(years.support()[1], host))
-    if isinstance(risk, Portfolio):
-        # One line must make such a year, while the others are no worse than in a year at x.
-        return sum(
-            tail.above(np.maximum(median + largest - x, tail.at(_SURELY / size)), distort, power)
-            for median, tail in _line_tails(risk, size)
-        )
+    tails, chance = _worse(years, x)
+    reach = (move(years.support()[1], host) - x) * distort(np.asarray(chance))
+    return reach + sum(tail.above(start, distort, power) for tail, start in tails)
 
-    def make() -> tuple[_Tail, bool]:
-        total, ramp = _driver(risk)
-        tail = _model_tail(total, size)
-        return tail._replace(amounts=ramp(np, tail.amounts) if ramp else tail.amounts), bool(ramp)
 
-    tail, exact = _kept(risk, size, make)
-    if exact:
-        passes = np.append(tail.chances[:1], tail.chances[:-1])[
-            tail.amounts > largest * (1 + 1e-12)
-        ]
-        return tail.above(largest, distort, power) + (largest - x) * distort(passes.max(initial=0))
-    start, room = tail.at(_SURELY / size), max(float(risk.support()[1]) - largest, 0.0)
-    tail = tail._replace(amounts=np.minimum(tail.amounts, start + room))
-    return tail.above(start + 0 * x, distort, power)
+def unseen_square(years: Years, center: float) -> float:
+    """What those years could add to the mean squared distance from an amount."""
+    largest = move(years.support()[1], host)
+    tails, chance = _worse(years, largest)
+    total = chance * (largest - center) ** 2
+    for tail, start in tails:
+        excess = np.maximum(tail.amounts - start, 0.0)
+        total += tail._replace(amounts=excess * (excess + 2 * (largest - center))).above(0.0)
+    return float(total)
 
 
 def unseen_excess(years: Years, x: Array) -> Array:

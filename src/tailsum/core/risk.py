@@ -1,0 +1,189 @@
+"""Anything that gives an amount each year, and the sums and multiples of such things."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import numbers
+import operator
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from tailsum.core.checks import brief
+from tailsum.core.moments import Moments
+from tailsum.core.values import POSITIVE, Value, parameter, part
+from tailsum_backends import Array, is_traced
+
+
+class Risk(Moments):
+    """An amount each year. Every verb takes one.
+
+    `a + b` and `sum(risks)` are sums of independent risks, and `1.05 * a` is a change of scale.
+
+    Examples
+    --------
+    >>> model = ts.Compound(ts.Poisson(10), ts.Gamma(2, 1))
+    >>> print((1.5 * model + ts.Gamma(2, 9)).mean())
+    48.0
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a risk comes here
+
+    def __add__(self, other: Any) -> Risk:
+        if isinstance(other, numbers.Real) and not isinstance(other, bool):
+            if not other:  # where `sum` starts
+                return self
+            raise TypeError(f"a number is not a risk; for a fixed amount, add ts.Fixed({other})")
+        return self.plus(as_risk(other, "+"))
+
+    def __radd__(self, other: Any) -> Risk:
+        return self + other if isinstance(other, numbers.Real) else as_risk(other, "+").plus(self)
+
+    def __mul__(self, factor: Any) -> Risk:
+        if isinstance(factor, Value):
+            raise TypeError(f"a risk can be multiplied only by a number, got {brief(factor)}")
+        return multiplied(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Risk:
+        if isinstance(divisor, numbers.Real) and not float(divisor) > 0:
+            raise ValueError(f"a risk can be divided only by a positive number, got {divisor}")
+        return multiplied(self, 1 / divisor)
+
+    # The protocol, for a bound risk. What it is made of is asked in `models.forms`.
+
+    @abstractmethod
+    def support(self) -> tuple[Array, Array]:
+        """Amounts between which it always lies."""
+
+    def has_mgf(self, t: Array) -> Array:
+        """Whether E[exp(tX)] is finite, which can be known where its value is not."""
+        return self.log_mgf(t) < math.inf
+
+    def plus(self, other: Risk) -> Risk:
+        """The sum with an independent risk."""
+        return Sum([*self.summands(), *other.summands()])
+
+    def summands(self) -> Sequence[Risk]:
+        """The independent risks that it adds up."""
+        return (self,)
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        """Each treaty of which it holds a side, and that side's name."""
+        return []
+
+    def origin(self) -> Risk:
+        """Itself; or for a stored result, what that was worked out from."""
+        return self
+
+
+def as_risk(value: Any, verb: str) -> Risk:
+    """The value, or what it stands for, such as SciPy's distribution or a fit's."""
+    risk = Risk.adopt(getattr(getattr(value, "best", value), "distribution", value))
+    if isinstance(risk, Risk):
+        return risk
+    if hasattr(value, "ceded"):
+        hint = "a treaty has several sides, so use its .net, .ceded or .gross"
+    else:
+        hint = "for an array of amounts, use ts.Empirical(amounts)"
+    raise TypeError(
+        f"{verb} needs a risk, such as a Compound, a distribution or simulated years, got "
+        f"{brief(value)}; {hint}"
+    )
+
+
+@functools.singledispatch
+def multiplied(risk: Risk, factor: Any) -> Risk:
+    """Kinds that stay themselves under a change of scale register their own."""
+    return Multiple(risk, factor)
+
+
+@functools.singledispatch
+def solved_cumulant(risk: Risk, order: int) -> Array:
+    """A cumulant that no formula gives. The engines, which come later, register how."""
+    raise NotImplementedError
+
+
+class Sum(Risk):
+    """Independent risks added up: what `a + b` gives, unless both are compounds."""
+
+    parts: Sequence[Risk] = part(Risk, many=True)
+
+    def validate(self) -> None:
+        if not self.parts:
+            raise ValueError("parts must hold one risk or more, got none")
+        self.require_single("a sum of risks")
+        comparable = not any(map(is_traced, self.arrays()))
+        sides: dict[Any, list[tuple[int, str]]] = {}
+        for i, risk in enumerate(self.parts):
+            for treaty, name in risk.treaty_sides():
+                sides.setdefault(treaty if comparable else id(treaty), []).append((i, name))
+        for (i, first), (j, second) in (p for s in sides.values() for p in itertools.pairwise(s)):
+            if i != j and first != second:
+                raise ValueError(
+                    f"+ adds independent risks, but .{first} and .{second} are sides of one "
+                    "treaty. For net and ceded together, write its .gross; for several layers, "
+                    "the .ceded of a Tower of them. ts.simulate(treaty, n) gives every side of "
+                    "the same years"
+                )
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    def summands(self) -> Sequence[Risk]:
+        return self.parts
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return [side for risk in self.parts for side in risk.treaty_sides()]
+
+    def cumulant(self, order: int) -> Array:
+        return sum(risk.cumulant(order) for risk in self.parts)
+
+    def has_moment(self, order: int) -> Array:
+        return functools.reduce(operator.and_, (risk.has_moment(order) for risk in self.parts))
+
+    def log_mgf(self, t: Array) -> Array:
+        return sum(risk.log_mgf(t) for risk in self.parts)
+
+    def has_mgf(self, t: Array) -> Array:
+        return functools.reduce(operator.and_, (risk.has_mgf(t) for risk in self.parts))
+
+    def support(self) -> tuple[Array, Array]:
+        low, high = zip(*(risk.support() for risk in self.parts), strict=True)
+        return sum(low), sum(high)
+
+
+class Multiple(Risk):
+    """A risk times a positive `factor`: what `factor * risk` gives."""
+
+    risk: Risk = part(Risk)
+    factor: Array = parameter(POSITIVE)
+
+    def validate(self) -> None:
+        self.require_single("a multiple of a risk")
+
+    def __repr__(self) -> str:
+        inner = f"({self.risk!r})" if len(self.risk.summands()) > 1 else repr(self.risk)
+        return f"{self.factor} * {inner}"
+
+    def treaty_sides(self) -> list[tuple[Value, str]]:
+        return self.risk.treaty_sides()
+
+    def cumulant(self, order: int) -> Array:
+        return self.factor**order * self.risk.cumulant(order)
+
+    def has_moment(self, order: int) -> Array:
+        return self.risk.has_moment(order)
+
+    def log_mgf(self, t: Array) -> Array:
+        return self.risk.log_mgf(t * self.factor)
+
+    def has_mgf(self, t: Array) -> Array:
+        return self.risk.has_mgf(t * self.factor)
+
+    def support(self) -> tuple[Array, Array]:
+        low, high = self.risk.support()
+        return self.factor * low, self.factor * high

@@ -1,0 +1,116 @@
+"""The moments of a risk that has no formula for them, such as a side of a treaty.
+
+With a form they come from the FFT. Without one, a side may still be a sum of amounts that each
+have a form. Its mean is then exact, and Minkowski's inequality brackets its deviation. Whatever is
+left is simulated, and a warning says so.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tailsum.core.checks import move, tolerance, warn_accuracy
+from tailsum.core.risk import Risk, solved_cumulant
+from tailsum.engines.choice import form_for
+from tailsum.engines.fft import sides
+from tailsum.engines.fft.amounts import Amounts
+from tailsum.engines.measures import inherited, tvar
+from tailsum.engines.simulation import years_for
+from tailsum.engines.simulation.unseen import unseen_square
+from tailsum.models.forms import Form
+from tailsum.models.ramps import known
+from tailsum.models.reinsured import Side
+from tailsum.models.solved import tabulated
+from tailsum.results.years import Years, error_of_mean
+from tailsum_backends import Array, host
+
+_NAMES = "mean", "variance", "skewness", "kurtosis"
+
+
+@solved_cumulant.register
+def _(risk: Risk, order: int) -> Array:
+    backend, rtol = risk.bound_to, tolerance(None)
+    if backend.certainly(~risk.has_moment(order)):
+        return backend.asarray(math.inf)
+    if order <= 2:
+        return moment(risk, order, rtol, lambda: years_for(risk.unbound(), backend))
+    if (form := form_for(risk, backend)) is None:
+        years = years_for(risk.unbound(), backend)
+        warn_accuracy(f"the {_NAMES[order - 1]} is that of {len(years):,} simulated years")
+        return years.on(backend).cumulant(order)
+    if flat := form.flattened():
+        return flat.total.cumulant(order)
+    law, met = tabulated(risk.on(host))
+    if not met <= rtol:
+        warn_accuracy(f"the {_NAMES[order - 1]} is that of a grid that is within only {met:.2g}")
+    return backend.asarray(law.cumulant(order))
+
+
+def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> Array:
+    """The mean or the variance of a bound risk. One that misses `rtol` comes with a warning."""
+    backend, how = risk.bound_to, ""
+    with np.errstate(all="ignore"):
+        if backend.certainly(~risk.has_moment(order)):
+            return backend.asarray(math.inf)
+        if (form := form_for(risk, backend)) is not None:
+            value, error = _of_form(form, order, rtol)
+        else:
+            value, error = _from_parts(risk, order, rtol)
+            if not error <= rtol * known(value):
+                drawn, spread = _of_sample(years := sample(), order)
+                if spread < error:
+                    value, error, how = drawn, spread, f", from {len(years):,} simulated years"
+        # An amount that is all but certain, or all but never paid, is measured against its top.
+        top = known(risk.support()[1])
+        floor = (1e-15 * top, (rtol * top) ** 2)[order - 1] if top < math.inf and not how else 0.0
+    if not error <= rtol * known(value) + floor:
+        figure = f"{known(value):.6g} ± {error:.2g}"
+        warn_accuracy(f"rtol={rtol:g} was not met: the {_NAMES[order - 1]} is {figure}{how}")
+    return backend.asarray(value)
+
+
+def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
+    if flat := form.flattened():
+        return flat.total.cumulant(order), 0.0
+    figure = sides.expected if order == 1 else sides.variance
+    return figure(Amounts(form.capped_total, rtol), form.year)
+
+
+def _from_parts(risk: Risk, order: int, rtol: float) -> tuple[Array, float]:
+    """An infinite error if the risk is no sum of forms."""
+    low, high = 0.0, math.inf
+    for added, taken in risk.decompositions() if isinstance(risk, Side) else ():
+        if order == 1:
+            means = [_of_form(form, 1, rtol / 4) for form in added]
+            return sum((value for value, _ in means), 0.0), sum(error for _, error in means)
+        found = [_of_form(form, 2, rtol / 4) for form in added + taken]
+        least, most = np.sqrt([[max(known(v) + sign * e, 0) for v, e in found] for sign in (-1, 1)])
+        # Rising functions of the same claims never vary against each other.
+        floor, rest = np.linalg.norm(least[: len(added)]), most[len(added) :].sum()
+        low, high = max(low, floor - rest), min(high, most.sum())
+    return ((low**2 + high**2) / 2 if high < math.inf else 0.0), abs(high**2 - low**2) / 2
+
+
+def _of_sample(years: Years, order: int) -> tuple[float, float]:
+    if order == 1:
+        mean = tvar(years, 0.0)
+        return float(mean.value), float(mean.error)
+    values = move(years.values, host)
+    unit = float(np.ptp(values)) or 1.0
+    squares = ((values - values.mean()) / unit) ** 2
+    spread = error_of_mean(np.array([np.mean(squares**k) for k in (1, 2, 3)]), values.size)
+    variance = unit**2 * squares.mean()
+    # By Minkowski, an error in a line's deviation moves the total's by no more.
+    passed = inherited(years, _deviation_error)
+    unseen = unseen_square(years.on(host), values.mean())
+    return variance, unit**2 * spread + unseen + passed * (2 * variance**0.5 + passed)
+
+
+def _deviation_error(line: Risk) -> float:
+    if not isinstance(line, Years) or not line.has_moment(2):
+        return 0.0
+    variance, error = _of_sample(line, 2)
+    return math.sqrt(variance + error) - math.sqrt(variance)

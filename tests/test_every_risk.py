@@ -1,0 +1,277 @@
+"""Every verb on every kind of risk, against years that NumPy draws with no help from tailsum."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import tailsum as ts
+
+YEARS, P = 400_000, 0.95
+C = ts.Compound
+MODEL, OTHER = C(ts.Poisson(3), ts.Gamma(2, 1)), ts.Gamma(3, 2)
+LAYER, TANGLED, STOP = ts.XL(2, 2), ts.XL(2, 2, [1]), ts.StopLoss(4, 7)
+NET = ts.Reinsured(MODEL, LAYER).net
+STOPPED = ts.Reinsured(MODEL, STOP).net
+JOINED = ts.Portfolio({"a": OTHER, "b": ts.Gamma(2, 1)}, ts.GaussianCopula([[1, 0.6], [0.6, 1]]))
+
+
+def total(rng, claim=lambda x: x, rate=3, size=YEARS):
+    counts = rng.poisson(rate, size)
+    claims = claim(rng.gamma(2, 1, counts.sum()))
+    return np.array(
+        [np.bincount(np.repeat(np.arange(size), counts), c, size) for c in np.atleast_2d(claims)]
+    ).squeeze()
+
+
+def layer(x, limit, attachment):
+    return np.clip(x - attachment, 0, limit)
+
+
+def net(rng):
+    return total(rng, lambda x: x - layer(x, 2, 2))
+
+
+def kept(x):
+    return x - layer(x, 4, 7)
+
+
+def tangled(rng):
+    gross, inside = total(rng, lambda x: [x, layer(x, 2, 2)])
+    return gross - np.minimum(inside, 4)
+
+
+def joined(rng):
+    a, b = special.ndtr(rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], YEARS)).T
+    return stats.gamma.ppf(a, 3, scale=2) + stats.gamma.ppf(b, 2)
+
+
+def other(rng):
+    return rng.gamma(3, 2, YEARS)
+
+
+def storms(rng):
+    counts = rng.poisson(2, YEARS)
+    return np.bincount(np.repeat(np.arange(YEARS), counts), total(rng, size=counts.sum()), YEARS)
+
+
+@functools.cache
+def years():
+    return ts.simulate(MODEL, 200_000, seed=1)
+
+
+#: How to make each kind, how NumPy draws it, and whether the FFT can solve it.
+KINDS = {
+    "severity": (lambda: OTHER, other, True),
+    "scipy": (lambda: stats.gamma(3, scale=2), other, True),
+    "count": (lambda: ts.Poisson(9), lambda rng: rng.poisson(9, YEARS), True),
+    "compound": (lambda: MODEL, total, True),
+    "compounds": (lambda: sum([MODEL, MODEL]), lambda rng: total(rng, rate=6), True),
+    "sum": (lambda: MODEL + OTHER, lambda rng: total(rng) + other(rng), True),
+    "multiple": (lambda: 1.05 * MODEL, lambda rng: 1.05 * total(rng), True),
+    "net": (lambda: NET, net, True),
+    "net of a stop-loss": (lambda: STOPPED, lambda rng: kept(total(rng)), True),
+    "stop-loss": (
+        lambda: ts.Reinsured(MODEL, ts.StopLoss(None, 7)).ceded,
+        lambda rng: layer(total(rng), np.inf, 7),
+        True,
+    ),
+    "multiple of a side": (lambda: STOPPED / 2, lambda rng: kept(total(rng)) / 2, True),
+    "sum of sides": (lambda: NET + STOPPED, lambda rng: net(rng) + kept(total(rng)), True),
+    "reinsured again": (lambda: ts.Reinsured(NET, STOP).net, lambda rng: kept(net(rng)), True),
+    "layer on a net": (
+        lambda: ts.Reinsured(NET, ts.XL(1, 1.5)).net,
+        lambda rng: total(rng, lambda x: (y := x - layer(x, 2, 2)) - layer(y, 1, 1.5)),
+        True,
+    ),
+    "loss and expense": (
+        lambda: C(ts.Poisson(3), ts.Exponential(1) + ts.Exponential(1)),
+        total,
+        True,
+    ),
+    "storms": (lambda: C(ts.Poisson(2), MODEL), storms, True),
+    "grid": (lambda: ts.fft(MODEL), total, True),
+    "independent lines": (
+        lambda: ts.Portfolio({"a": NET, "b": OTHER}),
+        lambda rng: net(rng) + other(rng),
+        True,
+    ),
+    "years": (years, total, False),
+    "reinsured years": (lambda: ts.Reinsured(years(), LAYER).net, net, False),
+    "years and more": (lambda: years() + OTHER, lambda rng: total(rng) + other(rng), False),
+    "tangled net": (lambda: ts.Reinsured(MODEL, TANGLED).net, tangled, False),
+    "portfolio": (lambda: JOINED, joined, False),
+    "reinsured portfolio": (
+        lambda: ts.Reinsured(JOINED, STOP).net,
+        lambda rng: kept(joined(rng)),
+        False,
+    ),
+    "with noise": (
+        lambda: MODEL + ts.Normal(20, 2),
+        lambda rng: total(rng) + rng.normal(20, 2, YEARS),
+        False,
+    ),
+}
+
+
+def mean_is(value, terms, error=0.0):
+    assert abs(value - terms.mean()) <= 4.5 * terms.std() / terms.size**0.5 + 2 * error + 1e-9
+
+
+def quantile_is(value, x, error=0.0):
+    low, high = np.quantile(x, [P - 0.0016, P + 0.0016])
+    assert low - 2 * error - 1e-5 <= value <= high + 2 * error + 1e-5
+
+
+def moments(risk, x, exact, _):
+    with warnings.catch_warnings():
+        if not exact:
+            warnings.filterwarnings("ignore", ".* simulated years", ts.AccuracyWarning)
+        mean_is(risk.mean(), x, 0.015 * (not exact))
+        mean_is(risk.var(), (x - x.mean()) ** 2, 0.15 * (not exact))
+
+
+def measures(risk, x, exact, _):
+    found, tail = ts.quantile(risk, P), ts.tvar(risk, P)
+    assert (found.method != "simulation") == (tail.method != "simulation") == exact
+    assert found.error <= (2e-6 if exact else 0.02) * found.value
+    quantile_is(found.value, x, found.error)
+    mean_is(tail.value, found.value + layer(x, np.inf, found.value) / (1 - P), tail.error)
+
+
+def grids(risk, x, *_):
+    grid = ts.fft(risk, rtol=1e-4)
+    quantile_is(grid.quantile(P), x)
+    mean_is(grid.mean(), x)
+    mean_is(grid.stop_loss(3), layer(x, np.inf, 3))
+    assert ts.quantile(grid, P).error <= 1e-4 * grid.quantile(P)
+
+
+def lattices(risk, x, *_):
+    for engine in (ts.fft, ts.panjer):
+        quantile_is(engine(risk, step=1 / 64, size=4096).quantile(P), x, 0.01)
+
+
+def simulation(risk, x, *_):
+    whole = ts.simulate(risk, 100_000, seed=3)
+    found = ts.quantile(whole, P)
+    quantile_is(found.value, x, found.error)
+    pieces = ts.simulate(risk, 100_000, seed=3, chunk_size=7001, threads=2, keep=False)
+    assert np.array_equal(whole.values, pieces.values)
+
+
+def prices(risk, x, exact, _):
+    found = ts.price(risk, ts.StopLoss(3, 2))
+    assert found.method == ("fft" if exact else "simulation")
+    mean_is(found.expected_loss, layer(x, 3, 2), found.errors["expected_loss"])
+    mean_is(found.exhaust_probability, x >= 5, found.errors["exhaust_probability"])
+
+
+def premiums(risk, x, *_):
+    found = ts.distortion_premium(risk, ts.distortions.DualPower(2))
+    mean_is(found.value, np.maximum(x[::2], x[1::2]), found.error)
+
+
+def slopes(risk, *_):
+    table = ts.sensitivities(risk, P)
+    assert all(np.isfinite([row.quantile, row.tvar]).all() for row in table.values())
+    assert any(row.tvar > 0 for row in table.values())
+
+
+def plots(risk, x, *_):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    for draw in (ts.plot.distribution, ts.plot.exceedance):
+        marks = {
+            line.get_label()[:3]: line for line in draw(risk, P, ax=figure.add_subplot()).lines
+        }
+        quantile_is(marks["VaR"].get_xdata()[0], x, 0.05)
+
+
+def tables(risk, x, *_):
+    quantile_is(ts.quantile_table(risk).quantile(P), x, 0.05)
+
+
+def saving(risk, _, __, folder):
+    ts.save(risk, folder / "risk.tailsum")
+    assert ts.load(folder / "risk.tailsum") == risk
+
+
+def model_file(risk, _, __, folder):
+    ts.write_model(risk, folder / "risk.toml")
+    assert ts.read_model(folder / "risk.toml") == risk
+
+
+def as_a_line(risk, x, *_):
+    both = ts.Portfolio({"one": risk, "same": risk}, ts.ComonotoneCopula())
+    found = ts.quantile(ts.simulate(both, 50_000, seed=2), P)
+    quantile_is(found.value / 2, x, found.error / 2)
+
+
+VERBS = (
+    *(moments, measures, grids, lattices, simulation, prices, premiums, slopes, plots, tables),
+    *(saving, model_file, as_a_line),
+)
+# The FFT needs a form, and a derivative cannot pass through a risk that was tabulated as a claim.
+NO_FORM = "needs a risk that the FFT can solve.*; (use|take)|claims of zero or more.*; use"
+REFUSED = {
+    **{
+        (kind, verb): NO_FORM
+        for kind, (*_, exact) in KINDS.items()
+        for verb in (grids, lattices, slopes)
+        if not exact
+    },
+    **{
+        (kind, slopes): "is tabulated first, and has no derivative; take differences"
+        for kind in ("sum of sides", "loss and expense", "storms")
+    },
+    **{
+        (kind, model_file): "a model file cannot hold.*; write it with ts.save"
+        for kind in ("grid", "years", "reinsured years", "years and more")
+    },
+}
+# SciPy's object has its own methods, and comes back from a file as one of ours.
+OWN_METHODS = {("scipy", verb) for verb in (moments, slopes, saving, model_file)}
+QUICK_SLOPES = "sum", "net of a stop-loss", "storms", "portfolio"
+
+
+@functools.cache
+def made(kind):
+    make, draw, exact = KINDS[kind]
+    return make(), draw(np.random.default_rng(1)), exact
+
+
+@pytest.mark.parametrize(
+    ("kind", "verb"),
+    [
+        pytest.param(
+            kind,
+            verb,
+            id=f"{kind}-{verb.__name__}",
+            marks=[pytest.mark.slow] * (verb is slopes and kind not in QUICK_SLOPES),
+        )
+        for kind in KINDS
+        for verb in VERBS
+        if (kind, verb) not in OWN_METHODS
+    ],
+)
+def test_every_verb_takes_every_risk(kind, verb, tmp_path):
+    if (kind, verb) in REFUSED:
+        with pytest.raises((TypeError, ValueError), match=REFUSED[kind, verb]):
+            verb(*made(kind), tmp_path)
+    else:
+        verb(*made(kind), tmp_path)
+
+
+@pytest.mark.slow_with("jax", "cupy")
+@pytest.mark.parametrize(
+    "kind", ["sum", "multiple of a side", "storms", "reinsured portfolio", "years and more"]
+)
+def test_every_backend_gives_the_same(kind, backend):
+    risk, _, exact = made(kind)
+    years, same = (ts.simulate(risk, 2000, seed=1, backend=b).values for b in (backend, "numpy"))
+    assert backend.to_numpy(years) == pytest.approx(same, rel=1e-8)
+    if exact:
+        found, same = (ts.tvar(risk, P, backend=b).value for b in (backend, "numpy"))
+        assert float(found) == pytest.approx(same, rel=2e-6)
