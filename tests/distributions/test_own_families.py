@@ -10,7 +10,6 @@ from scipy import stats
 
 import tailsum as ts
 from tailsum.core.public import USERS_CLASSES
-from tailsum.io.families import families_of, require_defined
 
 BEFORE = len(USERS_CLASSES)
 
@@ -327,8 +326,10 @@ def test_files(tmp_path):
     again = type(Lomax)("Lomax", (Lomax,), {"__module__": __name__})
     first, second = ts.load(tmp_path / "model.npz").severity.components
     assert (type(first), type(second)) == (again, ts.Lomax)
+    text = (tmp_path / "model.toml").read_text()
+    (tmp_path / "model.toml").write_text(text.replace("user.lomax", "user.not_here"))
     with pytest.raises(ValueError, match=r"import or define its class \(NotHere\) first"):
-        require_defined("user.not_here", families_of(ts.Severity))
+        ts.read_model(tmp_path / "model.toml")
 
 
 @pytest.mark.parametrize(

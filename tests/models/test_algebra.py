@@ -1,5 +1,6 @@
 """Sums, multiples and treaties of risks, against closed forms."""
 
+import functools
 import math
 import re
 
@@ -139,6 +140,29 @@ def test_a_quota_share_takes_its_part_of_a_negative_year():
         _ = years.largest
 
 
+def test_methods_that_look_at_single_claims_take_a_net():
+    # Claims above 10 keep their tail, less the layer's 5.
+    net = ts.Reinsured(C(ts.Poisson(10), ts.Pareto(2, 1)), ts.XL(5, 5)).net
+    assert ts.attachment_point(net, 40, basis="claims") == pytest.approx(15)
+    assert ts.attachment_point(net + net, 20) == pytest.approx((-20 / math.log(0.95)) ** 0.5 - 5)
+    found, truth = ts.simulate_tail(net, 10_000, seed=1).quantile(0.9999), ts.quantile(net, 0.9999)
+    assert abs(found.value - truth.value) <= found.error
+
+
+def reinsured(risk, _):
+    return ts.Reinsured(risk, ts.QuotaShare(0.01)).net
+
+
+def test_long_chains_of_treaties_and_factors():
+    risk = functools.reduce(reinsured, range(45), MODEL)
+    for _ in range(500):
+        risk = 1.001 * risk
+    factor = 0.99**45 * 1.001**500
+    covers(ts.quantile(risk, 0.9), factor * root(SF, 0.9))
+    years, plain = (ts.simulate(each, 1000, seed=1) for each in (risk, MODEL))
+    assert ts.tvar(years, 0.9).value == pytest.approx(factor * plain.tvar(0.9))
+
+
 TREATY = ts.Reinsured(MODEL, ts.Tower([ts.XL(1, 1), ts.XL(1, 2)]))
 STOPPED = ts.Reinsured(MODEL, ts.StopLoss(1, 1)).net
 
@@ -154,6 +178,8 @@ STOPPED = ts.Reinsured(MODEL, ts.StopLoss(1, 1)).net
         (lambda: MODEL * MODEL, TypeError, "only by a number"),
         (lambda: -1 * MODEL, ValueError, "factor must be positive"),
         (lambda: 0 * STOPPED, ValueError, "factor must be positive"),
+        (lambda: MODEL / MODEL, TypeError, "only by a number"),
+        (lambda: functools.reduce(reinsured, range(60), MODEL), ValueError, "in one Program"),
         (lambda: MODEL / 0, ValueError, "only by a positive number"),
         (lambda: ts.Reinsured(STOPPED, ts.XL(1, 1)), ValueError, "not a sum of its claims"),
         (lambda: ts.simulate(STOPPED + MODEL, 10).counts, TypeError, "no counts"),

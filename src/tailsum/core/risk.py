@@ -16,6 +16,9 @@ from tailsum.core.moments import Moments
 from tailsum.core.values import POSITIVE, Value, parameter, part
 from tailsum_backends import Array, is_traced
 
+# Each level takes a few of the thousand frames that Python's stack allows.
+_MOST_DEPTH = 100
+
 
 class Risk(Moments):
     """An amount each year. Every verb takes one.
@@ -30,6 +33,14 @@ class Risk(Moments):
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a risk comes here
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nesting_depth > _MOST_DEPTH and self.origin() is self:
+            raise ValueError(
+                f"risks may nest {_MOST_DEPTH} deep, where a treaty counts as two, and this one "
+                "would be deeper; put covers that follow each other in one Program"
+            )
 
     def __add__(self, other: Any) -> Risk:
         if isinstance(other, numbers.Real) and not isinstance(other, bool):
@@ -49,6 +60,8 @@ class Risk(Moments):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> Risk:
+        if isinstance(divisor, (Value, str)):
+            raise TypeError(f"a risk can be divided only by a number, got {brief(divisor)}")
         if isinstance(divisor, numbers.Real) and not float(divisor) > 0:
             raise ValueError(f"a risk can be divided only by a positive number, got {divisor}")
         return multiplied(self, 1 / divisor)
@@ -187,3 +200,8 @@ class Multiple(Risk):
     def support(self) -> tuple[Array, Array]:
         low, high = self.risk.support()
         return self.factor * low, self.factor * high
+
+
+@multiplied.register
+def _(risk: Multiple, factor: Any) -> Risk:
+    return Multiple(risk.risk, risk.factor * Multiple(risk.risk, factor).factor)

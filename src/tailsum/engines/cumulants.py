@@ -28,6 +28,8 @@ from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, host
 
 _NAMES = "mean", "variance", "skewness", "kurtosis"
+# The skewness and kurtosis are read off a grid, of which the manual promises this much.
+_SHAPE_RTOL = 1e-4
 
 
 @solved_cumulant.register
@@ -43,8 +45,8 @@ def _(risk: Risk, order: int) -> Array:
         return years.on(backend).cumulant(order)
     if flat := form.flattened():
         return flat.total.cumulant(order)
-    law, met = tabulated(risk.on(host))
-    if not met <= rtol:
+    law, met = tabulated(risk.on(host), rtol)
+    if not met <= _SHAPE_RTOL:
         warn_accuracy(f"the {_NAMES[order - 1]} is that of a grid that is within only {met:.2g}")
     return backend.asarray(law.cumulant(order))
 

@@ -18,7 +18,10 @@ MOST_CLAIMS = 1e9
 def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
     """With `negative`, the engine takes claims below zero."""
     if not isinstance(model, Model):
-        raise TypeError(f"{engine} needs a Compound as its model, got {brief(model)}")
+        raise TypeError(
+            f"{engine} needs a Compound as its model, got {brief(model)}; "
+            "give it one, or a sum of them"
+        )
     model.require_single(engine)
     if not negative:
         with np.errstate(all="ignore"):

@@ -96,7 +96,7 @@ def claims_model(risk: Risk) -> Model | None:
 def whole_model(risk: Risk, form: Form) -> Model:
     """The risk as a model. If terms apply to its year, the whole year stands as one claim."""
     flat = form.flattened()
-    return _once(Solved(risk.unbound()).on(risk.bound_to)) if flat is None else flat.total
+    return _once(risk.make_bound(Solved, risk=risk)) if flat is None else flat.total
 
 
 def with_claims(model: Model, ramp: Ramp) -> Model:

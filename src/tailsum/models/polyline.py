@@ -52,6 +52,9 @@ class Polyline(Severity):
     def atoms(self) -> tuple[Array, Array]:
         return self.jumps, self.masses
 
+    def kinks(self) -> Array:
+        return self.points
+
     def _piece(self, x: Array) -> tuple[Array, ...]:
         """The number of each amount's piece, its two ends, and the height at each."""
         xp, take = self.xp, self.bound_to.take

@@ -18,12 +18,12 @@ RTOL = 5e-8
 
 class Tabulated(NamedTuple):
     law: Severity
-    #: The tolerance that its grid meets: `RTOL`, unless the finest lattice could not.
+    #: The tolerance that its grid meets: the one asked for, unless the finest lattice could not.
     rtol: float
 
 
 @functools.singledispatch
-def tabulated(risk: Risk) -> Tabulated:
+def tabulated(risk: Risk, rtol: float) -> Tabulated:
     """The law of a risk on the host. The FFT, which comes later, registers how."""
     raise NotImplementedError
 
@@ -41,6 +41,10 @@ class Solved(Delegate):
         self.risk.require_single("a claim that is a risk")
         self._plain()
 
+    @functools.cached_property
+    def nesting_depth(self) -> int:
+        return 1 + self.risk.nesting_depth
+
     def _plain(self) -> Risk:
         if any(map(is_traced, self.risk.arrays())):
             raise TypeError(
@@ -55,7 +59,7 @@ class Solved(Delegate):
     def table(self) -> Tabulated:
         plain = self._plain()
         if "_as_claim" not in vars(plain):
-            vars(plain)["_as_claim"] = tabulated(plain)
+            vars(plain)["_as_claim"] = tabulated(plain, RTOL)
         found: Tabulated = vars(plain)["_as_claim"]
         return found
 

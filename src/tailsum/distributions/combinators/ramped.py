@@ -6,7 +6,7 @@ import math
 from typing import ClassVar
 
 from tailsum.core.levels import Level
-from tailsum.core.values import NONNEGATIVE, parameter
+from tailsum.core.values import NONNEGATIVE, parameter, table
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Mapped
 from tailsum.distributions.numerics.quadrature import Decay, Function
@@ -25,7 +25,7 @@ class Ramped(Mapped):
 
     name_in_files: ClassVar[None] = None
     lows: Array = parameter(NONNEGATIVE, vector=True)
-    highs: Array = parameter(NONNEGATIVE, vector=True)
+    highs: Array = table()
     slopes: Array = parameter(NONNEGATIVE, vector=True)
 
     @property

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import as_numbers, brief, move, require, whole_number
+from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
-from tailsum.engines.limits import check_model
+from tailsum.engines.choice import claims_for
 from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum_backends import Array, Backend
 from tailsum_backends.roots import TINY, positive_root
 
 
-def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
+def single_loss(model: Risk, p: Any, corrected: bool = True) -> Array:
     """Approximate a high quantile (VaR) of a heavy-tailed total by one large claim.
 
     This is the single-loss approximation of Böcker and Klüppelberg: the claim that is exceeded once
@@ -28,8 +29,8 @@ def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
 
     Parameters
     ----------
-    model : Compound or CompoundSum
-        The model of the yearly total.
+    model : Risk
+        Its year must be a sum of claims.
     p : float or array
         The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
     corrected : bool
@@ -58,7 +59,7 @@ def single_loss(model: Model, p: Any, corrected: bool = True) -> Array:
     return _at_levels(model, p, "single_loss", compute)
 
 
-def multiplier(model: Model, p: Any, *, anchor: float = 0.99, corrected: bool = True) -> Array:
+def multiplier(model: Risk, p: Any, *, anchor: float = 0.99, corrected: bool = True) -> Array:
     """Approximate a high quantile (VaR) by scaling up a lower quantile of one claim.
 
     The claim's quantile at `anchor` is carried out to the single-loss level by a power, which is
@@ -67,8 +68,8 @@ def multiplier(model: Model, p: Any, *, anchor: float = 0.99, corrected: bool = 
 
     Parameters
     ----------
-    model : Compound or CompoundSum
-        The model of the yearly total.
+    model : Risk
+        Its year must be a sum of claims.
     p : float or array
         The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
     anchor : float
@@ -162,15 +163,15 @@ def multiplier_from_claims(
     return _at_levels(Compound(count, Empirical(claims)), p, "multiplier_from_claims", compute)
 
 
-def perturbative(model: Model, p: Any, *, order: int = 2) -> Array:
+def perturbative(model: Risk, p: Any, *, order: int = 2) -> Array:
     """Approximate a high quantile (VaR) by a series around the year's largest claim.
 
     The series is that of Hernández, Tejero, Suárez and Carrillo-Menéndez.
 
     Parameters
     ----------
-    model : Compound or CompoundSum
-        The model of the yearly total.
+    model : Risk
+        Its year must be a sum of claims.
     p : float or array
         The level of the quantile (VaR), above 0 and below 1. The 1-in-200 year is 0.995.
     order : {0, 1, 2}
@@ -216,6 +217,7 @@ def perturbative(model: Model, p: Any, *, order: int = 2) -> Array:
             value = value - (bend * (first * square + second * mean**2) + f * growth) / 2
         return xp.where(some, value, 0.0)
 
+    model = claims_for(model, "perturbative")
     return _at_levels(
         model.merged() if isinstance(model, CompoundSum) else model, p, "perturbative", compute
     )
@@ -239,8 +241,8 @@ def _log_slope_derivatives(count: Count, rare: Array) -> tuple[Array, Array, Arr
     return first, second, third
 
 
-def _at_levels(model: Model, p: Any, name: str, compute: Callable[[Model, Array], Array]) -> Array:
-    check_model(model, name)
+def _at_levels(risk: Risk, p: Any, name: str, compute: Callable[[Model, Array], Array]) -> Array:
+    model = claims_for(risk, name)
     given = as_numbers("p", p)
     return model.answer(lambda b: compute(b, 1 - _open_levels(b.bound_to, "p", given)), given)
 

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, as_levels, move, seed_or_fresh
+from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.approx import by_largest_claim, by_moments
-from tailsum.engines.limits import check_model, on_host
+from tailsum.engines.choice import claims_for
+from tailsum.engines.limits import on_host
 from tailsum.engines.measures import quantile
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
@@ -63,7 +65,7 @@ class Comparison:
 
 
 def compare(
-    model: Model, p: Any, *, seed: int | None = None, backend: str | Backend | None = None
+    model: Risk, p: Any, *, seed: int | None = None, backend: str | Backend | None = None
 ) -> Comparison:
     """Find quantiles (VaR) by every method that applies, with each one's error and time.
 
@@ -72,8 +74,8 @@ def compare(
 
     Parameters
     ----------
-    model : Compound or CompoundSum
-        The model of the yearly total.
+    model : Risk
+        Its year must be a sum of claims.
     p : float or array
         The levels of the quantiles.
     seed : int, optional
@@ -94,7 +96,7 @@ def compare(
     >>> round(float(table.methods["normal"].relative_error), 2)
     -0.21
     """
-    check_model(model, "compare")
+    model = claims_for(model, "compare")
     levels, chosen = as_levels(host, "p", p), choose_backend(backend, model)
     plain, seed = on_host(model, "compare"), seed_or_fresh(seed)
     start = time.perf_counter()

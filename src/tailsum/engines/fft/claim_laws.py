@@ -17,13 +17,13 @@ from tailsum_backends import host
 
 
 @solved.tabulated.register
-def _(risk: Risk) -> solved.Tabulated:
+def _(risk: Risk, rtol: float) -> solved.Tabulated:
     """The total's grid, and past its end the tail of one claim."""
     with np.errstate(all="ignore"):
         advice = "simulate it, and use ts.Empirical(years.values) as the claim"
         form = required_form(risk, "a claim that is a risk", advice)
         total = on_host(form.total, "a claim that is a risk")
-        points, survival, _, met = best_distribution(total, host, solved.RTOL)
+        points, survival, _, met = best_distribution(total, host, rtol)
         (rate, claim), end, last = total.pooled(), points[-1], survival[-1]
         start = (
             claim.isf_at(np.minimum(last / rate, claim.sf_at(np.asarray(0.0)) / 2)) if last else end
