@@ -66,7 +66,8 @@ from tailsum.fitting.selection import bootstrap_quantile, fitted_model, rank_fit
 from tailsum.fitting.severities import fit, log_likelihood
 from tailsum.io.claims import read_claims
 from tailsum.io.exports import export
-from tailsum.io.model_file import read_model, write_model
+from tailsum.io.model_file import read_model
+from tailsum.io.model_writer import write_model
 from tailsum.io.saved import load, save
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower

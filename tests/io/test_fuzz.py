@@ -26,6 +26,7 @@ TYPES = sorted(_types())
 WORDS = [
     *(name.partition(".")[2] for name in TYPES),
     *("family", "file", "result", "side", "lines", "count", "survival", "name", "volume", "dim"),
+    *("risk", "parts", "factor", "frequency", "reinsurance", "layer 1", "ceded"),
 ]
 NUMBERS = st.sampled_from([0, 1, -1, 0.5, 2, 1e-320, 1e308, 2**63 - 1, 1e18]) | st.floats()
 VALUES = st.recursive(
@@ -35,7 +36,7 @@ VALUES = st.recursive(
     ),
     max_leaves=4,
 )
-EXAMPLES = ["lognormal", "spliced", "two_lines", "reinsured", "portfolio"]
+EXAMPLES = ["lognormal", "spliced", "two_lines", "reinsured", "portfolio", "combined"]
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Sums, multiples and treaties of risks, against closed forms."""
 
 import functools
+import json
 import math
 import re
 
@@ -9,6 +10,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import tailsum as ts
+from helpers import ROOT
 
 C = ts.Compound
 MODEL = C(ts.Poisson(2), ts.Exponential(1))
@@ -204,3 +206,18 @@ def test_derivatives_pass_through_factors_and_sides():
 
     assert float(jax.grad(net_mean)(2.0)) == pytest.approx(1 - math.exp(-1), rel=1e-8)
     assert float(jax.grad(scaled)(1.0)) == pytest.approx(root(SF, 0.99) - 1, rel=1e-6)
+
+
+def test_the_command_line_runs_a_combined_risk(run):
+    fire = ts.Reinsured(C(ts.Poisson(10), ts.Lomax(3, 10)), ts.XL(100, 20)).net
+    book = 1.05 * (fire + C(ts.Poisson(2), C(ts.Poisson(8), ts.Gamma(2, 1.5))))
+    assert (
+        ts.read_model(ROOT / "examples/combined.toml")
+        == ts.Reinsured(book, ts.StopLoss(100, 200)).net
+    )
+    _, out, _ = run("run", "examples/combined.toml", "--years", "2e5", "--seed", "1", "--json")
+    report = json.loads(out)
+    for exact, drawn in zip(
+        *(report[name]["figures"] for name in ("fft", "simulation")), strict=True
+    ):
+        assert abs(exact["tvar"]["value"] - drawn["tvar"]["value"]) <= drawn["tvar"]["error"]

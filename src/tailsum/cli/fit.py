@@ -24,7 +24,7 @@ from tailsum.fitting.data.ties import TIED
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import FAMILIES, rank_fits
 from tailsum.io.claims import Claims, read_claims
-from tailsum.io.model_file import write_model
+from tailsum.io.model_writer import write_model
 from tailsum.models.compound import Compound
 from tailsum_backends import Array
 

@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from tailsum.core.checks import ClaimsWarning, brief, one_of, suggest, warn
-from tailsum.core.files import replacing
-from tailsum.core.risk import Multiple, Risk, Sum, as_risk
+from tailsum.core.risk import Sum, as_risk
 from tailsum.core.values import Value
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.zero_modified import ab_count
@@ -21,14 +20,14 @@ from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.io.claims import read_claims
-from tailsum.io.families import families_of, name_of, public_fields, require_defined
+from tailsum.io.families import families_of, public_fields, require_defined
 from tailsum.io.saved import load
 from tailsum.io.text import find_encoding
-from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.reinsured import Reinsured
 from tailsum.models.solved import Solved
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
@@ -51,7 +50,7 @@ _SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula")
 _RISKS = ("frequency", "parts", "risk", "lines", "result")
 _SIDES = ("gross", "ceded", "net")
 #: What may be done to any risk, in this order.
-_CHANGES = ("reinsurance", "side", "factor")
+CHANGES = ("reinsurance", "side", "factor")
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
@@ -134,10 +133,10 @@ def _require_shallow(place: str) -> None:
 def _unchanged(table: dict[str, Any], place: str, folder: Path) -> Any:
     """The risk that a table's reinsurance, side and factor apply to."""
     if "lines" in table or "copula" in table:
-        _known(table, ["lines", "copula", *_CHANGES], place)
+        _known(table, ["lines", "copula", *CHANGES], place)
         return _portfolio(table, place, folder)
     key = next((key for key in ("parts", "risk", "count", "result") if key in table), None)
-    _known(table, [*([key] if key else public_fields(Compound)), *_CHANGES], place)
+    _known(table, [*([key] if key else public_fields(Compound)), *CHANGES], place)
     if key is None:
         return _build(Compound, table, place, folder)
     value, inner = table[key], _within(place, key)
@@ -182,71 +181,6 @@ def _result(name: Any, place: str, folder: Path) -> Any:
             f"{place}: cannot read {error.filename}: {error.strerror}; paths start from the model "
             "file"
         ) from None
-
-
-def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
-    """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself.
-
-    Parameters
-    ----------
-    model : Risk or Reinsured
-        Any that holds no stored result, such as a grid or simulated years.
-    path : str or path
-        The TOML file, which is replaced whole or not at all.
-
-    Examples
-    --------
-    >>> risk = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 1)) + ts.Gamma(2, 9)
-    >>> ts.write_model(risk, "model.toml")
-    >>> ts.read_model("model.toml") == risk
-    True
-    """
-    import tomli_w
-
-    risk = model if isinstance(model, Reinsured) else as_risk(model, "write_model")
-    risk.require_single("write_model")
-    text = tomli_w.dumps({"format": FORMAT, **_risk_table(risk)})
-    with replacing(Path(path)) as file:
-        file.write(text.encode())
-
-
-def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
-    if isinstance(risk, Portfolio):
-        lines = {name: _risk_table(line) for name, line in risk.lines.items()}
-        return {"copula": _table(risk.copula.on(host).unbound()), "lines": lines}
-    if isinstance(risk, Reinsured):
-        gross, contract = _risk_table(risk.gross), _table(risk.contract.on(host).unbound())
-        taken = any(key in gross for key in ("family", *_CHANGES))
-        return ({"risk": gross} if taken else gross) | {"reinsurance": contract}
-    if isinstance(risk, Side):
-        side = risk.which if isinstance(risk.which, str) else f"layer {risk.which + 1}"
-        return {"side": side, **_risk_table(risk.book)}
-    if isinstance(risk, Multiple):
-        return {"factor": float(risk.factor), "risk": _risk_table(risk.risk)}
-    if isinstance(risk, Sum):
-        return {"parts": list(map(_risk_table, risk.parts))}
-    if not isinstance(risk, (Model, Severity, Count)):
-        raise ValueError(
-            f"a model file cannot hold {risk!r}; write it with ts.save, and name that file as a "
-            "`result`"
-        )
-    table = _table(risk.on(host).unbound())
-    return {"count": table} if isinstance(risk, Count) else table
-
-
-def _table(value: Value) -> dict[str, Any]:
-    if isinstance(value, Solved):
-        return _risk_table(value.risk)
-    if isinstance(value, ScipySeverity):
-        return {"family": "scipy", **value.by_name()}
-    table: dict[str, Any] = {} if isinstance(value, Model) else {"family": name_of(type(value))}
-    for name, field in public_fields(type(value)).items():
-        item = getattr(value, name)
-        if "kind" in field.metadata:
-            table[name] = list(map(_table, item)) if field.metadata["many"] else _table(item)
-        elif item is not None:
-            table[name] = item.tolist() if hasattr(item, "tolist") else item
-    return table
 
 
 def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
