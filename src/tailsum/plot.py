@@ -13,7 +13,7 @@ import numpy as np
 from tailsum.core.checks import brief, import_extra, move, open_level
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution
-from tailsum.engines.measures import whole_law
+from tailsum.engines import measures
 from tailsum.extremes import order_statistics, peaks, premiums
 from tailsum.extremes.largest import Largest
 from tailsum.fitting.data.observations import Observations, as_amounts, at_log_sf, log_sf
@@ -374,7 +374,7 @@ def pp(fit: Fit, *, ax: Any = None) -> Any:
 def _total(source: Risk, p: float) -> tuple[Distribution, float, float]:
     risk = as_risk(source, "this plot")
     risk.require_single("this plot")
-    law = risk if isinstance(risk, Distribution) else whole_law(risk, "this plot", 1e-3)
+    law = risk if isinstance(risk, Distribution) else measures.whole_law(risk, "this plot", 1e-3)
     return law, float(law.quantile(open_level("p", p))), float(law.tvar(p))
 
 
@@ -382,13 +382,27 @@ def _figure(amount: float) -> str:
     return f"{float(f'{amount:.4g}'):,.12g}"
 
 
-def _mark(ax: Any, p: float, quantile: float, tvar: float) -> None:
-    ax.axvline(quantile, color="C1", label=f"VaR at {p}: {_figure(quantile)}")
+def _mark(ax: Any, law: Distribution, p: float, quantile: float, tvar: float) -> None:
+    def error(measure: Any) -> str:
+        if not isinstance(law, Years):
+            return ""
+        return f" ± {_figure(float(f'{float(measure(law, p).error):.2g}'))}"
+
+    ax.axvline(
+        quantile, color="C1", label=f"VaR at {p}: {_figure(quantile)}{error(measures.quantile)}"
+    )
     if tvar < math.inf:
-        ax.axvline(tvar, color="C3", linestyle="--", label=f"TVaR at {p}: {_figure(tvar)}")
+        ax.axvline(
+            tvar,
+            color="C3",
+            linestyle="--",
+            label=f"TVaR at {p}: {_figure(tvar)}{error(measures.tvar)}",
+        )
     else:
         ax.plot([], [], " ", label="TVaR is infinite")
-    ax.legend(framealpha=1)
+    ax.legend(
+        framealpha=1, title=f"{len(law):,} simulated years" if isinstance(law, Years) else None
+    )
 
 
 def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
@@ -398,7 +412,8 @@ def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
     elif isinstance(law, Years):
         rare = max(rare, 1 / len(law))
     rare, positive = min(rare, 1 - p), float(law.sf(0))
-    low = float(law.isf(0.999 * positive)) if 0 < positive < 0.999 else float(law.quantile(0.001))
+    low = float(law.quantile(0.001))
+    low = float(law.isf(0.999 * positive)) if 0 < positive < 0.999 and low >= 0 else low
     return low, float(law.isf(min(rare, positive / 10))) if positive else 1.0
 
 
@@ -435,7 +450,7 @@ def distribution(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     ax = _axes(ax, f"A year's total{zero}", "total", "chance of each bar")
     ax.stairs(-np.diff(move(law.sf(edges), host)), edges, fill=True, alpha=0.7)
     ax.set_xscale("log" if wide else "linear")
-    _mark(ax, p, quantile, tvar)
+    _mark(ax, law, p, quantile, tvar)
     return ax
 
 
@@ -469,5 +484,5 @@ def exceedance(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     ax = _axes(ax, "Exceedance curve", "total", "chance of a larger total")
     ax.plot(x, move(law.sf(x), host))
     ax.set(xscale="log" if wide else "linear", yscale="log")
-    _mark(ax, p, quantile, tvar)
+    _mark(ax, law, p, quantile, tvar)
     return ax

@@ -177,6 +177,8 @@ STOPPED = ts.Reinsured(MODEL, ts.StopLoss(1, 1)).net
         (lambda: 2 * TREATY.net + MODEL + TREATY.ceded, ValueError, "one treaty"),
         (lambda: MODEL + TREATY, TypeError, r"use its \.net"),
         (lambda: MODEL + 5, TypeError, r"ts\.Fixed\(5\)"),
+        (lambda: 2 * TREATY, TypeError, r"use its \.net"),
+        (lambda: MODEL - MODEL, TypeError, "Reinsured"),
         (lambda: MODEL * MODEL, TypeError, "only by a number"),
         (lambda: -1 * MODEL, ValueError, "factor must be positive"),
         (lambda: 0 * STOPPED, ValueError, "factor must be positive"),
@@ -221,3 +223,49 @@ def test_the_command_line_runs_a_combined_risk(run):
         *(report[name]["figures"] for name in ("fft", "simulation")), strict=True
     ):
         assert abs(exact["tvar"]["value"] - drawn["tvar"]["value"]) <= drawn["tvar"]["error"]
+
+
+@pytest.mark.parametrize("expense", [stats.expon(scale=2e4), stats.gamma(0.5, scale=4e4)])
+def test_a_limited_loss_with_its_expense(expense):
+    loss, limit = stats.lognorm(1.8, scale=math.exp(11)), 5e6
+    own = ts.Gamma(expense.mean() ** 2 / expense.var(), expense.var() / expense.mean())
+    claim = ts.Layer(ts.Lognormal(11, 1.8), limit=limit) + own
+    model = C(ts.Poisson(3000), claim)
+    # Just past the limit, where the two make a sharp corner.
+    x = limit + 30
+    inside = integrate.quad(
+        lambda a: loss.pdf(a) * expense.sf(x - a), 3e6, limit, points=[4.9e6, limit - 1e3], epsabs=0
+    )
+    truth = inside[0] + loss.sf(limit) * expense.sf(30)
+    assert model.severity.sf(x) == pytest.approx(truth, rel=1e-6)
+    found = ts.distortion_premium(model, ts.distortions.Net())
+    assert abs(found.value - model.mean()) <= found.error <= 1e-6 * found.value
+
+
+def test_observed_claims_with_an_expense():
+    amounts = np.array([0, 1, 1, 2.5, 40])
+    claim = C(ts.FixedCount(1), ts.Empirical(amounts) + ts.Exponential(0.1))
+    truth = root(lambda x: stats.expon.sf(x, amounts, 0.1).mean(), 0.7)
+    covers(ts.quantile(claim, 0.7), truth)
+
+
+def test_a_retention_that_is_indexed_ties_with_the_next_attachment():
+    assert 1.1 * 7e6 > 7.7e6
+    gross = C(ts.Poisson(2), ts.Exponential(5e6))
+    net = ts.Reinsured(gross, ts.StopLoss(3e6, 7e6)).net
+    found = ts.price(1.1 * net, ts.StopLoss(1e6, 7.7e6))
+    assert found.attach_probability == pytest.approx(SF(2), rel=1e-5)
+    limited = 1.1 * C(ts.Poisson(2), ts.Layer(gross.severity, limit=7e6))
+    for risk in (limited, ts.simulate(limited, 1000, seed=1)):
+        assert ts.price(risk, ts.XL(1e6, 7.7e6)).attach_probability == 0
+
+
+def test_a_layer_on_inflated_years():
+    years, layer = ts.simulate(MODEL, 2000, seed=4), ts.XL(2, 2)
+    same = ts.simulate(ts.Reinsured(MODEL, ts.XL(1, 1)), 2000, seed=4).ceded
+    assert ts.price(2 * years, layer).expected_loss == pytest.approx(2 * same.mean(), rel=1e-7)
+
+
+def test_sides_of_one_treaty_as_independent_lines_get_a_warning():
+    with pytest.warns(UserWarning, match="taken to be independent.*one treaty"):
+        ts.Portfolio({"kept": TREATY.net, "ceded": TREATY.ceded})

@@ -39,7 +39,10 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
     years, backend = whole_number("--years", options.years, 1, 2**53), get_backend(options.backend)
     if not isinstance(book, Reinsured):
-        raise ValueError(f"{options.model} has no [reinsurance] table to price; add one")
+        raise ValueError(
+            f"{options.model} has no [reinsurance] table to price; add one at the top of the file, "
+            "and leave out any `side` or `factor` there"
+        )
     found = price(book.gross, book.contract, rtol=rtol, years=years, seed=seed, backend=backend)
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=backend))
     sides = {}

@@ -180,8 +180,10 @@ class Moments(Value, ABC):
                 warn_accuracy(f"the {name} is NaN, as the variance is 0")
                 return value
             infinite = value == math.inf
-            if _ever(backend, infinite) and _ever(
-                backend, infinite & bound.moment_exists(order) & (bound.cumulant(1) != 0)
+            if (
+                _ever(backend, infinite)
+                and _ever(backend, lost := infinite & bound.moment_exists(order))
+                and _ever(backend, lost & (bound.cumulant(1) != 0))
             ):
                 warn_accuracy(
                     f"the {name} is finite, but overflows float64 on the way, and is given as inf"

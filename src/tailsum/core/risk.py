@@ -9,7 +9,7 @@ import numbers
 import operator
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from tailsum.core.checks import brief
 from tailsum.core.moments import Moments
@@ -32,11 +32,13 @@ class Risk(Moments):
     48.0
     """
 
+    #: Whether it was worked out from another risk, as a grid or a sample is.
+    is_result: ClassVar[bool] = False
     __array_ufunc__ = None  # so that a NumPy number times a risk comes here
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.nesting_depth > _MOST_DEPTH and self.origin() is self:
+        if self.nesting_depth > _MOST_DEPTH and not self.is_result:
             raise ValueError(
                 f"risks may nest {_MOST_DEPTH} deep, where a treaty counts as two, and this one "
                 "would be deeper; put covers that follow each other in one Program"
@@ -46,11 +48,20 @@ class Risk(Moments):
         if isinstance(other, numbers.Real) and not isinstance(other, bool):
             if not other:  # where `sum` starts
                 return self
-            raise TypeError(f"a number is not a risk; for a fixed amount, add ts.Fixed({other})")
+            raise TypeError(
+                f"a number is not a risk; for a fixed amount, add ts.Fixed({other}), after any XL, "
+                "which would take it for a claim"
+            )
         return self.plus(as_risk(other, "+"))
 
     def __radd__(self, other: Any) -> Risk:
         return self + other if isinstance(other, numbers.Real) else as_risk(other, "+").plus(self)
+
+    def __sub__(self, other: Any) -> Risk:
+        raise TypeError(
+            "nothing can be subtracted from a risk; for what a cover leaves, write "
+            "ts.Reinsured(risk, contract).net"
+        )
 
     def __mul__(self, factor: Any) -> Risk:
         if isinstance(factor, Value):
@@ -89,7 +100,7 @@ class Risk(Moments):
         return []
 
     def origin(self) -> Risk:
-        """Itself; or for a stored result, what that was worked out from."""
+        """The same, with what a stored result was worked out from in place of that result."""
         return self
 
 
@@ -120,6 +131,23 @@ def solved_cumulant(risk: Risk, order: int) -> Array:
     raise NotImplementedError
 
 
+def shared_treaty(risks: Sequence[Risk]) -> str:
+    """If two of them are different sides of one treaty, words that say so and what to write."""
+    comparable = not any(is_traced(array) for risk in risks for array in risk.arrays())
+    sides: dict[Any, list[tuple[int, str]]] = {}
+    for i, risk in enumerate(risks):
+        for treaty, name in risk.treaty_sides():
+            sides.setdefault(treaty if comparable else id(treaty), []).append((i, name))
+    for (i, first), (j, second) in (p for s in sides.values() for p in itertools.pairwise(s)):
+        if i != j and first != second:
+            return (
+                f".{first} and .{second} are sides of one treaty. For net and ceded together, "
+                "write its .gross; for several layers, the .ceded of a Tower of them. "
+                "ts.simulate(treaty, n) gives every side of the same years"
+            )
+    return ""
+
+
 class Sum(Risk):
     """Independent risks added up: what `a + b` gives, unless both are compounds."""
 
@@ -129,19 +157,8 @@ class Sum(Risk):
         if not self.parts:
             raise ValueError("parts must hold one risk or more, got none")
         self.require_single("a sum of risks")
-        comparable = not any(map(is_traced, self.arrays()))
-        sides: dict[Any, list[tuple[int, str]]] = {}
-        for i, risk in enumerate(self.parts):
-            for treaty, name in risk.treaty_sides():
-                sides.setdefault(treaty if comparable else id(treaty), []).append((i, name))
-        for (i, first), (j, second) in (p for s in sides.values() for p in itertools.pairwise(s)):
-            if i != j and first != second:
-                raise ValueError(
-                    f"+ adds independent risks, but .{first} and .{second} are sides of one "
-                    "treaty. For net and ceded together, write its .gross; for several layers, "
-                    "the .ceded of a Tower of them. ts.simulate(treaty, n) gives every side of "
-                    "the same years"
-                )
+        if clash := shared_treaty(self.parts):
+            raise ValueError(f"+ adds independent risks, but {clash}")
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -184,6 +201,9 @@ class Multiple(Risk):
 
     def treaty_sides(self) -> list[tuple[Value, str]]:
         return self.risk.treaty_sides()
+
+    def origin(self) -> Risk:
+        return self.with_part("risk", self.risk.origin())
 
     def cumulant(self, order: int) -> Array:
         return self.factor**order * self.risk.cumulant(order)

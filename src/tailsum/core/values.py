@@ -178,6 +178,15 @@ class Value(_Fields):
             type(self), **{field.name: value for field, value in self.field_values()} | changes
         )
 
+    def with_part(self, name: str, part: Value) -> Self:
+        """With this part changed, if it is another, and bound only if this value is."""
+        if part is getattr(self, name):
+            return self
+        bound = "_bound_to" in self.__dict__
+        return (
+            self.with_fields(**{name: part}) if bound else dataclasses.replace(self, **{name: part})
+        )
+
     def unbound(self) -> Self:
         """A bound value as a user would have made it, checks and all."""
         fields = {}

@@ -26,7 +26,7 @@ class Distribution(DistributionProtocol):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.nesting_depth > _MOST_DEPTH and self.origin() is self:
+        if self.nesting_depth > _MOST_DEPTH and not self.is_result:
             raise ValueError(
                 f"distributions may nest {_MOST_DEPTH} deep, and this {type(self).__name__} would "
                 "be deeper; join repeated steps into one, such as one Scaled or one Mixture"

@@ -194,8 +194,20 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         return value, _read(plain.on(backend), levels, name)[1], method
     if isinstance(source, Years):
         error = tvar_error(source, p) if name == "tvar" else source.quantile_error(p)
-        if isinstance(plan := _drawn_from(source)[0], Portfolio):
-            passed = inherited(source, lambda line: _read(line, move(p, host), name)[1])
+        plan, factor = _drawn_from(source)
+        if isinstance(plan, Portfolio):
+            bounded = backend.certainly(source.model.support()[1] < math.inf)
+
+            def error_of(line: Distribution) -> Array:
+                whole = _read(line, move(p, host), name)[1]
+                if not (bounded and isinstance(line, Years)):
+                    return whole
+                # Under a limit its far tail cannot count, and it is a sample like these years.
+                return np.minimum(
+                    whole, move(error, host) * math.sqrt(len(source) / len(line)) / factor
+                )
+
+            passed = inherited(source, error_of)
             error = error + backend.asarray(passed) + tabulation_error(plan) * xp.abs(value)
         return value, xp.where(xp.isfinite(value), error, 0.0), method
     if isinstance(source, QuantileTable) and source.seed is not None:

@@ -103,7 +103,7 @@ def with_claims(model: Model, ramp: Ramp) -> Model:
     """The model with this function of each claim in place of the claim."""
     if ramp.is_identity:
         return model
-    return _added(
+    return added(
         [
             c.make_bound(Compound, frequency=c.frequency, severity=ramp.of(c.severity))
             for c in model.compounds()
@@ -111,7 +111,7 @@ def with_claims(model: Model, ramp: Ramp) -> Model:
     )
 
 
-def _added(parts: Sequence[Compound]) -> Model:
+def added(parts: Sequence[Compound]) -> Model:
     return parts[0] if len(parts) == 1 else parts[0].make_bound(CompoundSum, parts=tuple(parts))
 
 
@@ -150,7 +150,7 @@ def _(risk: Sum) -> Form | None:
     if None in forms:
         return None
     pairs = [(part, form) for part, form in zip(risk.parts, forms, strict=True) if form]
-    gross = _added([c for pair in pairs for c in whole_model(*pair).compounds()])
+    gross = added([c for pair in pairs for c in whole_model(*pair).compounds()])
     return Form(gross, by_claim=all(form.by_claim and form.year.linear for _, form in pairs))
 
 

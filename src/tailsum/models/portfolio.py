@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from tailsum.core.checks import brief
+from tailsum.core.checks import brief, warn
 from tailsum.core.public import public
-from tailsum.core.risk import Risk, Sum, as_risk, solved_cumulant
+from tailsum.core.risk import Risk, Sum, as_risk, shared_treaty, solved_cumulant
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
 from tailsum.models.copulas.base import MOST_LINES, Copula, IndependentCopula
@@ -52,6 +52,8 @@ class Portfolio(Risk):
             copula = copula.for_lines(list(given))
         vars(self).update(_names=tuple(given), _lines=list(given.values()), copula=copula)
         self.__post_init__()
+        if self.independent and (clash := shared_treaty(self._lines)):
+            warn(f"these lines are taken to be independent, but {clash}", UserWarning)
         if copula.dimension not in (None, len(lines)):
             raise ValueError(
                 f"the copula has {copula.dimension} dimensions, but there are {len(lines)} lines; "

@@ -16,6 +16,8 @@ from tailsum.distributions.severity import Severity
 from tailsum_backends import Array, backend_of, is_traced
 
 _FLAT = 1e-12
+#: Amounts this near are the same but for rounding, as 1.1 × 7e6 and 7.7e6 are.
+TIE = 1e-13
 # With more bands than this, finding an amount's own is quicker than a pass for each.
 _FEW_BANDS = 16
 #: A band's low end, its high end, and its slope.
@@ -107,7 +109,9 @@ class Ramp:
         bands, level, end = [], 0.0, attachment + limit
         for low, high, slope in self.bands:
             following = level + slope * (high - low) if known(high) < math.inf else math.inf
-            if known(following) > known(attachment) and known(level) < known(end):
+            if known(following) > known(attachment) * (1 + TIE) and known(level) < known(end) * (
+                1 - TIE
+            ):
                 first = (
                     low + (attachment - level) / slope if known(attachment) >= known(level) else low
                 )
@@ -141,4 +145,10 @@ class Ramp:
         lows, highs, slopes = (
             backend.xp.stack(list(map(backend.asarray, column))) for column in columns
         )
+        if any(band[0] for band in self.plain()) and (atoms := severity.atoms()[0]).shape[0]:
+            # An atom that passes an attachment only by rounding must not reach the layer.
+            xp, atoms = backend.xp, backend.xp.sort(backend.constant(atoms))
+            below = xp.searchsorted(atoms, backend.constant(lows) * (1 + TIE), side="right") - 1
+            gap = backend.take(atoms, xp.clip(below, min=0)) - backend.constant(lows)
+            lows = lows + xp.where((below >= 0) & (gap > 0), gap, 0.0)
         return severity.make_bound(Ramped, severity=severity, lows=lows, highs=highs, slopes=slopes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -76,6 +77,11 @@ class Reinsured(Value):
     def layers(self) -> list[Side]:
         return [Side(self, i) for i in range(sum(map(len, self.contract.stages())))]
 
+    def __add__(self, other: Any) -> NoReturn:
+        raise TypeError("a treaty has several sides, so use its .net, .ceded or .gross")
+
+    __mul__ = __rmul__ = __truediv__ = __add__
+
     @functools.cached_property
     def terms(self) -> Terms:
         return Terms.of(self.contract)
@@ -85,8 +91,8 @@ class Reinsured(Value):
         if (model := claims_model(self.gross.origin())) is None:
             raise ValueError(
                 f"an XL applies to each claim, but a year of {self.gross!r} is not a sum of its "
-                "claims, as terms on the year or a copula have changed it; put the XL on the model "
-                "beneath, before those, or use a StopLoss"
+                "claims, as it has terms on the year, a copula, or simulated years in a sum; put "
+                "the XL on the model beneath, before those, or use a StopLoss"
             )
         return model
 
@@ -114,6 +120,9 @@ class Side(Risk):
 
     def treaty_sides(self) -> list[tuple[Value, str]]:
         return [(self.book, self.title), *self.book.gross.treaty_sides()]
+
+    def origin(self) -> Risk:
+        return self.with_part("book", self.book.with_part("gross", self.book.gross.origin()))
 
     def far_slope(self) -> float:
         """The share that this takes of one huge claim."""

@@ -25,13 +25,15 @@ from tailsum.engines.simulation import DEFAULT_YEARS, years_for
 from tailsum.models.compound import Model
 from tailsum.models.contracts import XL, Contract, Cover, StopLoss
 from tailsum.models.forms import Form
-from tailsum.models.ramps import Ramp, known
+from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.estimate import with_error
 from tailsum.results.years import SCORE, Years
 from tailsum_backends import Array, Backend, host
 
 Figure = tuple[Array, float]
+# A simulated year adds up the rounding of its claims, so it is allowed that of this many.
+_TIES = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -255,7 +257,9 @@ def _simulated(cover: Cover, years: Years, spread: Callable[[], Array]) -> Price
         paid = rates(np, used + known(layer.aggregate_deductible))
         error = SCORE * (paid.std() + SCORE * rates.top / paid.size**0.5) / paid.size**0.5
         income = float(paid.mean()), float(error)
-    return _priced(cover, backend, loss, income, chance(0.0), exhaust, "simulation", spread)
+    # A claim that passes the attachment only by rounding has not reached it.
+    attach = chance(_TIES * TIE * known(getattr(cover.contract, "attachment", 0.0)))
+    return _priced(cover, backend, loss, income, attach, exhaust, "simulation", spread)
 
 
 def _priced(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 from tailsum.core.checks import BeyondGridError, move
 from tailsum.core.levels import Level
@@ -44,6 +45,7 @@ class Grid(Distribution):
     0.0122
     """
 
+    is_result: ClassVar[bool] = True
     points: Array
     survival: Array
     _mean: Array

@@ -65,6 +65,7 @@ class Years(Distribution):
     """
 
     on_whole_line: ClassVar[bool] = True
+    is_result: ClassVar[bool] = True
     model: Risk = part(Risk)
     seed: int = static()
     backend: str = static()

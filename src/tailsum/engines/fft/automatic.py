@@ -65,6 +65,9 @@ _SLOPE_STEP = 1e-3
 _CHECK_FLOOR = 1e-8
 # Lines are kept straight down to a level this many times below `LOWEST`, so that it is well inside.
 _LOWEST_MARGIN = 100
+# A blurred error is the mean over this share of a window on either side: far more than the few
+# cells that a corner spoils, and far less than a total's own spread.
+_BLUR = 1 / 256
 
 
 class _Line(NamedTuple):
@@ -76,6 +79,8 @@ class _Line(NamedTuple):
     beyond: tuple[float, float]
     #: The worst error, over the tolerance.
     excess: float
+    #: The same, of errors that are averaged over their neighbors.
+    blurred: float
     #: Up to this amount, two windows have been compared.
     compared: float
 
@@ -96,15 +101,19 @@ def warn_if_missed(met: float, rtol: float) -> None:
 
 
 def best_distribution(
-    model: Model, backend: Backend, rtol: float
+    model: Model, backend: Backend, rtol: float, *, blurred: bool = False
 ) -> tuple[Array, Array, float, float]:
-    """The same with no warning, and with the tolerance that it does meet."""
+    """The same with no warning, and with the tolerance that it does meet.
+
+    A lattice is worst within a few cells of a sharp corner. An amount that is added to others has
+    that error spread out, so for such a use the tolerance is `blurred` over nearby amounts.
+    """
     positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0, rtol
     total = Total(model, backend)
     line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
-    met = rtol * line.excess
+    met = rtol * (line.blurred if blurred else line.excess)
     # The checks have shown that putting these in order, and in range, moves none past its error.
     kept = line.points >= low * (1 - NEAR)
     points = np.append([0.0, 0.0, low], np.maximum(line.points[kept], low))
@@ -121,11 +130,11 @@ def best_distribution(
 def _joined(total: Total, top: float, rtol: float) -> _Line:
     whole, highest = total.positive, total.positive * (1 - LOWEST)
     (curve, end), above = _farthest(total, top, rtol), None
-    pieces, worst = [], 1.0
+    pieces, worst = [], np.ones(2)
     while True:
         start, excess = _certify(curve, end, highest, rtol)
         checks.check_curve(curve, losses=above is None)
-        worst, bottom = float(np.maximum(worst, excess)), curve.window.start
+        worst, bottom = np.maximum(worst, excess), curve.window.start
         if above is None:
             at = np.array([end])
             beyond = float(curve.stop_loss(at)[0]), float(curve.stop_loss_error(at)[0])
@@ -138,7 +147,8 @@ def _joined(total: Total, top: float, rtol: float) -> _Line:
         pieces.append(_polyline(curve, bottom if last else start, end, whole, rtol))
         if last:
             points, survival = map(np.concatenate, zip(*pieces[::-1], strict=True))
-            return _Line(points, survival, beyond, worst, pieces[1][0][-1] if above else 0.0)
+            compared = pieces[1][0][-1] if above else 0.0
+            return _Line(points, survival, beyond, float(worst[0]), float(worst[1]), compared)
         end, above = start, curve
         window = window_to(total, bottom, bottom + OVERSHOOT * (end - bottom))
         curve = Curve(total, window, max(level, REACH / 2 * whole), rtol, careful=True)
@@ -163,8 +173,11 @@ def _farthest(total: Total, top: float, rtol: float) -> tuple[Curve, float]:
     return curve, end
 
 
-def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[float, float]:
-    """Refine, and return the amount down to which the curve serves, and its error over `rtol`."""
+def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[float, Array]:
+    """Refine, and return the amount down to which the curve serves, and its error over `rtol`.
+
+    That error is given twice: at the worst point, and blurred.
+    """
     while True:
         x = curve.knots()
         x = x[x <= end]
@@ -186,14 +199,24 @@ def _certify(curve: Curve, end: float, highest: float, rtol: float) -> tuple[flo
             failed = x[((excess > 1) | noisy) & ~needed]
             # No other window will serve the top of this one, so noise there misses the tolerance.
             misses = noise / np.maximum(2 * allowed, rtol * np.abs(survival))
-            worst = max(worst, misses[needed & (survival < highest)].max(initial=0.0))
-            return float(failed[-1] if failed.size else x[0]), worst
+            least, blurred = misses[needed & (survival < highest)].max(initial=0.0), worst
+            if worst > 1:
+                room, reach = allowed + NOISE_FLOOR * noise, int(_BLUR * x.size) + 1
+                means = _nearby(excess * room, reach) / _nearby(room, 2 * reach)
+                blurred = min(worst, 2 * means[needed].max(initial=0.0))
+            return float(failed[-1] if failed.size else x[0]), np.maximum([worst, blurred], least)
         curve.refine(min(more_cells(curve, worst), _MOST_CELLS))
+
+
+def _nearby(terms: Array, reach: int) -> Array:
+    """For terms that fall on the whole, each one's sum with this many on either side."""
+    sums, i = np.append(np.cumsum(terms[::-1])[::-1], 0.0), np.arange(terms.size)
+    return sums[np.maximum(i - reach, 0)] - sums[np.minimum(i + reach + 1, terms.size)]
 
 
 def _checked(total: Total, line: _Line, rtol: float) -> _Line:
     """Its order across the windows, its mean, and a quantile against the search's first window."""
-    x, survival, (beyond, doubt), excess, compared = line
+    x, survival, (beyond, doubt), excess, _, compared = line
     # A line that missed its tolerance is given with a warning, but not if it is far out.
     allowed = 2 * rtol + _CHECK_FLOOR + (0 if excess <= 1 else _FAR_OUT)
     ordered = np.minimum.accumulate(np.clip(survival, 0.0, total.positive))

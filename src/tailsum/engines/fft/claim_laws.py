@@ -1,46 +1,103 @@
-"""A risk's own law as a severity, so that one year of it can be a claim."""
+"""A risk's own law as a severity, so that one year of it can be a claim.
+
+The law is the total's grid, and past its end the tail of one claim. A lattice would blur the corner
+that a limited loss makes with its expense. So such a loss X is split at its atoms a:
+
+    P(X + Y > x) = Σ P(X = a) P(Y > x − a) + P(X is no atom) P(X + Y > x | X is no atom).
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from tailsum.core.risk import Risk
 from tailsum.distributions.combinators.mapped import Shifted
+from tailsum.distributions.combinators.mixture import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
+from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.severity import Severity
 from tailsum.engines.choice import required_form
 from tailsum.engines.fft.automatic import best_distribution
 from tailsum.engines.limits import on_host
-from tailsum.models import solved
+from tailsum.models.compound import Compound, Model
+from tailsum.models.forms import added
 from tailsum.models.polyline import Polyline
+from tailsum.models.solved import Tabulated, tabulated
 from tailsum_backends import host
 
+_PURPOSE = "a claim that is a risk"
+# Each atom that is split off is a component of a mixture, which every later step must sum over.
+_MOST_ATOMS = 32
+# Each split doubles the number of grids to make.
+_MOST_SPLITS = 2
+# A range that ends this share short of an atom leaves it out, whatever the rounding.
+_SHORT = 1e-13
 
-@solved.tabulated.register
-def _(risk: Risk, rtol: float) -> solved.Tabulated:
-    """The total's grid, and past its end the tail of one claim."""
+
+@tabulated.register
+def _(risk: Risk, rtol: float) -> Tabulated:
     with np.errstate(all="ignore"):
         advice = "simulate it, and use ts.Empirical(years.values) as the claim"
-        form = required_form(risk, "a claim that is a risk", advice)
-        total = on_host(form.total, "a claim that is a risk")
-        points, survival, _, met = best_distribution(total, host, rtol)
-        (rate, claim), end, last = total.pooled(), points[-1], survival[-1]
-        start = (
-            claim.isf_at(np.minimum(last / rate, claim.sf_at(np.asarray(0.0)) / 2)) if last else end
-        )
-        has_tail = bool(last and claim.sf_at(np.asarray(start)) > 0)
-        heights = (survival - last) / (1 - last) if has_tail else survival
-        points, heights = np.append(points, end), np.append(heights, 0.0)
-        jumps = np.flatnonzero((np.diff(points) == 0) & (np.diff(heights) < 0))
-        law: Severity = total.make_bound(
-            Polyline,
-            points=points,
-            heights=heights,
-            jumps=points[jumps],
-            masses=-np.diff(heights)[jumps],
-        )
-        if has_tail:
-            tail = total.make_bound(Shifted, severity=claim, amount=float(end - start))
-            weights = {"threshold": float(end), "tail_weight": float(last)}
-            law = total.make_bound(Spliced, body=law, tail=tail, **weights)
-        return solved.Tabulated(form.year.of(law), met)
+        form = required_form(risk, _PURPOSE, advice)
+        law, met = _of_sum(on_host(form.total, _PURPOSE).compounds(), rtol, _MOST_SPLITS)
+        return Tabulated(form.year.of(law), met)
+
+
+def _of_sum(parts: Sequence[Compound], rtol: float, splits: int) -> Tabulated:
+    lone = [i for i, part in enumerate(parts) if part.frequency.support() == (1, 1)]
+    if lone and len(parts) == 1:
+        return Tabulated(parts[0].severity, 0.0)
+    for i in lone if splits else ():
+        loss, rest = parts[i].severity, [*parts[:i], *parts[i + 1 :]]
+        atoms, masses = loss.atoms()
+        if not 0 < (atoms := np.unique(atoms[(atoms > 0) & (masses > 0)])).size <= _MOST_ATOMS:
+            continue
+        law, met = _of_sum(rest, rtol, splits - 1)
+        laws: list[Severity] = [
+            law.make_bound(Shifted, severity=law, amount=float(a)) for a in atoms
+        ]
+        chances = list(loss.pmf_at(atoms))
+        if between := _between(loss, atoms):
+            smooth = parts[i].with_fields(severity=_mixed(*zip(*between, strict=True)))
+            law, own = _of_sum([smooth, *rest], rtol, splits - 1)
+            laws, met = [*laws, law], max(met, own)
+            chances.append(sum(chance for _, chance in between))
+        return Tabulated(_mixed(laws, chances), met)
+    return _of_grid(added(parts), rtol)
+
+
+def _between(loss: Severity, atoms: Sequence[float]) -> list[tuple[Severity, float]]:
+    """The loss between each two of these atoms, where it can be there, and the chance of that."""
+    plain, pieces = loss.unbound(), []
+    for low, high in zip([None, *atoms], [*(a * (1 - _SHORT) for a in atoms), None], strict=True):
+        ends = -1.0 if low is None else low, np.inf if high is None else high
+        if (chance := float(np.exp(loss.log_between(*map(np.asarray, ends))))) > 0:
+            pieces.append((Truncated(plain, lower=low, upper=high).on(host), chance))
+    return pieces  # type: ignore[return-value]
+
+
+def _mixed(laws: Sequence[Severity], chances: Sequence[float]) -> Severity:
+    if len(laws) == 1:
+        return laws[0]
+    weights = np.divide(chances, sum(chances))
+    return laws[0].make_bound(Mixture, components=tuple(laws), weights=weights)
+
+
+def _of_grid(total: Model, rtol: float) -> Tabulated:
+    points, survival, _, met = best_distribution(total, host, rtol, blurred=True)
+    (rate, claim), end, last = total.pooled(), points[-1], survival[-1]
+    level = np.minimum(last / rate, claim.sf_at(np.asarray(0.0)) / 2)
+    start = claim.isf_at(level) if last else end
+    has_tail = bool(last and claim.sf_at(np.asarray(start)) > 0)
+    heights = (survival - last) / (1 - last) if has_tail else survival
+    points, heights = np.append(points, end), np.append(heights, 0.0)
+    jumps = np.flatnonzero((np.diff(points) == 0) & (np.diff(heights) < 0))
+    atoms = {"jumps": points[jumps], "masses": -np.diff(heights)[jumps]}
+    law: Severity = total.make_bound(Polyline, points=points, heights=heights, **atoms)
+    if has_tail:
+        tail = total.make_bound(Shifted, severity=claim, amount=float(end - start))
+        weights = {"threshold": float(end), "tail_weight": float(last)}
+        law = total.make_bound(Spliced, body=law, tail=tail, **weights)
+    return Tabulated(law, met)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tailsum.core.checks import warn_accuracy
 from tailsum.core.levels import Level
 from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
@@ -18,7 +19,7 @@ from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.engines.choice import form_for, model_for, required_form
-from tailsum.engines.fft.automatic import whole_distribution
+from tailsum.engines.fft.automatic import best_distribution
 from tailsum.engines.simulation.claims import term_table
 from tailsum.models.copulas.base import Copula, tile_rows
 from tailsum.models.forms import claims_behind
@@ -152,7 +153,14 @@ def _table(model: Risk, ramp: Ramp, grid: Grid | None) -> CubicTable:
 def _polyline(model: Risk, grid: Grid | None, rtol: float) -> tuple[Array, Array]:
     """A grid's points and heights, and where it stops short, those of the model's own."""
     if grid is None:
-        return whole_distribution(model_for(model, "a portfolio's FFT"), host, rtol)[:2]
+        total = model_for(model, "a portfolio's FFT")
+        points, survival, _, met = best_distribution(total, host, rtol, blurred=True)
+        if not met <= rtol:
+            warn_accuracy(
+                f"a line or a part is drawn from a table that may be out by {met:.2g} of an "
+                "amount, which the errors of these years leave out"
+            )
+        return points, survival
     sure = grid.survival >= grid.noise_floor
     points, survival = grid.points[sure], grid.survival[sure]
     if survival[-1] < 1e-11 or form_for(grid) is None:
