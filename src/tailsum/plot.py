@@ -450,6 +450,8 @@ def distribution(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     ax = _axes(ax, f"A year's total{zero}", "total", "chance of each bar")
     ax.stairs(-np.diff(move(law.sf(edges), host)), edges, fill=True, alpha=0.7)
     ax.set_xscale("log" if wide else "linear")
+    if isinstance(law, Years):  # whose legend is too wide to fit beside the bars
+        ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
     _mark(ax, law, p, quantile, tvar)
     return ax
 

@@ -171,6 +171,16 @@ def test_a_moment_that_rests_on_the_far_tail():
     assert_allclose(Lomax(0.3, 2).moment(0.25), exact, 1e-10)
 
 
+def test_a_moment_that_rests_on_claims_too_rare_to_see_is_warned_of():
+    class Wide(ts.Severity):
+        def sf_at(self, x):
+            return stats.norm.sf(np.log(x) / 6)
+
+    assert_allclose(Wide().moment(3), math.exp(18 * 9), 1e-9)
+    with pytest.warns(ts.AccuracyWarning, match="too rare"):
+        Wide().moment(4)
+
+
 def test_a_pole_and_a_count_that_is_never_zero():
     class Clusters(ts.Count):
         def log_pgf(self, change):

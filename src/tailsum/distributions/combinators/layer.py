@@ -52,7 +52,8 @@ class Layer(Mapped):
             raise TypeError(f"franchise must be True or False, got {brief(self.franchise)}")
         if self.per == "payment":
             paid = ~(self.severity.log_chance(self.deductible, True) == -math.inf)
-            require(self.bound_to, paid, self.deductible, "deductible must leave some claim to pay")
+            rule = "deductible must leave some claim to pay, with a chance that does not underflow"
+            require(self.bound_to, paid, self.deductible, rule)
 
     @property
     def inner_law(self) -> Severity:

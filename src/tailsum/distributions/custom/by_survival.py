@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tailsum.core.checks import warn_accuracy
 from tailsum.core.levels import Level
 from tailsum.core.public import base_for_users
 from tailsum.core.values import remembered
@@ -70,6 +71,8 @@ _SAME = 0.05
 _EXPONENT_UNIT = 2.0**-30
 # The power at a finite end is measured at these shares of the way back to the median.
 _NEAR_END = 1e-5, 1e-7
+# A moment whose far part may be out by this share of it comes with a warning.
+_UNSETTLED = 1e-6
 
 
 @base_for_users(Severity)
@@ -381,7 +384,17 @@ class BySurvival(Severity):
     def raw_moment(self, order: int) -> Array:
         if self.batched:
             return super().raw_moment(order)
-        return self.moment_above(order, self.bound_to.asarray(0.0))
+        backend, xp = self.bound_to, self.xp
+        value, last = self.moment_above(order, backend.asarray(0.0)), self._edges()[0][-1]
+        # Past the panels the tail is taken for a power, which errs as far as its index still moves.
+        a, b, c = (self._hazard(last * math.exp(-k * _STEP)) for k in range(3))
+        drift = xp.abs(a - 2 * b + c) / (a - b - order * _STEP) ** 2
+        if backend.certainly(self._area_past(order, last) * drift > _UNSETTLED * value):
+            warn_accuracy(
+                f"the moment of order {order} of {self!r} rests on claims too rare for its sf_at "
+                "to show, and has not settled to six digits"
+            )
+        return value
 
     def cumulant(self, order: int) -> Array:
         return self.cumulant_from_raw_if_wide(order)

@@ -25,7 +25,7 @@ from tailsum.models.compound import Compound, Model
 from tailsum.models.forms import added
 from tailsum.models.polyline import Polyline
 from tailsum.models.solved import Tabulated, tabulated
-from tailsum_backends import host
+from tailsum_backends import Array, host
 
 _PURPOSE = "a claim that is a risk"
 # Each atom that is split off is a component of a mixture, which every later step must sum over.
@@ -68,7 +68,7 @@ def _of_sum(parts: Sequence[Compound], rtol: float, splits: int) -> Tabulated:
     return _of_grid(added(parts), rtol)
 
 
-def _between(loss: Severity, atoms: Sequence[float]) -> list[tuple[Severity, float]]:
+def _between(loss: Severity, atoms: Array) -> list[tuple[Severity, float]]:
     """The loss between each two of these atoms, where it can be there, and the chance of that."""
     plain, pieces = loss.unbound(), []
     for low, high in zip([None, *atoms], [*(a * (1 - _SHORT) for a in atoms), None], strict=True):
