@@ -125,6 +125,11 @@ def _load(name: str, *device: int) -> Backend:
     return backend
 
 
+@functools.cache
+def _has_jax_plugins() -> bool:
+    return importlib.util.find_spec("jax_plugins") is not None
+
+
 def _gpu() -> Backend:
     # Looking for the driver first spares machines without one the import of CuPy and JAX.
     reasons = ["no CUDA driver was found"]
@@ -133,7 +138,7 @@ def _gpu() -> Backend:
             return _load("cupy")
         except BackendError as error:
             reasons = [str(error)]
-    if importlib.util.find_spec("jax_plugins"):
+    if _has_jax_plugins():
         try:
             backend = _load("jax")
             if not backend.device_name.startswith("cpu"):

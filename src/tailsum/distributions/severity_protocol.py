@@ -90,8 +90,10 @@ class SeverityProtocol(Distribution):
 
     def negative_chance(self) -> Array:
         """P(X < 0)."""
-        zero = self.bound_to.asarray(0.0)
-        return self.xp.where(self.support()[0] < 0, self.cdf_at(zero) - self.pmf_at(zero), 0.0)
+        zero, low = self.bound_to.asarray(0.0), self.support()[0]
+        if self.bound_to.certainly(low >= 0):
+            return zero
+        return self.xp.where(low < 0, self.cdf_at(zero) - self.pmf_at(zero), 0.0)
 
     def require_not_negative(self, purpose: str) -> None:
         """Raise, naming the purpose, if a claim is known to have a chance of being negative."""

@@ -20,7 +20,8 @@ from tailsum_backends import Array, host, is_traced
 _MOST_CELLS = 2**18
 _FEWEST_CELLS = 4096
 # A layer's edge is often at a corner of the curve, where a chance's error falls only as the step.
-_CHANCE_RTOL, _CHANCE_CELLS = 1e-5, 2**15
+# It is refined to the four digits that a price's table shows.
+_CHANCE_RTOL, _CHANCE_CELLS = 1e-4, 2**15
 # A window made for one amount is tried for others that lie this far along it.
 _REUSED = 0.5, 0.92
 # A chance is read just to one side of its amount, which this allows for.
