@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import jax
@@ -36,8 +37,11 @@ def lognormal(parameters):
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "scipy"])
 def test_gradients_match_central_differences(name):
     model, p = MODELS[name], 0.995
-    found = ts.sensitivities(model, p)
-    for measure in (ts.quantile, ts.tvar)[: 1 + math.isfinite(model.mean())]:
+    finite = math.isfinite(model.mean())
+    expected = pytest.warns(ts.AccuracyWarning, match="the TVaR is infinite")
+    with contextlib.nullcontext() if finite else expected:
+        found = ts.sensitivities(model, p)
+    for measure in (ts.quantile, ts.tvar)[: 1 + finite]:
         size = measure(model, p).value
         for parameter, (value, domain) in continuous_parameters(model).items():
             # No central difference at the end of a domain, or where claims would turn negative.
