@@ -142,10 +142,11 @@ class ByGeneratingFunction(Count):
 
     def _taylor(self, radius: Array) -> Array:
         """The terms of L's series on circles round 0, along a new first axis."""
-        xp, angles = self.xp, np.arange(_TURN) * (math.tau / _TURN)
+        xp, angles = self.xp, np.arange(_TURN // 2 + 1) * (-math.tau / _TURN)
         angles = self.bound_to.asarray(angles.reshape((-1,) + (1,) * radius.ndim))
         points = joined(xp, radius * xp.cos(angles), radius * xp.sin(angles))
-        return xp.fft.fft(self.log_pgf(points), axis=0) / _TURN
+        # The terms are real, so half of each circle gives them.
+        return xp.fft.irfft(self.log_pgf(points), n=_TURN, axis=0)
 
     def _best_radius(self, order: int) -> Array:
         xp, radii = self.xp, self._column(_RADII)
@@ -158,9 +159,9 @@ class ByGeneratingFunction(Count):
 
     @remembered
     def _factorial_cumulants(self) -> tuple[Array, ...]:
-        backend, xp = self.bound_to, self.xp
+        backend = self.bound_to
         radius = backend.asarray(without_derivatives(self)._best_radius(len(_STIRLING)))
-        terms = xp.real(self._taylor(radius))
+        terms = self._taylor(radius)
         return tuple(math.factorial(j) * terms[j, ...] / radius**j for j in (2, 3, 4))
 
     def cumulant(self, order: int) -> Array:
