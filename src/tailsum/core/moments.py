@@ -16,6 +16,7 @@ from tailsum.core.public import public
 from tailsum.core.values import Value
 from tailsum_backends import Array, Backend
 
+MOMENT_NAMES = "mean", "variance", "skewness", "kurtosis"
 UNEXPLAINED = "the result is NaN, as float64 cannot work it out for these parameters"
 
 

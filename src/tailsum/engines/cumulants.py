@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tailsum.core.checks import move, tolerance, warn_accuracy
+from tailsum.core.moments import MOMENT_NAMES
 from tailsum.core.risk import Risk, solved_cumulant
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import sides
@@ -27,7 +28,6 @@ from tailsum.models.solved import tabulated
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, host
 
-_NAMES = "mean", "variance", "skewness", "kurtosis"
 # The skewness and kurtosis are read off a grid, of which the manual promises this much.
 _SHAPE_RTOL = 1e-4
 
@@ -35,19 +35,21 @@ _SHAPE_RTOL = 1e-4
 @solved_cumulant.register
 def _(risk: Risk, order: int) -> Array:
     backend, rtol = risk.bound_to, tolerance(None)
-    if backend.certainly(~risk.has_moment(order)):
-        return backend.asarray(math.inf)
     if order <= 2:
         return moment(risk, order, rtol, lambda: years_for(risk.unbound(), backend))
+    if backend.certainly(~risk.has_moment(order)):
+        return backend.asarray(math.inf)
     if (form := form_for(risk, backend)) is None:
         years = years_for(risk.unbound(), backend)
-        warn_accuracy(f"the {_NAMES[order - 1]} is that of {len(years):,} simulated years")
+        warn_accuracy(f"the {MOMENT_NAMES[order - 1]} is that of {len(years):,} simulated years")
         return years.on(backend).cumulant(order)
     if flat := form.flattened():
         return flat.total.cumulant(order)
     law, met = tabulated(risk.on(host), rtol)
     if not met <= _SHAPE_RTOL:
-        warn_accuracy(f"the {_NAMES[order - 1]} is that of a grid that is within only {met:.2g}")
+        warn_accuracy(
+            f"the {MOMENT_NAMES[order - 1]} is that of a grid that is within only {met:.2g}"
+        )
     return backend.asarray(law.cumulant(order))
 
 
@@ -70,7 +72,7 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
         floor = (1e-15 * top, (rtol * top) ** 2)[order - 1] if top < math.inf and not how else 0.0
     if not error <= rtol * known(value) + floor:
         figure = f"{known(value):.6g} ± {error:.2g}"
-        warn_accuracy(f"rtol={rtol:g} was not met: the {_NAMES[order - 1]} is {figure}{how}")
+        warn_accuracy(f"rtol={rtol:g} was not met: the {MOMENT_NAMES[order - 1]} is {figure}{how}")
     return backend.asarray(value)
 
 

@@ -15,18 +15,17 @@ Kind = TypeVar("Kind", bound=Risk)
 MOST_CLAIMS = 1e9
 
 
-def check_model(model: Any, engine: str, *, negative: bool = False) -> None:
-    """With `negative`, the engine takes claims below zero."""
+def check_model(model: Any, engine: str) -> None:
+    """One compound, or one sum of them, with no claim below zero."""
     if not isinstance(model, Model):
         raise TypeError(
             f"{engine} needs a Compound as its model, got {brief(model)}; "
             "give it one, or a sum of them"
         )
     model.require_single(engine)
-    if not negative:
-        with np.errstate(all="ignore"):
-            for compound in model.compounds():
-                compound.severity.bound().require_not_negative(engine)
+    with np.errstate(all="ignore"):
+        for compound in model.compounds():
+            compound.severity.bound().require_not_negative(engine)
 
 
 def on_host(model: Kind, engine: str, *arguments: Any, derivatives: bool = False) -> Kind:

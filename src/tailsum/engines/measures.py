@@ -31,7 +31,7 @@ from tailsum.results.years import Years
 from tailsum_backends import Array, Backend, backend_of, get_backend, host, is_traced
 
 # What the special functions behind the closed forms are tested to.
-_FORMULA_ERROR = 1e-10
+FORMULA_ERROR = 1e-10
 
 
 def quantile(
@@ -181,9 +181,7 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
     if not isinstance(source, (Years, Grid)):
         return (
             value,
-            xp.where(
-                xp.isfinite(value), max(_FORMULA_ERROR, source.precision) * xp.abs(value), 0.0
-            ),
+            xp.where(xp.isfinite(value), max(FORMULA_ERROR, source.precision) * xp.abs(value), 0.0),
             "exact",
         )
     method = "simulation" if isinstance(source, Years) else "grid"

@@ -27,7 +27,7 @@ from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.reinsured import SIDES, Reinsured
 from tailsum.models.solved import Solved
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
@@ -48,7 +48,6 @@ _DEEPEST = 32
 _SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula")
 #: A claim with one of these keys, and no family, is a risk.
 _RISKS = ("frequency", "parts", "risk", "lines", "result")
-_SIDES = ("gross", "ceded", "net")
 #: What may be done to any risk, in this order.
 CHANGES = ("reinsurance", "side", "factor")
 
@@ -113,7 +112,7 @@ def _risk(table: Any, place: str, folder: Path) -> Any:
                 raise ValueError("side needs reinsurance; add it, or leave side out")
             risk = as_risk(risk, "result")
         elif place or "side" in table or "factor" in table or "result" in table:
-            sides = {name: getattr(risk, name) for name in _SIDES}
+            sides = {name: getattr(risk, name) for name in SIDES}
             sides |= {f"layer {i}": layer for i, layer in enumerate(risk.layers, 1)}
             risk = sides[one_of("side", table.get("side", "net"), sides)]
         if "factor" in table and type(table["factor"]) not in (int, float):

@@ -25,6 +25,9 @@ from tailsum.models.forms import (
 from tailsum.models.ramps import Ramp
 from tailsum_backends import Array, host
 
+#: A treaty's whole sides, in the order of its rows of figures. Its layers come next.
+SIDES = "gross", "ceded", "net"
+
 
 class Reinsured(Value):
     """A risk under a contract. Each of its sides is a risk, which every verb takes.
@@ -114,6 +117,10 @@ class Side(Risk):
     @property
     def title(self) -> str:
         return self.which if isinstance(self.which, str) else f"layers[{self.which}]"
+
+    @property
+    def row(self) -> int:
+        return SIDES.index(self.which) if isinstance(self.which, str) else len(SIDES) + self.which
 
     def __repr__(self) -> str:
         return f"{self.book!r}.{self.title}"

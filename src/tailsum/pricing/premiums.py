@@ -20,7 +20,7 @@ from tailsum.engines import areas
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft.integrals import Integrals
 from tailsum.engines.limits import on_host
-from tailsum.engines.measures import inherited
+from tailsum.engines.measures import FORMULA_ERROR, inherited
 from tailsum.engines.simulation import years_for
 from tailsum.engines.simulation.unseen import unseen_premium
 from tailsum.models.forms import tail_index
@@ -33,8 +33,6 @@ from tailsum_backends import Array, host
 
 # Normal scores at which a severity's tail is cut into panels, as far as float64 has chances.
 _SCORES = np.arange(-64, 290) / 8
-# What the special functions behind the closed forms are tested to.
-_FORMULA_ERROR = 1e-10
 _FEWEST_YEARS = 250
 #: Gives a risk's premium under a distortion, and its error.
 Pricer = Callable[[Distortion], tuple[float, float]]
@@ -161,7 +159,7 @@ def _of_severity(law: Severity) -> Pricer:
     marks = law.landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
     marks = np.concatenate([[0.0], marks, law.atoms()[0]])
     edges = np.minimum(marks[marks >= 0], max(marks[marks < areas.FARTHEST].max(), 0))
-    index, share = float(law.decay().index), max(_FORMULA_ERROR, law.precision)
+    index, share = float(law.decay().index), max(FORMULA_ERROR, law.precision)
 
     def premium(g: Distortion) -> tuple[float, float]:
         integrand = _integrand(Ramp(), g)

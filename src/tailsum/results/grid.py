@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar
 
 from tailsum.core.checks import BeyondGridError, move
 from tailsum.core.levels import Level
 from tailsum.core.risk import Risk
-from tailsum.core.values import Value, part, remembered, static
-from tailsum.distributions.distribution import Distribution
-from tailsum.distributions.severity import Severity
-from tailsum.models.forms import Form, claims_behind, reduced
+from tailsum.core.values import part, remembered, static
+from tailsum.models.forms import Form, reduced
+from tailsum.results.stored import Stored
 from tailsum_backends import Array, host
 from tailsum_backends.primitives import local_polynomial, sums_from
 
@@ -21,7 +19,7 @@ _TIE = 4e-12
 _NEAR = 1e-14
 
 
-class Grid(Distribution):
+class Grid(Stored):
     """The distribution of a year's total, from `fft` or `panjer`.
 
     Asked about amounts or levels that it does not reach, it raises `BeyondGridError`. Under
@@ -45,7 +43,6 @@ class Grid(Distribution):
     0.0122
     """
 
-    is_result: ClassVar[bool] = True
     points: Array
     survival: Array
     _mean: Array
@@ -216,28 +213,11 @@ class Grid(Distribution):
     def log_mgf(self, t: Array) -> Array:
         return self.model.log_mgf(t)
 
-    def has_moment(self, order: int) -> Array:
-        return self.model.has_moment(order)
-
-    def has_mgf(self, t: Array) -> Array:
-        return self.model.has_mgf(t)
-
-    def treaty_sides(self) -> list[tuple[Value, str]]:
-        return self.model.treaty_sides()
-
-    def origin(self) -> Risk:
-        return self.model.origin()
-
 
 @reduced.register
 def _(risk: Grid) -> Form | None:
     """Inside another risk, a grid stands for its model. One made from a sample does not."""
     return reduced(risk.model) if getattr(risk, "seed", None) is None else None
-
-
-@claims_behind.register
-def _(risk: Grid) -> tuple[Array, Severity]:
-    return claims_behind(risk.model)
 
 
 _OTHER = {"left": "right", "right": "left"}

@@ -14,13 +14,11 @@ from tailsum.core.checks import move
 from tailsum.core.levels import Level
 from tailsum.core.public import public
 from tailsum.core.risk import Risk
-from tailsum.core.values import Value, part, static
+from tailsum.core.values import part, static
 from tailsum.distributions.counts.panjer_class import Binomial
-from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.severities.empirical import Empirical
-from tailsum.distributions.severity import Severity
-from tailsum.models.forms import claims_behind
 from tailsum.models.portfolio import Portfolio
+from tailsum.results.stored import Stored
 from tailsum_backends import Array, host, pytrees
 
 #: The chance that the truth lies outside a stated error.
@@ -40,7 +38,7 @@ class Replay(Protocol):
         """Every year's "counts", its "lines", or this row of its figures."""
 
 
-class Years(Distribution):
+class Years(Stored):
     """Simulated years, from `simulate`.
 
     Its methods are those of the sample's own distribution, except that a moment which the model
@@ -65,7 +63,6 @@ class Years(Distribution):
     """
 
     on_whole_line: ClassVar[bool] = True
-    is_result: ClassVar[bool] = True
     model: Risk = part(Risk)
     seed: int = static()
     backend: str = static()
@@ -119,18 +116,6 @@ class Years(Distribution):
     def excess_moments(self, x: Array) -> tuple[Array, Array]:
         """For amounts on the host, a unit and the first three moments of max(S − x, 0) in it."""
 
-    def has_moment(self, order: int) -> Array:
-        return self.model.has_moment(order)
-
-    def has_mgf(self, t: Array) -> Array:
-        return self.model.has_mgf(t)
-
-    def treaty_sides(self) -> list[tuple[Value, str]]:
-        return self.model.treaty_sides()
-
-    def origin(self) -> Risk:
-        return self.model.origin()
-
     def unless_infinite(self, order: int, value: Array) -> Array:
         return self.xp.where(self.model.has_moment(order), value, math.inf)
 
@@ -158,11 +143,6 @@ class Years(Distribution):
         # With too few years to bound the quantile, nothing bounds the mean beyond it.
         thin = backend.asarray(move(p, host) ** size > MISS / 2, xp.bool)
         return xp.where(thin, self.quantile_error(p), error)
-
-
-@claims_behind.register
-def _(risk: Years) -> tuple[Array, Severity]:
-    return claims_behind(risk.model)
 
 
 def error_of_mean(moments: Array, size: int) -> Array:

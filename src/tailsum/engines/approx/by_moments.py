@@ -9,7 +9,7 @@ import numpy as np
 
 from tailsum.core.checks import brief, move, require, warn_accuracy, whole_number
 from tailsum.core.levels import Level
-from tailsum.core.moments import Moments
+from tailsum.core.moments import MOMENT_NAMES, Moments
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, REAL, parameter
 from tailsum.distributions.combinators.mapped import Shifted
@@ -19,7 +19,6 @@ from tailsum.distributions.severities.light_tailed import Gamma, Lognormal
 from tailsum_backends import Array, backend_of, host
 from tailsum_backends.roots import positive_root
 
-_NAMES = ("mean", "variance", "skewness", "kurtosis")
 _SCAN = np.arange(-38 * 32, 38 * 32) / 32
 
 
@@ -28,7 +27,7 @@ def _moments(model: Moments, count: int, name: str) -> list[Array]:
     if not isinstance(model, Moments):
         raise TypeError(f"{name} needs a model, got {brief(model)}")
     bound, moments = model.bound(), []
-    for order, moment in enumerate(_NAMES[:count], 1):
+    for order, moment in enumerate(MOMENT_NAMES[:count], 1):
         with np.errstate(all="ignore"):
             value = bound.cumulant(order) if order < 3 else bound.standardized(order)
         require(bound.bound_to, bound.xp.isfinite(value), value, f"{name} needs a finite {moment}")

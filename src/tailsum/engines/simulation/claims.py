@@ -14,7 +14,6 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
-from tailsum.models.contracts import Terms
 from tailsum.models.reinsured import Reinsured
 from tailsum_backends import Array, Backend, backend_of, host, stream
 from tailsum_backends.sampler import Job, PortableSampler, merged
@@ -31,7 +30,8 @@ class ClaimDrawer:
     ) -> None:
         self.backend, self._terms = backend, None
         if isinstance(model, Reinsured):
-            self._terms, model = Terms.of(model.contract.on(host)), model.on(host).gross_claims()
+            treaty = model.on(host)
+            self._terms, model = treaty.terms, treaty.gross_claims()
             bands = [(low, high - low) for low, high in self._terms.bands()]
             self._bands = np.array(bands).reshape(-1, 2)
         # Each part of a sum has a stream of its own.

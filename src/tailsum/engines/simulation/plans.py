@@ -18,9 +18,6 @@ from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, host
 
-#: The first rows of a treaty's figures. Its layers come next.
-SIDES = "gross", "ceded", "net"
-
 
 @dataclasses.dataclass(frozen=True)
 class Step:
@@ -44,14 +41,7 @@ def unwrapped(risk: Risk | Reinsured) -> tuple[Model | Reinsured | Portfolio, li
     """For a risk on the host: what is drawn, and the steps that take its years to the risk's."""
     if isinstance(risk, Side):
         source, steps = unwrapped(risk.book)
-        return source, [
-            *steps,
-            Step(
-                row=SIDES.index(risk.which)
-                if isinstance(risk.which, str)
-                else len(SIDES) + risk.which
-            ),
-        ]
+        return source, [*steps, Step(row=risk.row)]
     if isinstance(risk, Multiple):
         source, steps = unwrapped(risk.risk)
         return source, [*steps, Step(factor=float(risk.factor))]
@@ -65,7 +55,7 @@ def unwrapped(risk: Risk | Reinsured) -> tuple[Model | Reinsured | Portfolio, li
         return risk, []
     # A stored result is drawn from as it is, and not from its model.
     if not any(isinstance(x, Grid) for x in risk.summands()) and (model := claims_model(risk)):
-        check_model(model, "simulate", negative=True)
+        model.require_single("simulate")
         return model, []
     assert isinstance(risk, (Sum, Distribution))
     return Portfolio({f"part {i}": x for i, x in enumerate(risk.summands(), 1)}).on(host), []

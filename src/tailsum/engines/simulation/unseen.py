@@ -19,12 +19,12 @@ from tailsum.engines.choice import form_for
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.simulation import lines_of
 from tailsum.engines.simulation.lines import continuation, upper_quantiles
-from tailsum.engines.simulation.plans import SIDES, steepness, unwrapped
+from tailsum.engines.simulation.plans import steepness, unwrapped
 from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.models.forms import with_claims
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.reinsured import SIDES, Reinsured, Side
 from tailsum.results.years import MISS, Years
 from tailsum_backends import Array, host, stream
 
