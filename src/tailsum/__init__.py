@@ -10,10 +10,10 @@ from tailsum.calibration.sensitivities import sensitivities
 from tailsum.compression.forms import compress
 from tailsum.compression.tabulation import quantile_table
 from tailsum.core.checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
-from tailsum.distributions.combinators.continuous_mixture import ContinuousMixture
+from tailsum.distributions.mixtures.continuous import ContinuousMixture
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Exponentiated, Scaled, Shifted
-from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.powered import Powered
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated

@@ -291,7 +291,7 @@ class YearlyTotals(Data):
         backend, xp, x = model.bound_to, model.xp, np.sort(self._totals[self._totals > 0])
         zeros, total = (
             self._totals.size - x.size,
-            Total(on_host(model, "YearlyTotals", derivatives=True), host),
+            Total(on_host(model, "YearlyTotals", derivatives=True), host, None),
         )
         loglik = zeros * xp.log(model.zero_and_positive()[0]) if zeros else 0.0
         while x.size:

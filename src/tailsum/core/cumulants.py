@@ -37,16 +37,24 @@ def to_moments(cumulants: Sequence[Array]) -> list[Array]:
 
 def of_mixture(xp: Any, weights: Sequence[Array], cumulants: Sequence[Sequence[Array]]) -> Array:
     """The mixture's last cumulant, from each component's. A weight may be negative."""
-    pairs = [(w, finite_part(xp, own)) for w, own in zip(weights, cumulants, strict=True)]
-    value = mean = sum(weight * own[0] for weight, own in pairs)
-    if len(cumulants[0]) > 1:
+    arrays = xp.broadcast_arrays(*weights, *(value for own in cumulants for value in own))
+    count, order = len(weights), len(cumulants[0])
+    each = [xp.stack(arrays[count + j :: order]) for j in range(order)]
+    return of_stacked(xp, xp.stack(arrays[:count]), each)
+
+
+def of_stacked(xp: Any, weights: Array, cumulants: Sequence[Array]) -> Array:
+    """The same, where the components run along the first axis."""
+    own = finite_part(xp, cumulants)
+    value = mean = xp.sum(weights * own[0], axis=0)
+    if len(own) > 1:
         # Moments about the mean, so that a narrow mixture keeps its digits and a constant gets 0.
-        mean = mean + sum(weight * (own[0] - mean) for weight, own in pairs)
-        about = [[w * m for m in to_moments([own[0] - mean, *own[1:]])] for w, own in pairs]
-        value = from_moments([sum(column) for column in zip(*about, strict=True)])
-    for weight, own in zip(weights, cumulants, strict=True):
-        value = xp.where((weight != 0) & ~xp.isfinite(own[-1]), own[-1], value)
-    return value
+        mean = mean + xp.sum(weights * (own[0] - mean), axis=0)
+        about = to_moments([own[0] - mean, *own[1:]])
+        value = from_moments([xp.sum(weights * moment, axis=0) for moment in about])
+    endless = (weights != 0) & ~xp.isfinite(cumulants[-1])
+    other = xp.sum(xp.where(endless, cumulants[-1], 0.0), axis=0)
+    return xp.where(xp.any(endless, axis=0), other, value)
 
 
 def of_random_sum(n: Sequence[Array], x: Sequence[Array]) -> Array:

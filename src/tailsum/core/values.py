@@ -18,6 +18,9 @@ from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytree
 Kept = TypeVar("Kept")
 Kind = TypeVar("Kind", bound="Value")
 _ADAPTERS: list[tuple[type, Callable[[Any], Any]]] = []
+_fields_of: Callable[[type], tuple[dataclasses.Field[Any], ...]] = functools.cache(
+    dataclasses.fields
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Value(_Fields):
         """Check what the domains cannot: how parameters fit together."""
 
     def field_values(self) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
-        return ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return ((field, getattr(self, field.name)) for field in _fields_of(type(self)))
 
     def inner_values(self) -> Iterator[Value]:
         for field, value in self.field_values():
@@ -125,37 +128,44 @@ class Value(_Fields):
         """A method's argument as numbers, matched by label with a batch of parameters."""
         return as_numbers(name, batch_labels.aligned(name, value, self._batch_labels))
 
-    def _parameters(self) -> Iterator[tuple[dataclasses.Field[Any], Array]]:
+    @functools.cached_property
+    def _parameters(self) -> list[tuple[dataclasses.Field[Any], Array]]:
         """Every numeric field, those of parts included."""
+        found = []
         for field, value in self.field_values():
             if "kind" in field.metadata:
                 for inner in value if field.metadata["many"] else [value]:
-                    yield from inner._parameters()
+                    found += inner._parameters
             elif value is not None and "static" not in field.metadata:
-                yield field, value
+                found.append((field, value))
+        return found
 
     def scalars(self) -> list[tuple[str, Array]]:
         """The parameters that are one number for one model, and an array for a batch of them."""
-        return [(f.name, v) for f, v in self._parameters() if f.metadata.get("vector") is False]
+        return [(f.name, v) for f, v in self._parameters if f.metadata.get("vector") is False]
 
     def arrays(self) -> list[Array]:
-        return [value for _, value in self._parameters()]
+        return [value for _, value in self._parameters]
 
     def require_single(self, purpose: str) -> None:
-        for name, value in self.scalars():
+        for name, value in self.scalars() if self.batched else ():
             if getattr(value, "shape", ()) != ():
                 raise ValueError(
                     f"{purpose} takes one model at a time, but {name} has shape "
                     f"{value.shape}; pass a single number"
                 )
 
-    @property
+    @functools.cached_property
     def batched(self) -> bool:
         return any(getattr(value, "shape", ()) != () for _, value in self.scalars())
 
     @property
     def precision(self) -> float:
         """The relative error that quadrature inside this value, or inside its parts, may add."""
+        return self._inner_precision
+
+    @functools.cached_property
+    def _inner_precision(self) -> float:
         return max((inner.precision for inner in self.inner_values()), default=0.0)
 
     @classmethod

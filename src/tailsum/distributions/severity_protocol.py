@@ -262,6 +262,18 @@ class SeverityProtocol(Distribution):
         """Whether there is nothing but atoms."""
         return False
 
+    @property
+    def stacks(self) -> bool:
+        """Whether several of its form can be evaluated as one, whose parameters are vectors.
+
+        It must be smooth inside its support, and its atoms must then have a last axis too.
+        """
+        return False
+
+    def limit_apart(self) -> tuple[Any, Array] | None:
+        """If it is another severity under a limit, those two."""
+        return None
+
     def kinks(self) -> Array:
         """The amounts, besides atoms, at which the density may jump."""
         return self.xp.stack(self.support())

@@ -167,6 +167,8 @@ class Kept(Severity):
     @remembered
     def atoms(self) -> tuple[Array, Array]:
         values, chances = self.severity.atoms()
+        if not values.shape[0]:  # the ends may be batches
+            return values, chances
         return values, self.xp.where(self.keeps(values), chances / self.kept_chance(), 0.0)
 
     @property

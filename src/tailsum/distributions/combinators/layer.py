@@ -148,8 +148,16 @@ class Layer(Mapped):
         return total
 
     def _mean_between(self, low: Array, high: Array) -> Array:
-        if self.bound_to.certainly(self._most < _THIN * self._offset):
-            return self.integral(lambda paid: paid, low, high)
+        thin = self._most < _THIN * self._offset
+        if not self.bound_to.certainly(self.xp.any(thin)):
+            return self._mean_by_moments(low, high)
+        return self.bound_to.select(
+            thin,
+            lambda: self.integral(lambda paid: paid, low, high),
+            lambda: self._mean_by_moments(low, high),
+        )
+
+    def _mean_by_moments(self, low: Array, high: Array) -> Array:
         inner, (first, last, capped) = self.inner_law, self._pieces(low, high)
         partly = inner.moment_between(1, first, last) - self._offset * inner.chance_between(
             first, last
@@ -179,13 +187,21 @@ class Layer(Mapped):
     @remembered
     def atoms(self) -> tuple[Array, Array]:
         xp, (values, chances) = self.xp, self.inner_law.atoms()
-        chances = xp.where((values > self.deductible) & (values < self._top()), chances, 0.0)
         ends = xp.stack(
             [0 * self.deductible, 0 * self.deductible if self.limit is None else self.limit]
         )
-        return xp.concat([self.forward(values), ends]), xp.concat(
-            [chances, xp.stack(self._end_masses())]
-        )
+        masses = xp.stack(self._end_masses())
+        if not values.shape[0]:
+            return ends, masses
+        chances = xp.where((values > self.deductible) & (values < self._top()), chances, 0.0)
+        return xp.concat([self.forward(values), ends]), xp.concat([chances, masses])
+
+    @property
+    def stacks(self) -> bool:
+        return super().stacks and not self.franchise
+
+    def limit_apart(self) -> tuple[Severity, Array] | None:
+        return None if self.limit is None else (self.with_fields(limit=None), self.limit)
 
     def kinks(self) -> Array:
         ends = self.xp.stack([self._paid(self.deductible), self._most])

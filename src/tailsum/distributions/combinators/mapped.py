@@ -108,11 +108,15 @@ class Mapped(Severity):
 
     def atoms(self) -> tuple[Array, Array]:
         values, chances = self.inner_law.atoms()
-        return self.forward(values), chances
+        return self.forward(values) if values.shape[0] else values, chances
 
     @property
     def discrete(self) -> bool:
         return self.severity.discrete
+
+    @property
+    def stacks(self) -> bool:
+        return self.severity.stacks and not self.severity.atoms()[0].shape[0]
 
     def kinks(self) -> Array:
         return self.forward(self.inner_law.kinks())
@@ -257,6 +261,8 @@ class Exponentiated(Mapped):
     >>> print(ts.Exponentiated(ts.Normal(0, 1)).quantile(0.5).round(6))
     1.0
     """
+
+    stacks = False
 
     def forward(self, x: Array) -> Array:
         return self.xp.exp(x)

@@ -28,6 +28,8 @@ class Ramped(Mapped):
     highs: Array = table()
     slopes: Array = parameter(NONNEGATIVE, vector=True)
 
+    stacks = False
+
     @property
     def precision(self) -> float:
         """A band's mean is a difference of two of the claim's own."""

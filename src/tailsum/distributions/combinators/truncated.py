@@ -10,7 +10,7 @@ from tailsum.core.checks import require, warn_accuracy
 from tailsum.core.levels import Level
 from tailsum.core.values import REAL, parameter, part, remembered
 from tailsum.distributions.combinators.kept import Kept, KeptInLogs
-from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.numerics.logs import log_of, log_sum
 from tailsum.distributions.numerics.panels import Panels, find_panels, first_edges
 from tailsum.distributions.numerics.quadrature import Decay

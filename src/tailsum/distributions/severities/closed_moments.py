@@ -28,6 +28,7 @@ class WithMoments(Severity):
 
     #: Known without the parameters, which spares a traced program the branch for infinite ones.
     all_moments: ClassVar[bool] = False
+    stacks = True
 
     @abstractmethod
     def finite_moment(self, order: int) -> Array:

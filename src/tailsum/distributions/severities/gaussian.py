@@ -42,6 +42,7 @@ class Normal(Severity):
 
     mu: Array = parameter(REAL)
     sigma: Array = parameter(POSITIVE)
+    stacks = True
 
     def cdf_at(self, x: Array) -> Array:
         return self.bound_to.special.ndtr((x - self.mu) / self.sigma)
@@ -112,6 +113,7 @@ class InverseGaussian(Severity):
 
     mu: Array = parameter(POSITIVE)
     shape: Array = parameter(POSITIVE)
+    stacks = True
 
     def _scores(self, x: Array) -> tuple[Array, Array]:
         """The normal score of x, and by how much that of its mirror image is larger."""

@@ -18,7 +18,7 @@ from tailsum.distributions.severities.closed_moments import (
 )
 from tailsum.distributions.severities.gaussian import LOG_ROOT_TAU, Normal
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array
+from tailsum_backends import Array, host
 
 
 def _log_power_of_zero(law: Distribution, exponent: Array) -> Array:
@@ -138,6 +138,8 @@ class Gamma(WithMoments):
 class ByHazard(Severity):
     """A family given by its cumulative hazard, −log sf, from which both tails follow."""
 
+    stacks = True
+
     @abstractmethod
     def hazard_at(self, x: Array) -> Array: ...
 
@@ -234,6 +236,7 @@ class Uniform(Severity):
 
     low: Array = parameter(REAL)
     high: Array = parameter(REAL)
+    stacks = True
 
     def validate(self) -> None:
         require(self.bound_to, self.high > self.low, self.high, "high must be above low")
@@ -316,6 +319,12 @@ class Beta(WithMoments):
     def moment_share(self, order: int, x: Array, upper: bool) -> Array:
         xp, betainc = self.xp, self.bound_to.special.betainc
         (inside, near, far), a = self._shares(x), self.a + order
+        # Outside, the function gets the arguments that cost it least.
+        near, far = (
+            (xp.where(inside, y, float(z)) for y, z in ((near, upper), (far, not upper)))
+            if self.bound_to is host
+            else (near, far)
+        )
         share = betainc(self.b, a, far, near) if upper else betainc(a, self.b, near, far)
         return xp.where(inside, share, xp.astype((x > 0) != upper, xp.float64))
 

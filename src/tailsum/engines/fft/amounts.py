@@ -42,7 +42,10 @@ class Amounts:
         self._formula_error = max(1e-12, self._plain.precision)
         self.integrals = Integrals(self._plain, rtol)
         if self._positive:
-            self._total = Total(self._plain, host)
+            self._total = Total(
+                self._plain, host, None if any(map(is_traced, model.arrays())) else rtol
+            )
+            self._formula_error += self._total.blur
             self._start = redone(self._total, self._checked_start)
 
     def _checked_start(self, total: Total) -> float:

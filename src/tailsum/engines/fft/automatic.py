@@ -111,7 +111,7 @@ def best_distribution(
     positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0, rtol
-    total = Total(model, backend)
+    total = Total(model, backend, rtol)
     line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
     met = rtol * (line.blurred if blurred else line.excess)
     # The checks have shown that putting these in order, and in range, moves none past its error.

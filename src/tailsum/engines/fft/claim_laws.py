@@ -14,7 +14,7 @@ import numpy as np
 
 from tailsum.core.risk import Risk
 from tailsum.distributions.combinators.mapped import Shifted
-from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.severity import Severity

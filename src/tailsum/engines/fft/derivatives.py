@@ -81,7 +81,7 @@ def with_derivatives(
         )
     wanted = np.flatnonzero(~at_zero & ~ends)
     if wanted.size:
-        total = Total(plain, host)
+        total = Total(plain, host, None)
         survival, index = np.unique((1 - levels[wanted]) / total.factor, return_inverse=True)
         # Each derivative divides rounding noise by the step, so these curves have the least.
         amounts, _, curves = all_levels(total, survival, rtol, False, careful=True)

@@ -58,7 +58,7 @@ class Integrals:
 
     def __init__(self, model: Model, rtol: float) -> None:
         self._model, self._rtol, self._top = model, rtol, float(model.support()[1])
-        self._total = Total(model, host) if model.zero_and_positive()[1] > 0 else None
+        self._total = Total(model, host, rtol) if model.zero_and_positive()[1] > 0 else None
         self._covers: dict[tuple[Total, float, float], _Cover] = {}
 
     def of(self, integrand: Integrand) -> tuple[float, float]:
@@ -76,7 +76,7 @@ class Integrals:
             return self._covers[key].integral(integrand)
 
         value, error = checks.redone(self._total, attempt)
-        return value, error + max(_LEAST_ERROR, self._model.precision) * value
+        return value, error + (max(_LEAST_ERROR, self._model.precision) + self._total.blur) * value
 
 
 class _Cover:

@@ -92,16 +92,16 @@ def to_tolerance(
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error
-    total = Total(model, backend)
+    total = Total(model, backend, rtol)
     survival, index = np.unique(level.above[wanted] / total.factor, return_inverse=True)
     if sum(count.support()[1] for count in total.counts) == 1:
-        chances, severity = survival / total.rate, total.pooled.severity
+        chances, severity = survival / total.rate, total.claims[0].source
         values = severity.isf_at(chances)
         values = values + severity.stop_loss_at(values) / chances if tvar else values
         errors = LEAST_ERROR * values
     else:
         values, errors, _ = all_levels(total, survival, rtol, tvar)
-    errors = np.maximum(errors, model.precision * values)
+    errors = np.maximum(errors + total.blur * values, model.precision * values)
     value[wanted], error[wanted] = held_within(values, errors, low, high)[index], errors[index]
     return value, error
 

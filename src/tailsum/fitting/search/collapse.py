@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.distributions.combinators.mixture import Mixture
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.zero_inflated import ZeroInflated
 from tailsum.distributions.severity import Severity

@@ -20,8 +20,9 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.levels import Level
+from tailsum.distributions.mixtures.interpolated import quick
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array, Backend
+from tailsum_backends import Array, Backend, host
 from tailsum_backends.primitives import sums_from
 
 #: Amounts this close, relatively, are the same amount.
@@ -35,6 +36,8 @@ FIRST_CELLS = 2.0 ** (np.arange(-384, 32) / 8)
 _REACHES, _NO_CHANCE = 544 * 8 ** np.arange(5), 1e-80
 # What a family's limited mean is trusted to, unless it says otherwise.
 _FORMULA_ERROR = 1e-11
+# A large mixture is interpolated to this share of the tolerance, within these bounds.
+_TABLE_SHARE, _FINEST_TABLE, _COARSEST_TABLE = 1e-3, 1e-13, 1e-9
 # exp(−y) is within 1e-12 of 1 below the first of these, and within 1e-20 of 0 above the second.
 _FLAT_EXPONENT, _SPENT_EXPONENT = 2.0**-40, 48
 
@@ -53,8 +56,13 @@ class Tails(NamedTuple):
 class LatticeClaims:
     """A severity, split into its atoms and the rest. `severity` is bound to the host."""
 
-    def __init__(self, severity: Severity, backend: Backend) -> None:
-        self.severity, self.backend = severity, backend
+    def __init__(self, source: Severity, backend: Backend, rtol: float | None) -> None:
+        """With an `rtol`, `severity` may be a quicker stand-in for the `source`."""
+        tolerance = min(max((rtol or 0.0) * _TABLE_SHARE, _FINEST_TABLE), _COARSEST_TABLE)
+        severity = source if rtol is None else quick(source, tolerance)
+        self.source, self.severity, self.backend = source, severity, backend
+        #: The stand-in's relative error.
+        self.blur = 0.0 if severity is source else severity.precision - source.precision
         values, chances = severity.atoms()
         held = (chances > 0) & (values > 0)
         #: The atoms above zero, in order.
@@ -112,8 +120,10 @@ class LatticeClaims:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
             used = self._cells_used(step, cells)
             marks = np.minimum(self.marks(step), used)
-            arrays = map(backend.asarray, (step, marks, self.atoms, self.chances))
-            tails = backend.run(continuous_tails, (used,), self.severity.on(backend), *arrays)
+            where = backend if self.severity is self.source else host  # where stand-ins live
+            arrays = map(where.asarray, (step, marks, self.atoms, self.chances))
+            tails = where.run(continuous_tails, (used,), self.severity.on(where), *arrays)
+            tails = backend.asarray(tails)
             values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
         return Tails(values, 0.0, float(self.severity.stop_loss_at(np.asarray(step * cells))))
 

@@ -16,8 +16,9 @@ import itertools
 import numpy as np
 
 from tailsum.distributions.count import Count
+from tailsum.distributions.counts.panjer_class import Poisson
 from tailsum.engines.fft.lattices.claims import LatticeClaims
-from tailsum.models.compound import Model
+from tailsum.models.compound import Compound, Model, pooled
 from tailsum_backends import Array, Backend
 
 #: A long-tailed count's generating function leaves out the years that are rarer than this.
@@ -25,10 +26,15 @@ CUT_CHANCE = 1e-23
 
 
 class Total:
-    def __init__(self, model: Model, backend: Backend) -> None:
-        compounds = [c for c in model.compounds() if c.zero_and_positive()[1] > 0]
+    def __init__(self, model: Model, backend: Backend, rtol: float | None) -> None:
+        """With an `rtol`, Poisson parts are merged, and large mixtures are interpolated to well
+        within it. With None the parts are the model's own, as derivatives need.
+        """
+        compounds = [c for c in model.compounds() if _has_claims(c)]
+        if rtol is not None:
+            compounds = _merged(compounds)
         self.backend, self.counts = backend, [compound.frequency for compound in compounds]
-        self.claims = [LatticeClaims(compound.severity, backend) for compound in compounds]
+        self.claims = [LatticeClaims(compound.severity, backend, rtol) for compound in compounds]
         #: Above zero, the model's survival function is this one's times the factor.
         self.factor = 1.0
         if len(compounds) == 1:
@@ -36,9 +42,13 @@ class Total:
             self.factor = float(factor)
         self.rate = float(sum(count.cumulant(1) for count in self.counts))
         #: The law of a claim picked at random.
-        self.pooled = (
-            self.claims[0] if len(compounds) == 1 else LatticeClaims(model.pooled()[1], backend)
-        )
+        self.pooled = self.claims[0]
+        if len(compounds) > 1:
+            parts = zip(self.counts, self.claims, strict=True)
+            mixture = pooled([(n.cumulant(1), part.severity) for n, part in parts])[1]
+            self.pooled = LatticeClaims(mixture, backend, None)
+        #: The relative error of the claims' stand-ins.
+        self.blur = max(part.blur for part in self.claims)
         self.no_claim = [-claims.positive for claims in self.claims]
         #: What each severity is multiplied by, in the years with one positive claim.
         self.singles = self.slopes(self.no_claim)
@@ -63,7 +73,7 @@ class Total:
     def mean(self) -> float:
         """From the families' own formulas, before the factor."""
         parts = zip(self.counts, self.claims, strict=True)
-        return float(sum(n.cumulant(1) * part.severity.cumulant(1) for n, part in parts))
+        return float(sum(n.cumulant(1) * part.source.cumulant(1) for n, part in parts))
 
     def log_pgf(self, changes: Array) -> Array:
         """The sum of each count's `log_pgf` at its own change."""
@@ -71,6 +81,21 @@ class Total:
 
     def slopes(self, changes: Array) -> Array:
         return np.exp(log_slopes(self.counts, list(map(np.asarray, changes))))
+
+
+def _has_claims(compound: Compound) -> bool:
+    return bool(compound.frequency.cumulant(1) > 0 and compound.severity.sf_at(np.asarray(0.0)) > 0)
+
+
+def _merged(compounds: list[Compound]) -> list[Compound]:
+    """Compound Poissons add up to one, whose claims are a mixture of theirs."""
+    poissons = [c for c in compounds if type(c.frequency) is Poisson]
+    if len(poissons) < 2:
+        return compounds
+    rate, severity = pooled([(c.frequency.cumulant(1), c.severity) for c in poissons])
+    count = poissons[0].frequency.with_fields(rate=np.asarray(rate))
+    one = poissons[0].with_fields(frequency=count, severity=severity)
+    return [one, *(c for c in compounds if type(c.frequency) is not Poisson)]
 
 
 def log_slopes(counts: list[Count], changes: list[Array]) -> list[Array]:

@@ -1,0 +1,1 @@
+"""Severities that are drawn from one of many others."""

@@ -1,0 +1,188 @@
+"""A stand-in for a mixture of many components, whose cost does not grow with their number.
+
+The engines evaluate a claim's law at thousands of amounts. The mixture is evaluated at a few
+hundred, once, and they then read the polynomials of `pieces`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from tailsum.core.levels import Level
+from tailsum.core.values import part, static
+from tailsum.distributions.mixtures.finite import Mixture
+from tailsum.distributions.mixtures.pieces import Outline, Pieces, fit_pieces
+from tailsum.distributions.severities.delegate import Delegate
+from tailsum.distributions.severities.empirical import Empirical
+from tailsum.distributions.severity import Severity
+from tailsum.distributions.severity_protocol import SeverityProtocol
+from tailsum_backends import Array
+
+# Up to so many components are quicker as they are.
+_FEW = 8
+# A component with more kinks and atoms than this is a table already, and stays as it is.
+_MOST_BREAKS = 64
+# With more unfinished pieces than this, each component's own kinks or atoms need pieces. Few
+# components are then fitted at a time, and their fits are joined, or the cost would be quadratic.
+_MOST_OPEN, _LEAF, _JOINED = 96, 48, 8
+# The stated error is this many times the tolerance, which is a test on each piece and no bound.
+_MARGIN = 10
+
+
+class Interpolated(Delegate):
+    """It is bound to the host. What its pieces do not give, its `source` does."""
+
+    name_in_files: ClassVar[None] = None
+    source: Severity = part(Severity)
+    pieces: Pieces = static()
+    tolerance: float = static()
+
+    def as_law(self) -> Severity:
+        return self.source
+
+    def __repr__(self) -> str:
+        return repr(self.source)
+
+    @property
+    def precision(self) -> float:
+        return self.source.precision + _MARGIN * float(self.tolerance)
+
+    def sf_at(self, x: Array) -> Array:
+        return self.pieces.tail_at(x, True)
+
+    def cdf_at(self, x: Array) -> Array:
+        return self.pieces.tail_at(x, False)
+
+    def invert(self, level: Level) -> Array:
+        return self.pieces.amount_at(level.below, level.above)
+
+    def limited_mean_at(self, x: Array) -> Array:
+        return self.pieces.area(x, False)
+
+    def stop_loss_at(self, x: Array) -> Array:
+        if "_beyond" not in vars(self):  # which counts if the mean is barely finite
+            vars(self)["_beyond"] = self.source.stop_loss_at(self.pieces.edges[-1])
+        return self.pieces.area(x, True) + vars(self)["_beyond"]
+
+    def moment_above(self, order: int, x: Array) -> Array:
+        if order > 1:
+            return super().moment_above(order, x)
+        return self.stop_loss_at(x) + x * self.sf_at(x)
+
+    def moment_below(self, order: int, x: Array) -> Array:
+        if order > 1:
+            return super().moment_below(order, x)
+        return self.limited_mean_at(x) - x * self.sf_at(x)
+
+    chance_between = SeverityProtocol.chance_between
+    moment_between = SeverityProtocol.moment_between
+
+    def kinks(self) -> Array:
+        """Those that are sharp enough to have needed an edge."""
+        kinks = self.source.kinks()
+        return np.append(kinks[np.isin(kinks, self.pieces.edges)], self.support())
+
+    def landmarks(self, level: Level) -> Array:
+        return np.concatenate([self.kinks(), self.pieces.landmarks(), self.invert(level)])
+
+
+def quick(severity: Severity, tolerance: float) -> Severity:
+    """A severity on the host, with a stand-in for each large mixture in it; or else itself."""
+    if isinstance(severity, Mixture):
+        kept = vars(severity).setdefault("_stand_ins", {})
+        if not any(known <= tolerance for known in kept):
+            kept[tolerance] = _for_mixture(severity, tolerance)
+        found: Severity = kept[max(known for known in kept if known <= tolerance)]
+        return found
+    for field, value in severity.field_values():
+        if "kind" in field.metadata and isinstance(value, Severity):
+            severity = severity.with_part(field.name, quick(value, tolerance))
+    return severity
+
+
+def _for_mixture(mixture: Mixture, tolerance: float) -> Severity:
+    weights, laws = mixture.flattened()
+    if len(laws) <= _FEW:
+        each = tuple(quick(law, tolerance) for law in laws)
+        same = all(new is old for new, old in zip(each, laws, strict=True))
+        return mixture if same else _mixed(weights, each)
+    if mixture.discrete:
+        values, chances = mixture.atoms()
+        return mixture.make_bound(Empirical, values=values, weights=chances)
+    apart = [i for i, law in enumerate(laws) if not law.stacks and _is_table(law, tolerance)]
+    if not apart:
+        return _interpolated(mixture, tolerance)
+    rest = np.setdiff1d(np.flatnonzero(weights), apart)
+    others = [quick(laws[i], tolerance) for i in apart]
+    if rest.size:
+        others.append(quick(_mixed(weights[rest], [laws[i] for i in rest]), tolerance))
+    return _mixed(np.append(weights[apart], weights[rest].sum())[: len(others)], others)
+
+
+def _is_table(law: Severity, tolerance: float) -> bool:
+    """Or too rough for polynomials to settle."""
+    return law.precision > tolerance or law.kinks().size + law.atoms()[0].size > _MOST_BREAKS
+
+
+def _mixed(weights: Array, laws: Sequence[Severity]) -> Mixture:
+    return laws[0].make_bound(Mixture, components=tuple(laws), weights=weights / weights.sum())
+
+
+def _interpolated(mixture: Mixture, tolerance: float) -> Severity:
+    if mixture.support()[0] < 0:
+        return mixture
+    try:
+        most = _MOST_OPEN if mixture.cost > _LEAF else math.inf
+        pieces = _fitted(mixture, tolerance, most) or _in_parts(mixture, tolerance)
+    except FloatingPointError:  # the engine then meets the NaN itself, and names the law
+        return mixture
+    law = mixture.make_bound(Interpolated, source=mixture, pieces=pieces, tolerance=tolerance)
+    # The families' own formulas must confirm it.
+    x = pieces.amount_at(np.array([0.5, 1 - 1e-6]), np.array([0.5, 1e-6]))
+    exact = mixture.limited_mean_at(x := np.minimum(x, pieces.edges[-1]))
+    sound = np.abs(law.limited_mean_at(x) - exact) <= (law.precision + 1e-11) * exact
+    return law if sound.all() else mixture
+
+
+def _outline(mixture: Mixture) -> Outline:
+    (low, top), (atoms, chances) = map(float, mixture.support()), mixture.atoms()
+    return Outline(
+        low, top, mixture.typical(), np.unique(atoms[chances > 0]), np.unique(mixture.kinks())
+    )
+
+
+def _fitted(mixture: Mixture, tolerance: float, most: float) -> Pieces | None:
+    return fit_pieces(mixture.tail_at, _outline(mixture), tolerance, most)
+
+
+def _in_parts(mixture: Mixture, tolerance: float) -> Pieces:
+    weights, laws = mixture.flattened()
+
+    def fit(places: Array, tolerance: float) -> tuple[float, Outline, Pieces | Mixture]:
+        weight = float(weights[places].sum())
+        if places.size <= _LEAF:
+            leaf = _mixed(weights[places], [laws[i] for i in places])
+            outline = _outline(leaf)
+            if leaf.discrete or outline.low == outline.top:
+                return weight, outline, leaf
+            pieces = fit_pieces(leaf.tail_at, outline, tolerance, math.inf)
+        else:
+            count = min(_JOINED, math.ceil(places.size / _LEAF))
+            parts = [fit(own, tolerance / 2) for own in np.array_split(places, count)]
+            lows, tops, typical, atoms, kinks = zip(*(own for _, own, _ in parts), strict=True)
+            breaks = (np.unique(np.concatenate(column)) for column in (atoms, kinks))
+            outline = Outline(min(lows), max(tops), float(np.median(typical)), *breaks)
+
+            def tail(x: Array, upper: bool) -> Array:
+                return sum(share / weight * own.tail_at(x, upper) for share, _, own in parts)
+
+            pieces = fit_pieces(tail, outline, tolerance, math.inf)
+        assert pieces is not None
+        return weight, outline._replace(kinks=np.append(outline.kinks, pieces.edges)), pieces
+
+    whole = fit(np.flatnonzero(weights), tolerance)[2]
+    return whole if isinstance(whole, Pieces) else _fitted(mixture, tolerance, math.inf)  # type: ignore[return-value]

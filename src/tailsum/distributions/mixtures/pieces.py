@@ -1,0 +1,269 @@
+"""Polynomials that stand for a costly survival function, with a checked error, on the host.
+
+They give the log odds y = log(sf/cdf) against t = log((x − low)/(top − x)), or log(x − low) if
+there is no top. Both tails then keep their digits, and a power at either end is a straight line.
+Each piece goes through Chebyshev's extreme points, ends included, so that no step can hide in it.
+It is halved until its last three Chebyshev coefficients are within the tolerance, both as an error
+in the odds and as one in the amount. Pieces always end at atoms, and at a kink if that helps.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tailsum_backends import Array
+from tailsum_backends.primitives import sums_from
+
+#: Gives `sf` at these amounts if its second argument is true, and else `cdf`.
+Tail = Callable[[Array, bool], Array]
+
+_DEGREE = 12
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _DEGREE))
+_TO_POWERS = np.transpose(
+    [np.pad(np.polynomial.chebyshev.cheb2poly([0] * k + [1]), (0, _DEGREE - k)) for k in range(13)]
+)
+_GAUSS = np.polynomial.legendre.leggauss(8)
+# The first edges, around the middle of the claims, in t.
+_SCAN = np.concatenate([-(2.0 ** np.arange(11, 1, -1)), [-2, 0, 2], 2.0 ** np.arange(2, 12)])
+_FARTHEST = 690.0
+# Past these odds a piece is only a straight line: no drawn level is so low, and sf nears underflow.
+_MOST_ODDS, _LEAST_ODDS = 30.0, -600.0
+# What rounding leaves in the odds, and in an amount.
+_ROUNDING = 2e-14
+# A tail that is found as 1 less the other keeps enough digits from this size on.
+_LEAST_COMPLEMENT = 0.05
+# An error in the amount may be this many times the tolerance.
+_IN_AMOUNT = 10
+# Gauss's rule takes panels over which t, and the log of sf, change by this much at most.
+_PANEL = 1.5
+
+
+class Axis(NamedTuple):
+    low: float
+    top: float
+
+    def place(self, x: Array) -> Array:
+        return np.log((x - self.low) / (self.top - x) if self.top < math.inf else x - self.low)
+
+    def amount(self, t: Array) -> Array:
+        if self.top == math.inf:
+            return self.low + np.exp(t)
+        part = (self.top - self.low) * special.expit(-np.abs(t))
+        return np.where(t < 0, self.low + part, self.top - part)
+
+    def stretch(self, t: Array) -> Array:
+        """The slope of `amount`."""
+        if self.top == math.inf:
+            return np.exp(t)
+        return (self.top - self.low) * special.expit(t) * special.expit(-t)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pieces:
+    """The survival function is 1 below `axis.low`, 0 from `end` on, and flat beside the pieces."""
+
+    axis: Axis
+    end: float
+    edges: Array
+    #: For each power, the coefficient of each piece, whose own variable runs from −1 to 1.
+    powers: Array
+
+    @functools.cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """Each piece's middle and half its width, in t."""
+        t = self.axis.place(self.edges)
+        return (t[1:] + t[:-1]) / 2, np.maximum(np.diff(t) / 2, 1e-300)
+
+    def _at(self, piece: Array, u: Array) -> Array:
+        odds = self.powers[-1][piece]
+        for row in self.powers[-2::-1]:
+            odds = odds * u + row[piece]
+        return odds
+
+    def _odds(self, piece: Array, t: Array) -> Array:
+        middles, halves = self._places
+        return self._at(piece, np.clip((t - middles[piece]) / halves[piece], -1.0, 1.0))
+
+    def tail_at(self, x: Array, upper: bool) -> Array:
+        held = np.clip(x, self.edges[0], self.edges[-1])
+        odds = self._odds(np.searchsorted(self.edges[1:-1], held, "right"), self.axis.place(held))
+        chance = np.where(x < self.axis.low, float(upper), special.expit(odds if upper else -odds))
+        return np.where(x >= self.end, float(not upper), chance)
+
+    def amount_at(self, below: Array, above: Array) -> Array:
+        """The least amount with these two tails, by Newton's method within a bracket."""
+        wanted = np.ravel(np.log(above) - np.log(below))
+        ends = self._at(np.arange(self.edges.size - 1)[:, None], np.array([-1.0, 1.0]))
+        rank = np.searchsorted(-np.minimum.accumulate(ends.ravel()), -wanted)
+        # An even rank is between two pieces, at an atom.
+        x = np.concatenate([[self.axis.low], self.edges[1:-1], [min(self.end, np.inf)]])[rank // 2]
+        piece, wanted = rank[rank % 2 == 1] // 2, wanted[rank % 2 == 1]
+        (first, last), rows = ends[piece].T, self.powers[:, piece]
+        u = np.clip(2 * (first - wanted) / (first - last) - 1, -1, 1)
+        low, high, open_ = np.full(u.size, -1.0), np.ones(u.size), np.arange(u.size)
+        for _ in range(60):
+            at, gap, slope = u[open_], rows[-1], 0.0
+            for row in rows[-2::-1]:
+                gap, slope = gap * at + row, slope * at + gap
+            gap -= wanted
+            low, high = np.where(gap > 0, at, low), np.where(gap > 0, high, at)
+            step = at - gap / slope
+            u[open_] = step = np.where((step >= low) & (step <= high), step, (low + high) / 2)
+            going = np.abs(step - at) > 1e-12
+            if not going.any():
+                break
+            open_, low, high, wanted, rows = (
+                a[..., going] for a in (open_, low, high, wanted, rows)
+            )
+        middles, halves = self._places
+        found = self.axis.amount(middles[piece] + u * halves[piece])
+        x[rank % 2 == 1] = np.clip(found, self.edges[piece], self.edges[piece + 1])
+        return x.reshape(np.broadcast_shapes(np.shape(below), np.shape(above)))
+
+    def cuts(self, parts: Array) -> tuple[Array, Array]:
+        """Each piece cut into so many even parts: the piece of each part, and its start in t."""
+        piece = np.repeat(np.arange(parts.size), parts)
+        share = (np.arange(piece.size) - (np.cumsum(parts) - parts)[piece]) / parts[piece]
+        middles, halves = self._places
+        return piece, middles[piece] + (2 * share - 1) * halves[piece]
+
+    def landmarks(self) -> Array:
+        """Amounts between which a cubic nearly fits."""
+        bend = np.abs(self.powers[4:]).sum(axis=0)
+        parts = np.clip(np.ceil((bend / 1e-4) ** 0.25), 1, 16).astype(np.intp)
+        piece, t = self.cuts(parts)
+        inner = (np.diff(piece, prepend=-1) == 0) & (np.abs(self._odds(piece, t)) < 50)
+        return np.append(self.edges, self.axis.amount(t[inner]))
+
+    def _area(self, piece: Array, start: Array, end: Array) -> Array:
+        nodes, weights = (np.reshape(rule, (-1,) + (1,) * np.ndim(start)) for rule in _GAUSS)
+        t = start + (end - start) * (nodes + 1) / 2
+        heights = special.expit(self._odds(piece, t)) * self.axis.stretch(t)
+        return np.sum(weights * heights, axis=0) * (end - start) / 2
+
+    @functools.cached_property
+    def _panels(self) -> tuple[Array, ...]:
+        """Each panel's piece and its ends in t; and the area before each, and from each on."""
+        first, last = (np.minimum(self._at(np.s_[:], u), _MOST_ODDS) for u in (-1.0, 1.0))
+        parts = np.ceil((np.abs(first - last) + 2 * self._places[1]) / _PANEL).astype(np.intp)
+        piece, t = self.cuts(np.maximum(parts, 1))
+        t = np.append(t, self.axis.place(self.edges[-1]))
+        areas = self._area(piece, t[:-1], t[1:])
+        return piece, t, np.append(0.0, np.cumsum(areas)), sums_from(np, areas)
+
+    def area(self, x: Array, upper: bool) -> Array:
+        """Under sf: from x to the last edge if `upper`, and else from 0 to x."""
+        (pieces, ends, before, after), low, first = self._panels, self.axis.low, self.edges[0]
+        t = self.axis.place(np.clip(x, first, self.edges[-1]))
+        i, height = np.searchsorted(ends[1:-1], t, "right"), self.tail_at(first, True)
+        if upper:
+            early = np.maximum(low - x, 0.0) + height * (first - np.clip(x, low, first))
+            return early + self._area(pieces[i], t, ends[i + 1]) + after[i + 1]
+        early = np.minimum(x, low) + height * (np.clip(x, low, first) - low)
+        return early + before[i] + self._area(pieces[i], ends[i], t)
+
+
+class Outline(NamedTuple):
+    """What is known of a law before it is evaluated. Atoms and kinks are in order."""
+
+    low: float
+    top: float
+    typical: float
+    atoms: Array
+    kinks: Array
+
+
+def fit_pieces(tail: Tail, outline: Outline, tolerance: float, most: float) -> Pieces | None:
+    """None if more than `most` pieces are unfinished at once."""
+    low, top, typical, atoms, kinks = outline
+    atoms = atoms[(atoms > low) & (atoms <= top)]
+    if atoms.size > most:
+        return None
+    axis = Axis(low, math.inf if top in atoms[-1:] else top)
+    edges, median = _first_edges(tail, axis, outline._replace(atoms=atoms))
+    starts, ends, kept = edges[:-1], edges[1:], []
+    while starts.size:
+        if starts.size > most + atoms.size:
+            return None
+        first, last = axis.place(starts), axis.place(ends)
+        x = axis.amount(first + (last - first) * (_NODES[:, None] + 1) / 2)
+        # A piece ends just before its edge, where there may be an atom.
+        x[0], x[-1] = starts, ends
+        x = np.clip(x, starts, np.nextafter(ends, 0))
+        terms, good = _fit(x, _odds_at(tail, x, median), tolerance)
+        middles = _middles(x[_DEGREE // 2], starts, ends, kinks)
+        good |= (middles <= starts) | (middles >= ends)
+        kept.append(np.vstack([starts[good], _TO_POWERS @ terms[:, good]]))
+        starts, ends = (
+            np.append(starts[~good], middles[~good]),
+            np.append(middles[~good], ends[~good]),
+        )
+    rows = np.hstack(kept)
+    rows = rows[:, np.argsort(rows[0])]
+    end = top if top < math.inf and axis.top == math.inf else edges[-1]
+    return Pieces(
+        axis, min(end, edges[-1]), np.append(rows[0], edges[-1]), np.ascontiguousarray(rows[1:])
+    )
+
+
+def _first_edges(tail: Tail, axis: Axis, outline: Outline) -> tuple[Array, float]:
+    """From where the law starts to change to where it ends; and an amount near its median."""
+    low, top, typical, atoms, _ = outline
+    center = axis.place(typical) if low < typical < top else axis.place((low + min(top, 2.0)) / 2)
+    x = axis.amount(np.clip(np.nan_to_num(center) + _SCAN, -_FARTHEST, _FARTHEST))
+    last = top if top in atoms[-1:] else np.nextafter(top, 0)
+    x = np.unique(np.clip(x, max(np.nextafter(low, np.inf), 1e-300), last))
+    below, above = tail(np.append(low, x), False), tail(x, True)
+    start = max(np.count_nonzero(below[1:] - below[0] <= 1e-16 * max(below[0], 0.01)) - 1, 0)
+    stop = max(np.count_nonzero(above > math.exp(_LEAST_ODDS)) + 1, start + 2)
+    median, x = x[max(np.count_nonzero(above > 0.5) - 1, 0)], x[start:stop]
+    return np.unique(np.append(x, atoms[(atoms > x[0]) & (atoms < x[-1])])), float(median)
+
+
+def _odds_at(tail: Tail, x: Array, median: float) -> Array:
+    """Most amounts need only their smaller tail."""
+    upper, tails = x > median, np.empty((2, *x.shape))
+    for side, own in ((False, ~upper), (True, upper)):
+        if own.any():
+            tails[int(side)][own] = found = tail(x[own], side)
+            tails[int(not side)][own] = 1 - found
+    for side, own in ((False, upper), (True, ~upper)):
+        if (small := own & (tails[int(side)] < _LEAST_COMPLEMENT)).any():
+            tails[int(side)][small] = tail(x[small], side)
+    logs = np.log(np.maximum(tails, 1e-300))
+    if np.isnan(logs).any():
+        raise FloatingPointError("a tail is not a number")
+    return logs[1] - logs[0]
+
+
+def _fit(x: Array, odds: Array, tolerance: float) -> tuple[Array, Array]:
+    """Each piece's Chebyshev coefficients, and whether they will do."""
+    terms = _TO_CHEBYSHEV @ (odds - odds[0])
+    terms[0] += odds[0]
+    error, size = np.abs(terms[-3:]).max(axis=0), np.abs(odds).min(axis=0)
+    slopes = np.nan_to_num(np.abs(np.diff(odds, axis=0)) * x[1:] / np.diff(x, axis=0), posinf=1e300)
+    allowed = tolerance * np.minimum(1 + (size / 10) ** 2, _IN_AMOUNT * slopes.min(axis=0))
+    noise = _ROUNDING * (1 + np.abs(odds).max(axis=0) + np.median(slopes, axis=0))
+    good = error <= allowed + noise
+    narrow = x[-1] - x[0] <= _ROUNDING * x[0]
+    straight = narrow | ~good & ((odds[-1] > _MOST_ODDS) | (odds[0] < _LEAST_ODDS))
+    terms[:, straight] = 0.0
+    terms[:2, straight] = np.array([odds[-1] + odds[0], odds[-1] - odds[0]])[:, straight] / 2
+    return terms, good | straight
+
+
+def _middles(middles: Array, starts: Array, ends: Array, kinks: Array) -> Array:
+    """Where to cut each piece: at the kink inside it that is nearest its middle, if it has one."""
+    padded = np.concatenate([[-np.inf], kinks, [np.inf]])
+    after = np.searchsorted(padded, middles)
+    left, right = padded[after - 1], padded[after]
+    use_left = (left > starts) & ((right >= ends) | (middles - left < right - middles))
+    return np.where(use_left, left, np.where((right > starts) & (right < ends), right, middles))
