@@ -10,10 +10,8 @@ from tailsum.calibration.sensitivities import sensitivities
 from tailsum.compression.forms import compress
 from tailsum.compression.tabulation import quantile_table
 from tailsum.core.checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
-from tailsum.distributions.mixtures.continuous import ContinuousMixture
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Exponentiated, Scaled, Shifted
-from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.powered import Powered
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated
@@ -37,6 +35,8 @@ from tailsum.distributions.counts.zero_modified import (
 )
 from tailsum.distributions.custom import by_pgf, by_survival  # noqa: F401 (they register)
 from tailsum.distributions.custom.declaring import parameter
+from tailsum.distributions.mixtures.continuous import ContinuousMixture
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.scipy_laws.adapters import from_scipy
 from tailsum.distributions.severities.empirical import Empirical, Fixed
 from tailsum.distributions.severities.extreme_value import GEV

@@ -80,7 +80,7 @@ def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
     if flat := form.flattened():
         return flat.total.cumulant(order), 0.0
     figure = sides.expected if order == 1 else sides.variance
-    return figure(Amounts(form.capped_total, rtol), form.year)
+    return figure(Amounts(form.capped_total, rtol, form.year), form.year)
 
 
 def _from_parts(risk: Risk, order: int, rtol: float) -> tuple[Array, float]:

@@ -15,10 +15,10 @@ from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.public import public
 from tailsum.core.risk import Risk
 from tailsum.core.values import part
-from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
 

@@ -209,7 +209,7 @@ def _whole_cover(cover: Cover) -> float:
 
 def _exact(cover: Cover, form: Form, rtol: float, spread: Callable[[], Array]) -> Price:
     gross, contract, bands = form.gross, cover.contract, form.year.bands
-    amounts = Amounts(form.capped_total, rtol)
+    amounts = Amounts(form.capped_total, rtol, form.year)
     never: Figure = gross.bound_to.asarray(0.0), 0.0
     loss = expected(amounts, form.year)
     attach = amounts.survival(bands[0][0] * (1 + 1e-13)) if bands else never

@@ -83,6 +83,7 @@ class Mapped(Severity):
     def invert(self, level: Level) -> Array:
         return self.forward(self.inner_law.invert(level))
 
+    @remembered
     def support(self) -> tuple[Array, Array]:
         low, high = self.inner_law.support()
         return self.forward(low), self.forward(high)

@@ -6,7 +6,7 @@ import math
 from typing import ClassVar
 
 from tailsum.core.levels import Level
-from tailsum.core.values import NONNEGATIVE, parameter, table
+from tailsum.core.values import NONNEGATIVE, parameter, remembered, table
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Mapped
 from tailsum.distributions.numerics.quadrature import Decay, Function
@@ -40,11 +40,15 @@ class Ramped(Mapped):
 
     def _levels(self) -> Array:
         """The amount paid below each band, and then above the last."""
+        return self._kept_levels()[0]
+
+    @remembered
+    def _kept_levels(self) -> tuple[Array]:
         xp, endless = self.xp, self.highs == math.inf
         paid = xp.where(
             endless, math.inf, self.slopes * xp.where(endless, 0.0, self.highs - self.lows)
         )
-        return xp.cumulative_sum(paid, include_initial=True)
+        return (xp.cumulative_sum(paid, include_initial=True),)
 
     def forward(self, x: Array) -> Array:
         xp, take, levels = self.xp, self.bound_to.take, self._levels()
@@ -57,8 +61,11 @@ class Ramped(Mapped):
 
     def backward(self, y: Array) -> Array:
         xp, take, levels = self.xp, self.bound_to.take, self._levels()
-        band = xp.clip(xp.searchsorted(levels, y, side="right") - 1, 0, self.lows.shape[0] - 1)
-        x = take(self.lows, band) + (y - take(levels, band)) / take(self.slopes, band)
+        if self.lows.shape[0] == 1:
+            x = self.lows[0] + y / self.slopes[0]
+        else:
+            band = xp.searchsorted(levels[1:-1], y, side="right")
+            x = take(self.lows, band) + (y - take(levels, band)) / take(self.slopes, band)
         return xp.where(y < 0, -math.inf, xp.where(y >= levels[-1], math.inf, x))
 
     def log_slope(self, x: Array) -> Array:
@@ -74,6 +81,7 @@ class Ramped(Mapped):
             xp.concat([ends[:1], self.highs]), xp.concat([self.lows, ends[1:]])
         )
 
+    @remembered
     def atoms(self) -> tuple[Array, Array]:
         xp, (values, chances), levels = self.xp, self.severity.atoms(), self._levels()
         inside = xp.any((values[:, None] > self.lows) & (values[:, None] <= self.highs), axis=1)
@@ -107,13 +115,16 @@ class Ramped(Mapped):
         """The integral of this law's `sf`, between the payments on two claims."""
         xp, inner, total = self.xp, self.severity, 0.0
         for start, end, slope in self._bands():
-            a, b = (xp.where(x < start, start, xp.where(x > end, end, x)) for x in (low, high))
-            above_a, above_b = (
-                inner.anywhere(inner.stop_loss_at, x, math.inf, 0.0) for x in (a, b)
+            ends = xp.stack(xp.broadcast_arrays(low, high))
+            ends = xp.where(ends < start, start, xp.where(ends > end, end, ends))
+            above = inner.anywhere(inner.stop_loss_at, ends, math.inf, 0.0)
+            up = inner.anywhere(inner.limited_mean_at, ends, 0.0, math.inf)
+            (a, b), (above_a, above_b), (up_a, up_b) = (
+                (pair[0, ...], pair[1, ...]) for pair in (ends, above, up)
             )
-            up_a, up_b = (inner.anywhere(inner.limited_mean_at, x, 0.0, math.inf) for x in (a, b))
             area = xp.where(above_a <= up_b, above_a - above_b, up_b - up_a)
-            if self.bound_to.certainly(inner.sf_anywhere(end) > _THIN * inner.sf_at(start)):
+            heights = inner.sf_anywhere(xp.stack([start, end]))
+            if self.bound_to.certainly(heights[1] > _THIN * heights[0]):
                 area = self._thin_area(a, b, area)
             total = total + self.anywhere(
                 slope.__mul__,
@@ -136,12 +147,12 @@ class Ramped(Mapped):
     def limited_mean_at(self, x: Array) -> Array:
         return self.xp.where(x < 0, x, self._paid_between(self.infinity(-1), self.preimage(x)))
 
+    @remembered
+    def _mean(self) -> tuple[Array]:
+        return (self._paid_between(self.infinity(-1), self.infinity()),)
+
     def raw_moment(self, order: int) -> Array:
-        return (
-            self.stop_loss_at(self.bound_to.asarray(0.0))
-            if order == 1
-            else super().raw_moment(order)
-        )
+        return self._mean()[0] if order == 1 else super().raw_moment(order)
 
     def kinks(self) -> Array:
         return self.xp.concat([super().kinks(), self._levels()])

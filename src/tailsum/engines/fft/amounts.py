@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
+from tailsum.engines.fft.aligned import Aligned, aligned
 from tailsum.engines.fft.checks import check_curve, held_within, redone
 from tailsum.engines.fft.derivatives import on_curve
 from tailsum.engines.fft.integrals import Integrals
@@ -15,6 +17,7 @@ from tailsum.engines.fft.lattices.window import first_window, window_to
 from tailsum.engines.fft.search import curve_at, more_cells
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
+from tailsum.models.ramps import Ramp
 from tailsum_backends import Array, host, is_traced
 
 _MOST_CELLS = 2**18
@@ -22,6 +25,8 @@ _FEWEST_CELLS = 4096
 # A layer's edge is often at a corner of the curve, where a chance's error falls only as the step.
 # It is refined to the four digits that a price's table shows.
 _CHANCE_RTOL, _CHANCE_CELLS = 1e-4, 2**15
+# A chance that is this small a share of that of any loss is not worth a window of its own.
+_FAINT = 1e-13
 # A window made for one amount is tried for others that lie this far along it.
 _REUSED = 0.5, 0.92
 # A chance is read just to one side of its amount, which this allows for.
@@ -31,8 +36,9 @@ _SAME = 1e-12
 class Amounts:
     """For a bound model. Values are on its backend, and errors are plain numbers."""
 
-    def __init__(self, model: Model, rtol: float) -> None:
-        self.model, self.rtol = model, rtol
+    def __init__(self, model: Model, rtol: float, ramp: Ramp) -> None:
+        """`ramp` is the function of the total that will be asked about."""
+        self.model, self.rtol, self._ramp = model, rtol, ramp
         self._plain = on_host(model, "price", derivatives=True)
         self._positive, self._top = (
             float(self._plain.zero_and_positive()[1]),
@@ -40,13 +46,34 @@ class Amounts:
         )
         self._curves: list[tuple[float, float, Curve]] = []
         self._formula_error = max(1e-12, self._plain.precision)
-        self.integrals = Integrals(self._plain, rtol)
+        numbers = [*model.arrays(), *(number for band in ramp.bands for number in band)]
+        self.traced = any(map(is_traced, numbers))
         if self._positive:
-            self._total = Total(
-                self._plain, host, None if any(map(is_traced, model.arrays())) else rtol
-            )
+            self._total = Total(self._plain, host, None if self.traced else rtol)
             self._formula_error += self._total.blur
-            self._start = redone(self._total, self._checked_start)
+
+    @functools.cached_property
+    def integrals(self) -> Integrals:
+        return Integrals(self._plain, self.rtol)
+
+    @functools.cached_property
+    def _start(self) -> float:
+        return redone(self._total, self._checked_start)
+
+    @functools.cached_property
+    def _aligned(self) -> Aligned | None:
+        if self.traced or not self._positive or self._ramp.linear:
+            return None
+        return aligned(self._total, self._ramp, self.rtol)
+
+    def quickly_expected(self, ramp: Ramp) -> tuple[Array, float] | None:
+        """The mean of a function of the total, if an aligned lattice has it."""
+        if any(is_traced(number) for band in ramp.bands for number in band) or not self._aligned:
+            return None
+        value, error = self._aligned.expected(ramp) or (0.0, math.inf)
+        if not error <= self.rtol / 4 * value:
+            return None
+        return self.model.bound_to.asarray(value), error + self._formula_error * value
 
     def _checked_start(self, total: Total) -> float:
         """Figures below it come from no curve, so one is made just to see that nothing is there."""
@@ -117,9 +144,14 @@ class Amounts:
         backend, x = self.model.bound_to, self.model.bound_to.asarray(x)
         if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
-        if at > self._start:
-            value, error = self._read(figure, self._curve(at, scale), x)
-            return value, float(error[0])
+        if at and figure == "survival" and self._aligned and (found := self._aligned.survival(at)):
+            value, error = found
+            if error <= _CHANCE_RTOL * value + _FAINT * self._positive:
+                held = held_within(value, error, 0.0, self._positive)
+                return backend.asarray(held), error + self._formula_error * value
+        if at and at > self._start:
+            value, errors = self._read(figure, self._curve(at, scale), x)
+            return value, float(errors[0])
         if figure == "survival":
             return self.model.zero_and_positive()[1], 1e-14 * self._positive
         return self._early(x), self._formula_error * float(self._plain.cumulant(1))

@@ -33,6 +33,7 @@ from tailsum.engines.fft.search import (
     MOST_HANDED,
     NOISE_FLOOR,
     crossings,
+    curve_at,
     least_level,
     locate,
     more_cells,
@@ -65,6 +66,8 @@ _SLOPE_STEP = 1e-3
 _CHECK_FLOOR = 1e-8
 # Lines are kept straight down to a level this many times below `LOWEST`, so that it is well inside.
 _LOWEST_MARGIN = 100
+# A top that is this far along the farthest window gets a window of its own.
+_WELL_INSIDE = 0.8
 # A blurred error is the mean over this share of a window on either side: far more than the few
 # cells that a corner spoils, and far less than a total's own spread.
 _BLUR = 1 / 256
@@ -101,18 +104,21 @@ def warn_if_missed(met: float, rtol: float) -> None:
 
 
 def best_distribution(
-    model: Model, backend: Backend, rtol: float, *, blurred: bool = False
+    model: Model, backend: Backend, rtol: float, *, blurred: bool = False, until: float = math.inf
 ) -> tuple[Array, Array, float, float]:
     """The same with no warning, and with the tolerance that it does meet.
 
     A lattice is worst within a few cells of a sharp corner. An amount that is added to others has
-    that error spread out, so for such a use the tolerance is `blurred` over nearby amounts.
+    that error spread out, so for such a use the tolerance is `blurred` over nearby amounts. The
+    points may stop at `until`, if nothing beyond that is wanted.
     """
     positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0, rtol
     total = Total(model, backend, rtol)
-    line = checks.redone(total, lambda total: _checked(total, _joined(total, top, rtol), rtol))
+    line = checks.redone(
+        total, lambda total: _checked(total, _joined(total, min(top, until), rtol), rtol)
+    )
     met = rtol * (line.blurred if blurred else line.excess)
     # The checks have shown that putting these in order, and in range, moves none past its error.
     kept = line.points >= low * (1 - NEAR)
@@ -158,6 +164,14 @@ def _farthest(total: Total, top: float, rtol: float) -> tuple[Curve, float]:
     """The last window, and the amount at which the grid ends."""
     for reach in _REACHES:
         level = min(max(reach / 2 * total.positive, least_level(total)), total.positive / 2)
+        window = first_window(total, level)
+        if window.start < top < window.at(_WELL_INSIDE):
+            curve, at = (
+                curve_at(total, window.start, top, rtol),
+                np.array([top * (1 - _SLOPE_STEP)]),
+            )
+            if np.subtract(*curve.band(at))[0] > level:
+                return curve, top
         curve, found = locate(total, np.array([level]), rtol, careful=True)
         while curve.cells < min(_MOST_CELLS, curve.most_cells):
             # A rough curve's bracket may end far past the level, where the tilt no longer serves.

@@ -24,8 +24,8 @@ from scipy import special
 
 from tailsum.core.values import Value
 from tailsum.engines.fft.lattices.claims import FIRST_CELLS, NODES, WEIGHTS
-from tailsum.engines.fft.lattices.curve import SAFETY
 from tailsum.engines.fft.lattices.lattice import cap_in_cells, corrected
+from tailsum.engines.fft.lattices.table import SAFETY
 from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN
 from tailsum.engines.fft.search import LEAST_ERROR, to_tolerance

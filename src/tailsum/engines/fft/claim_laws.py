@@ -14,9 +14,9 @@ import numpy as np
 
 from tailsum.core.risk import Risk
 from tailsum.distributions.combinators.mapped import Shifted
-from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum.engines.choice import required_form
 from tailsum.engines.fft.automatic import best_distribution

@@ -123,7 +123,7 @@ def on_curve(model: Model, total: Total, curve: Curve, x: Array, s: Array, figur
         tilt.rate < 0 and cells < _LARGE_CELLS
     ):  # the same damping over more padding lifts less noise
         tilt = Tilt(tilt.rate * tilt.padding / _PADDING, _PADDING)
-    plan = _Plan(cells, tilt.padding, tilt.rate > 0, "all" if curve.steps is None else "continuous")
+    plan = _Plan(cells, tilt.padding, tilt.rate > 0, "continuous" if curve.complete else "all")
     return backend.run(
         _figure,
         (plan, figure),
@@ -155,7 +155,7 @@ class _Steps(NamedTuple):
 
 def _steps(model: Model, total: Total, curve: Curve, x: Array) -> _Steps:
     backend, xp, put = model.bound_to, model.xp, model.bound_to.asarray
-    zeros, steps = backend.zeros(x.size), curve.steps
+    zeros, steps = backend.zeros(x.size), curve.steps if curve.complete else None
     if not total.pooled.atoms.size:
         return _Steps(zeros, zeros, zeros > 0, zeros)
     compounds = model.compounds()

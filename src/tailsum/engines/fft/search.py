@@ -30,6 +30,7 @@ from tailsum.engines.fft.lattices.claims import NEAR
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
+from tailsum.engines.fft.zoom import zoomed
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
@@ -65,6 +66,8 @@ _STALLED = 0.97
 # Brackets are cut into pieces until float64's 53 bits, and a few more, are used up. More pieces in
 # a round mean fewer rounds, but larger arrays.
 _POINTS_A_ROUND, _MOST_PIECES, _BITS = 1024, 128, 60
+# Jumps that a lattice of this many cells cannot smooth are counted, for up to so many levels.
+_ZOOM_CELLS, _MOST_ZOOMED = 2**13, 32
 # Half the spacing of float64 just below 1, which is how far a level may have been rounded.
 _LEVEL_ROUNDING = 2.0**-54
 
@@ -137,7 +140,17 @@ def _all_levels(
             helped = short & served & ~noisy
             if curve.cells >= curve.most_cells or not helped.any():
                 break
-            curve.refine(more_cells(curve, np.max(error[helped] / (rtol * value[helped]))))
+            rough = (
+                curve.can_list_few and curve.cells >= _ZOOM_CELLS and not (tvar or careful or retry)
+            )
+            if rough and helped.sum() <= _MOST_ZOOMED and found.high[helped].max() < math.inf:
+                closer = zoomed(curve, levels[helped], found.low[helped], found.high[helped], rtol)
+                values[waiting[helped]], errors[waiting[helped]] = _quantile(Found(*closer))
+                short, helped = ~(errors[waiting] <= rtol * values[waiting]), served & False
+                break
+            cells = more_cells(curve, np.max(error[helped] / (rtol * value[helped])))
+            early = curve.can_list_few and curve.cells < _ZOOM_CELLS
+            curve.refine(min(cells, _ZOOM_CELLS) if early else cells)
             found = crossings(curve, levels)
         check_curve(curve, losses=tvar)
         # A level that noise defeated may do better under its own tilt, and then with more care.
@@ -186,7 +199,7 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
     """A curve with the first level's quantile near the end of its window."""
     window = first_window(total, levels[0])
     while True:
-        curve = Curve(total, window, levels[0], rtol, careful)
+        curve = Curve(total, window, levels[0], rtol, careful, thrifty=not careful)
         found = crossings(curve, levels)
         if found.high[0] == math.inf:
             (left,), (error,) = curve.band(np.array([window.at(1)]))

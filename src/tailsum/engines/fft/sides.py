@@ -28,11 +28,13 @@ _NEGLIGIBLE = 1e-12
 _FINER = 10
 # It goes no finer than this unless it is asked to, as the time grows fast.
 _FINEST = 1e-7
+# Under a limit, it ends just past that, clear of any atom there.
+_PAST = 1.01
 
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     """The mean of this function of the total, and its error."""
-    value, error = _expected(amounts, ramp)
+    value, error = amounts.quickly_expected(ramp) or _expected(amounts, ramp)
     if shift := displacement(amounts.model):
         # A total that is out by this share of itself is out by that much at each band's start.
         ends = (band for band in ramp.plain() if band[0])
@@ -77,7 +79,7 @@ def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     mean, slip = expected(amounts, ramp)
     value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
     if slip**2 > amounts.rtol / 2 * value:  # a layer that is nearly always used up hardly varies
-        mean, slip = expected(Amounts(model, amounts.rtol / 1000), ramp)
+        mean, slip = expected(Amounts(model, amounts.rtol / 1000, ramp), ramp)
         value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))
     square, level = backend.asarray(0.0), 0.0
     if _is_traced(amounts, ramp):
@@ -122,7 +124,7 @@ def of_form(form: Form, levels: Array, rtol: float, name: str, solve: Solve) -> 
             break
     if name == "quantile":
         return value, error
-    amounts, values, errors = Amounts(total, rtol), [], []
+    amounts, values, errors = Amounts(total, rtol, year), [], []
     columns = (
         xp.unstack(xp.reshape(a, (-1,))) for a in (value, error, as_levels(backend, "p", levels))
     )
@@ -139,7 +141,9 @@ def whole_side(form: Form, backend: Backend, rtol: float) -> tuple[Array, Array,
     """Points, the survival function at each, the mean, and the stop-loss at the last point."""
     total, year = on_host(form.total, "fft"), form.year
     finer = min(rtol, max(rtol / _FINER, _FINEST))
-    points, survival, _, met = best_distribution(total, backend, finer)
+    points, survival, _, met = best_distribution(
+        total, backend, finer, until=_PAST * year.plain()[-1][1]
+    )
     warn_if_missed(met, rtol)
     edges = np.array([edge for band in year.plain() for edge in band[:2] if edge < points[-1]])
     places = np.searchsorted(points, edges, side="right")
@@ -150,7 +154,7 @@ def whole_side(form: Form, backend: Backend, rtol: float) -> tuple[Array, Array,
     # Where the function is flat, the first and the last point of the run make an atom.
     rises = np.diff(amounts) > 0
     kept = np.append(True, rises) | np.append(rises, True)
-    figures = Amounts(form.capped_total, rtol)
+    figures = Amounts(form.capped_total, rtol, year)
     ended = used_up or not survival[-1]
     beyond = 0.0 if ended else expected(figures, year.layer(float(amounts[-1]), math.inf))[0]
     return amounts[kept], survival[kept], float(expected(figures, year)[0]), float(beyond)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.zero_inflated import ZeroInflated
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations, log_sf
 from tailsum.fitting.data.ties import Tie, Ties, remedy

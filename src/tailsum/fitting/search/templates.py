@@ -13,9 +13,9 @@ import numpy as np
 
 from tailsum.core.checks import brief, finite_number, one_of, require
 from tailsum.core.values import PROPER_PROBABILITY, REAL, Domain
-from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.zero_inflated import ZeroInflated
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severities.extreme_value import GEV
 from tailsum.distributions.severities.generalized_pareto import GPD, Pareto

@@ -78,6 +78,11 @@ class LatticeClaims:
         # They only guide quadrature, which `drift` then checks.
         return np.where((marks > 0) & (marks < np.inf), marks, 0.0)
 
+    @functools.cached_property
+    def breaks(self) -> Array:
+        """The atoms, and the amounts at which the density may jump."""
+        return np.append(self.atoms, self.severity.kinks())
+
     def marks(self, step: float) -> Array:
         """Where quadrature splits a cell, in steps."""
         return np.concatenate([self.landmarks / step, FIRST_CELLS])

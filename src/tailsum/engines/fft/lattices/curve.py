@@ -16,14 +16,22 @@ import dataclasses
 import functools
 import math
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum.engines.fft.lattices.claims import NEAR
+from tailsum.engines.fft.lattices.claims import NEAR, Tails
+from tailsum.engines.fft.lattices.few import few_steps, with_many_claims
 from tailsum.engines.fft.lattices.fine_structure import Ripple, common_unit
-from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, corrected, several_claims
+from tailsum.engines.fft.lattices.lattice import (
+    BORDER,
+    Pass,
+    cap_in_cells,
+    corrected,
+    several_claims,
+)
 from tailsum.engines.fft.lattices.steps import Steps, exact_steps
+from tailsum.engines.fft.lattices.table import SAFETY, Table, sums_of, widened
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import (
     BEST_ACCURACY,
@@ -36,8 +44,12 @@ from tailsum_backends import Array
 
 # In points. A longer one would meet tighter tolerances, for more time and memory.
 _LONGEST_TRANSFORM = 2**23
-#: Times the change from halving the step, this covers the error even at a jump.
-SAFETY = 3
+# The most points for exact steps: at all; in a thrifty curve of nothing but atoms; and in another.
+_MOST_STEPS, _THRIFTY_STEPS, _THRIFTY_MIXED_STEPS = 2**21, 2**17, 2**13
+# A total of atoms is spread over about this many cells to either side.
+_STENCIL = 4
+# Failing those, the years of few claims are listed, in this many totals.
+_FEW_TOTALS = 2**14
 # Within this many cells of zero, two lattices can agree and both be wrong.
 _FIRST_CELLS = 8
 # Years that are all atoms need no exact steps if their chance is below this share of the level.
@@ -56,39 +68,13 @@ _CONTINUOUS_COST = 4
 _SUM_ROUNDING = 4 * sys.float_info.epsilon
 
 
-@dataclasses.dataclass(frozen=True)
-class _Table:
-    """A smooth function, from its values at `first + i × step`."""
-
-    first: float
-    step: float
-    values: Array
-
-    def __call__(self, x: Array) -> Array:
-        at = (x - self.first) / self.step
-        i = np.clip(at.astype(np.intp), 1, self.values.size - 3)
-        t, (a, b, c, d) = at - i, (self.values[i + j] for j in range(-1, 3))
-        bend = (a - 2 * b + c) * (2 - t) + (b - 2 * c + d) * (1 + t)
-        return b + t * (c - b + (t - 1) * bend / 6)
-
-    def nearest(self, x: Array) -> Array:
-        index = ((x - self.first) / self.step + 0.5).astype(np.intp)
-        return self.values[np.clip(index, 0, self.values.size - 1)]
-
-    def apart_from(self, coarser: _Table) -> _Table:
-        """The largest difference within four steps: at any one point it may pass through zero."""
-        gap = np.abs(self.values - coarser(self.first + self.step * np.arange(self.values.size)))
-        gap = np.pad(gap, 4, mode="edge")
-        for reach in (1, 2, 4, 1):
-            gap = np.maximum(gap[reach:], gap[:-reach])
-        return _Table(self.first, self.step, SAFETY * gap)
-
-
 class _Smooth(NamedTuple):
-    survival: _Table
-    stop_loss: _Table
+    survival: Table
+    stop_loss: Table
     noise: float
     mass: float
+    #: In each cell, the chance of the years that are all atoms but in no steps; None if none.
+    rough: Array
 
 
 class Curve:
@@ -103,25 +89,33 @@ class Curve:
         survival: float,
         rtol: float,
         careful: bool,
+        *,
+        thrifty: bool = False,
+        steps: Any = None,
     ) -> None:
         """For survival probabilities down to `survival`, and amounts within `rtol`.
 
-        A `careful` curve has the least noise that float64 allows, and takes longer.
+        A `careful` curve has the least noise that float64 allows, and takes longer. A `thrifty` one
+        does without exact steps that would take long. It may also be given its `steps`.
         """
         self.total, self.window, claims = total, window, total.pooled
         careful = careful or total.wary
         singles = zip(total.singles, total.claims, strict=True)
         self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
         self._unit = 0.0
-        self.steps: Steps | None = None
+        self.steps: Steps | None = steps
         all_atoms = math.exp(total.log_pgf([-part.continuous for part in total.claims]))
         inside = claims.atoms[claims.atoms <= OVERSHOOT * window.span]
         self._has_atoms = bool(inside.size) and all_atoms > _NEGLIGIBLE_ATOMS * survival
         if self._has_atoms:
             self._unit = common_unit(inside, _LEAST_UNIT * window.span)
-            self.steps = exact_steps(total, window, survival, self._unit)
+            self.steps = steps or self._best_steps(survival, thrifty and not total.wary)
+        #: Whether the steps hold every year whose claims are all atoms.
+        self.complete = self.steps is not None and self.steps.most is None
         #: Whether the steps are all there is.
-        self.exact = self.steps is not None and not claims.continuous
+        self.exact = self.complete and not claims.continuous
+        #: If not 0, every total is a multiple of this, which the lattice is too coarse to see.
+        self.grain = self._unit if steps is not None and not claims.continuous else 0.0
         self.cells = FEWEST_CELLS
         if self.exact:
             return
@@ -131,13 +125,32 @@ class Curve:
             else max(min(rtol, _LOOSEST_RTOL) / _NOISE_MARGIN, BEST_ACCURACY)
         )
         self.tilt = choose_tilt(total, window, survival, accuracy)
-        self._has_atoms = self._has_atoms and self.steps is None
-        self._ripple = Ripple(
-            total, window.at(_RIPPLE_SHARE), rtol, inside[-1] if self._has_atoms else 0
-        )
+        self._has_atoms = self._has_atoms and not self.complete
+        most = self.steps and self.steps.most
+        self._many = with_many_claims(total, most) if most else None
+        self._whole_noise = 0.0
+        self._corners = sums_of(claims.breaks, window.at(1)) if claims.continuous else inside[:0]
+        ripple = functools.partial(Ripple, total, window.at(_RIPPLE_SHARE), rtol)
+        self._ripple = ripple(0.0, 1) if claims.continuous or not self._has_atoms else None
+        self._atoms_ripple = ripple(inside[-1], most or 1) if self._has_atoms else None
         self._drift: float | None = None
         self._fine = self._smooth(self.cells)
         self.refine((_WARY_REFINEMENT if total.wary else 2) * self.cells)
+
+    def _best_steps(self, survival: float, thrifty: bool) -> Steps | None:
+        total, window, most = self.total, self.window, _MOST_STEPS
+        if thrifty:
+            most = _THRIFTY_MIXED_STEPS if total.pooled.continuous else _THRIFTY_STEPS
+        steps = exact_steps(total, window, survival, self._unit, most)
+        if steps is None and self.can_list_few:
+            return few_steps(total, window.at(OVERSHOOT), _FEW_TOTALS, _NEGLIGIBLE_ATOMS * survival)
+        return steps
+
+    @property
+    def can_list_few(self) -> bool:
+        """Whether it has jumps that no steps hold, of which the years of few claims could."""
+        one = len(self.total.counts) == 1
+        return self._has_atoms and one and not self.window.start
 
     @property
     def damped(self) -> bool:
@@ -163,36 +176,64 @@ class Curve:
             self._drift = SAFETY * sum(
                 float(n.cumulant(1)) * c.drift(own, step) for n, c, own in parts
             )
-        found = several_claims(total, tails, window, cells, self.tilt)
-        if self.steps is not None:
-            found = found.without(several_claims(total, atoms, window, cells, self.tilt))
+        found, rough = self._several(tails, atoms, cells)
         survival, stop_loss = corrected(np, found.survival, found.stop_loss, step)
         first = window.start + (1 - BORDER) * step
-        tables = _Table(first + step / 2, step, survival), _Table(first, step, stop_loss)
-        return _Smooth(*tables, found.noise, found.mass)
+        tables = Table(first + step / 2, step, survival), Table(first, step, stop_loss)
+        return _Smooth(*tables, found.noise, found.mass, rough)
+
+    def _several(self, tails: list[Tails], atoms: list[Tails], cells: int) -> tuple[Pass, Array]:
+        """The years that are left to the lattice, and the masses of those that are all atoms."""
+
+        def years(total: Total, claims: list[Tails]) -> Pass:
+            return several_claims(total, claims, self.window, cells, self.tilt)
+
+        total, mixed = self.total, self.total.pooled.continuous > 0
+        if self._many is not None:
+            plain = atoms[0]._replace(values=total.backend.to_numpy(atoms[0].values))
+            rough = years(self._many, [plain])
+            if mixed:
+                found = years(total, tails).without(years(total, atoms).without(rough))
+            else:  # which was a difference, and has the noise of the whole at any step
+                self._whole_noise = self._whole_noise or years(total, atoms).noise
+                found = rough._replace(noise=rough.noise + 2 * self._whole_noise)
+        elif self._has_atoms:
+            found = years(total, tails)
+            rough = years(total, atoms) if mixed else found
+        else:
+            found = years(total, tails)
+            return found.without(years(total, atoms)) if self.complete else found, None
+        return found, np.abs(np.diff(rough.survival))[1:]
 
     def refine(self, cells: int) -> None:
         coarse = self._fine if cells == 2 * self.cells else self._smooth(cells // 2)
-        self._fine, self.cells = self._smooth(cells), cells
-        survival, step = self._fine.survival, self.window.span / cells
+        fine, self.cells, step = self._smooth(cells), cells, self.window.span / cells
+        survival, apart = fine.survival.mended(coarse.survival, self._corners)
+        stop_loss = fine.stop_loss.with_corners(survival.corners)
+        self._fine = fine._replace(survival=survival, stop_loss=stop_loss)
         self._coarse_stop_loss = coarse.stop_loss
         self.__dict__.pop("_stop_loss_gap", None)
         x = survival.first + step * np.arange(survival.values.size)
-        (shifts, areas), density = (
-            self._ripple.hidden(step, x),
-            np.abs(np.gradient(survival.values, step)),
-        )
-        unit = min(self._unit, step) if self._has_atoms else 0.0
-        self._hidden_area = density * (areas + unit**2 / 8)
-        gap = survival.apart_from(coarse.survival).values
-        gap += density * (shifts + unit + (self._drift or 0.0))
+        density = np.abs(np.gradient(survival.values, step))
+        shifts, areas = self._ripple.hidden(step, x) if self._ripple else (0.0, 0.0)
+        gap, self._hidden_area = density * (shifts + (self._drift or 0.0)), density * areas
+        if self._atoms_ripple is not None:
+            (shifts, areas), unit = self._atoms_ripple.hidden(step, x), min(self._unit, step)
+            # However they lie within their cells, those years can do no more than this.
+            own = widened(fine.rough) / step
+            most = _STENCIL * step * own
+            self._hidden_area += np.minimum(density * areas, most * step) + own * unit**2 / 8
+            if self.grain and step > 2 * unit:  # between two multiples, only its bend counts
+                unit *= unit / step / 8
+            gap += np.minimum(density * shifts, most) + np.minimum(own, density) * unit
+        gap += apart.values
         if not self.window.start:
             first = slice(BORDER + _FIRST_CELLS)
             gap[first] += np.abs(self._fine.mass - survival.values[first]).max()
-        self._gap = dataclasses.replace(survival, values=gap)
+        self._gap = dataclasses.replace(apart, values=gap)
 
     @functools.cached_property
-    def _stop_loss_gap(self) -> _Table:
+    def _stop_loss_gap(self) -> Table:
         gap = self._fine.stop_loss.apart_from(self._coarse_stop_loss)
         more = self._hidden_area + (self._drift or 0.0) * np.abs(self._fine.survival.values)
         if not self.window.start:
@@ -216,10 +257,12 @@ class Curve:
     def breaks(self) -> Array:
         """Amounts besides the knots, between which the curve is smooth."""
         marks = [claims.landmarks for claims in self.total.claims] if self._singles else []
-        return np.concatenate([self.atoms(), *marks])
+        corners = [] if self.exact else [self._fine.survival.corners]
+        return np.concatenate([self.atoms(), *marks, *corners])
 
     def survival(self, x: Array) -> Array:
-        total = np.zeros(x.shape) if self.exact else self._fine.survival(x)
+        at = self.grain * (np.floor(x * (1 + NEAR / 4) / self.grain) + 0.5) if self.grain else x
+        total = np.zeros(x.shape) if self.exact else self._fine.survival(at)
         for weight, severity in self._singles:
             total += weight * severity.sf_at(x)
         return total if self.steps is None else total + self.steps.survival(x)

@@ -33,6 +33,8 @@ _CELLS_PER_PERIOD = 4
 _TOP_MARGIN = 1.001
 # The cells of the body. More find shorter periods and take longer; atoms have the shortest.
 _FEWEST_CELLS, _MOST_SMOOTH_CELLS, _MOST_ATOM_CELLS = 16, 2**8, 2**16
+# Up to so many atoms, a peak is worked out again from the atoms themselves.
+_FEW_ATOMS = 32
 # This only keeps a logarithm finite.
 _MOST_WANTED = 2**30
 
@@ -55,6 +57,30 @@ def common_unit(amounts: Array, least: float) -> float:
     return 0.0
 
 
+def _peaks(total: Total, top: float, cells: int) -> tuple[Array, Array, Array]:
+    """For the claims up to `top`: each peak's frequency, its change, and the total's there."""
+    claims, length = total.pooled, _OVERSAMPLING * cells
+    masses = -np.diff(claims.severity.sf_at(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
+    spectrum = np.fft.rfft(masses, length)[: length // _CELLS_PER_PERIOD]
+    # A nearly fixed count ripples even if the multiples are offset from zero.
+    steady = any(count.cumulant(2) < count.cumulant(1) / 2 for count in total.counts)
+    measure = np.abs if steady else np.real
+    height = measure(spectrum)
+    peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
+    # What a peak can lose by lying between two frequencies, and by rounding to the cells.
+    angle, height = math.tau / length, height[peaks]
+    lost = masses @ np.arange(cells) ** 2 * angle**2 / 8
+    body = claims.atoms <= top * (1 - 0.5 / cells)
+    if claims.continuous or body.sum() > _FEW_ATOMS:
+        lost = lost + (peaks * angle) ** 2 / 16
+    else:  # which need no rounding
+        turns = np.multiply.outer(peaks, claims.atoms[body] * (angle * cells / top))
+        height = measure(np.exp(1j * turns) @ claims.chances[body])
+        lost = 2 * lost
+    change = np.clip(height + lost - masses.sum(), -1.0, 0.0)
+    return peaks, change, np.exp(total.log_pgf([change] * len(total.counts)))
+
+
 class Ripple:
     """Claims that cluster at multiples of an amount make the total's density ripple.
 
@@ -62,8 +88,13 @@ class Ripple:
     of the severity, as if all other claims fell exactly on the multiples.
     """
 
-    def __init__(self, total: Total, amount: float, rtol: float, largest_atom: float) -> None:
-        """For totals about `amount`. `largest_atom` is 0 if atoms are accounted for elsewhere."""
+    def __init__(
+        self, total: Total, amount: float, rtol: float, largest_atom: float, exact: int
+    ) -> None:
+        """For totals about `amount`. `largest_atom` is 0 if atoms are accounted for elsewhere, as
+        are the years of up to `exact` claims.
+        """
+        self._fewest = 2.0 if total.pooled.continuous else exact + 1.0
         resolution, atoms = rtol * amount, largest_atom > 0
         claims = total.pooled
         severity, chance = claims.severity, np.asarray((1 - _BODY) * claims.positive)
@@ -74,22 +105,13 @@ class Ripple:
             _MOST_ATOM_CELLS if atoms else _MOST_SMOOTH_CELLS,
         )
         top *= cells / (cells - 0.5)  # the last cell ends half a step short
-        masses = -np.diff(severity.sf_at(np.append(0, np.arange(cells) + 0.5) * (top / cells)))
-        length = _OVERSAMPLING * cells
-        spectrum = np.fft.rfft(masses, length)[: length // _CELLS_PER_PERIOD]
-        # A nearly fixed count ripples even if the multiples are offset from zero.
-        steady = any(count.cumulant(2) < count.cumulant(1) / 2 for count in total.counts)
-        height = np.abs(spectrum) if steady else spectrum.real
-        peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
-        # What a peak can lose by lying between two frequencies, and by rounding to the cells.
-        angle = math.tau / length
-        lost = masses @ np.arange(cells) ** 2 * angle**2 / 8 + (peaks * angle) ** 2 / 16
-        change = np.clip(height[peaks] + lost - masses.sum(), -1.0, 0.0)
+        if (top, cells) not in total.ripples:
+            total.ripples[top, cells] = _peaks(total, top, cells)
+        peaks, change, self._sizes = total.ripples[top, cells]
         self._periods, self._heights = _OVERSAMPLING * top / peaks, 1 + change
-        self._sizes = np.exp(total.log_pgf([change] * len(total.counts)))
         self._amount, self._largest = amount, max(top, largest_atom)
         # Periods too short to have been seen are taken to be like the last ones seen.
-        if atoms and (last := peaks >= length // 8).any():
+        if atoms and (last := peaks >= _OVERSAMPLING * cells // 8).any():
             self._periods = np.append(self._periods, _CELLS_PER_PERIOD * top / cells)
             self._heights = np.append(self._heights, self._heights[last].max())
             self._sizes = np.append(self._sizes, self._sizes[last].max())
@@ -103,7 +125,10 @@ class Ripple:
             return np.zeros(x.shape), np.zeros(x.shape)
         # Ripples fade as claims are added, so each amount takes those of a lower one.
         amounts = np.linspace(x[0], self._amount, _PLACES)
-        fewest, periods = np.maximum(amounts / self._largest, 2.0)[:, None], self._periods[missed]
+        fewest, periods = (
+            np.maximum(amounts / self._largest, self._fewest)[:, None],
+            self._periods[missed],
+        )
         shifts = np.minimum(self._sizes[missed], self._heights[missed] ** fewest) * periods / 2
         place = np.searchsorted(amounts, x, side="right") - 1
         return shifts.max(axis=1)[place], (shifts * periods / 4).max(axis=1)[place]

@@ -34,8 +34,6 @@ from tailsum.engines.fft.lattices.window import (
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
 
-# The longest list or lattice. A longer one would make more models exact, for more time and memory.
-_MOST_POINTS = 2**21
 # A list leaves out counts whose chance is this share of the level, which is about its rounding.
 _LEFT_OUT = 1e-15
 # The fixed cost of an FFT, as a number of listed years. It only decides which way is quicker.
@@ -59,6 +57,8 @@ class Steps:
     #: How they were found: by listing up to so many claims of each part, or on this lattice.
     limits: list[int] | None = None
     lattice: tuple[Window, int, Tilt] | None = None
+    #: If they hold only the years of up to some number of claims, that number.
+    most: int | None = None
 
     def _index(self, x: Array) -> Array:
         return np.maximum(np.searchsorted(self.points, x * (1 + NEAR / 4), side="right") - 1, 0)
@@ -71,8 +71,10 @@ class Steps:
         return self._stop_loss[index] - self._survival[index] * (x - self.points[index])
 
 
-def exact_steps(total: Total, window: Window, survival: float, unit: float) -> Steps | None:
-    """By FFT on multiples of `unit`, or by listing them all; None if both are too long."""
+def exact_steps(
+    total: Total, window: Window, survival: float, unit: float, most: int
+) -> Steps | None:
+    """By FFT on multiples of `unit`, or by listing them all; None if both take over `most` points."""
     points = window.span / unit + 2 if unit else math.inf
     rare = np.asarray(_LEFT_OUT * survival)
     parts = [
@@ -85,9 +87,9 @@ def exact_steps(total: Total, window: Window, survival: float, unit: float) -> S
     limits = [int(count.isf_at(rare)) if claims.atoms.size else 0 for count, claims in parts]
     kinds = np.array([claims.atoms.size for claims in total.claims])
     log_ways = -np.sum(np.log(kinds + limits + 1) + special.betaln(np.add(limits, 1), kinds + 1))
-    if log_ways < math.log(min(points + _FFT_OVERHEAD, _MOST_POINTS)):
+    if log_ways < math.log(min(points + _FFT_OVERHEAD, most)):
         return _listed(parts, limits, len(parts) * float(rare))
-    if points <= _MOST_POINTS:
+    if points <= most:
         cells = max(2 ** math.ceil(math.log2(points)), _FEWEST_CELLS)
         return _on_lattice(total, window, survival, unit, cells)
     return None

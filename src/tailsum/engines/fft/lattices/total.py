@@ -30,7 +30,9 @@ class Total:
         """With an `rtol`, Poisson parts are merged, and large mixtures are interpolated to well
         within it. With None the parts are the model's own, as derivatives need.
         """
-        compounds = [c for c in model.compounds() if _has_claims(c)]
+        compounds = list(model.compounds())
+        if len(compounds) > 1:
+            compounds = [c for c in compounds if _has_claims(c)]
         if rtol is not None:
             compounds = _merged(compounds)
         self.backend, self.counts = backend, [compound.frequency for compound in compounds]
@@ -56,6 +58,8 @@ class Total:
         self.positive = -float(np.expm1(self.log_pgf(self.no_claim)))
         #: Whether this is a second attempt, which takes wider windows and finer lattices.
         self.wary = False
+        #: What `fine_structure` has found, which all windows share.
+        self.ripples: dict[tuple[float, int], tuple[Array, Array, Array]] = {}
 
     def again(self) -> Total:
         other = copy.copy(self)
