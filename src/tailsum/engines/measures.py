@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from tailsum.core.checks import as_levels, move, tolerance, warn_accuracy
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution, choose_backend
+from tailsum.distributions.mixtures.groups import stacked
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import fft
-from tailsum.engines.fft.batch import solve_sets
+from tailsum.engines.fft.batch import batch_form, solve_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
@@ -21,7 +22,7 @@ from tailsum.engines.limits import on_host
 from tailsum.engines.simulation import lines, sources, years_for
 from tailsum.engines.simulation.plans import steepness, unwrapped
 from tailsum.engines.simulation.unseen import tvar_error
-from tailsum.models.compound import Model
+from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.results.estimate import Estimate
 from tailsum.results.far_tail import FarTail
@@ -138,6 +139,19 @@ def _figures(
         return *_solve(form.gross, levels, rtol, backend, name), "fft"
     placed = form if form.gross.bound_to is backend else form_for(risk, backend)
     return *of_form(placed or form, levels, rtol, name, _solve), "fft"
+
+
+def quantiles_of(models: Sequence[Compound], p: float, rtol: float) -> Array:
+    """Each model's quantile, on the host. Those of one form are solved together."""
+    forms: dict[Hashable, list[int]] = {}
+    for i, model in enumerate(models):
+        form = batch_form(model.on(host))
+        forms.setdefault(i if form is None else form, []).append(i)
+    found = np.empty(len(models))
+    for own in forms.values():
+        model = stacked([models[i].on(host) for i in own]) if len(own) > 1 else models[own[0]]
+        found[own] = quantile(model, p, rtol=rtol, backend=host).value
+    return found
 
 
 def whole_law(source: Any, verb: str, rtol: float, backend: Backend | None = None) -> Grid | Years:

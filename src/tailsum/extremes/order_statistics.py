@@ -10,6 +10,7 @@ from scipy import special
 from tailsum.core.checks import FitWarning, as_numbers, move, require, warn, whole_number
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.extremes.largest import Largest
+from tailsum.fitting.data.condensed import condensed
 from tailsum.fitting.data.observations import Observations, as_amounts
 from tailsum.fitting.data.ties import Ties, say_censored
 from tailsum.fitting.search.optimizer import search
@@ -166,6 +167,8 @@ def regression(top: Largest, k: int) -> SecondOrder:
     if not z.any():
         raise ValueError(f"the {k + 1} largest claims are all equal; use a larger k")
     shares, events = np.arange(1, k + 1) / (k + 1), exact.sum()
+    # Both sums are of smooth functions of the share, so a few shares stand for all of them.
+    (few, exact_weights), (_, z_weights) = (condensed(shares, each) for each in (exact, z))
 
     def unpacked(point: Array) -> tuple[float, float]:
         # b/gamma is above −1, and gamma then has a closed form. The search is held to its range.
@@ -174,8 +177,10 @@ def regression(top: Largest, k: int) -> SecondOrder:
 
     def cost(point: Array) -> float:
         ratio, rho = unpacked(point)
-        means = 1 + ratio * shares**-rho
-        return float(exact @ np.log(means) + events * np.log(np.sum(z / means) / events))
+        means = 1 + ratio * few**-rho
+        return float(
+            exact_weights @ np.log(means) + events * np.log(z_weights @ (1 / means) / events)
+        )
 
     starts = [np.array([v, np.log(-rho)]) for v in (-0.3, 0.3) for rho in _RHOS[2::10]]
     ratio, rho = unpacked(search(cost, starts, 1e-8)[0])

@@ -27,6 +27,7 @@ from tailsum.fitting.data.dates import as_array, say_missing_years, years_of_dat
 from tailsum.fitting.data.observations import as_amounts, by_row
 from tailsum.fitting.result import Fit
 from tailsum.fitting.search.coordinates import standard_errors
+from tailsum.fitting.search.newton import descend
 from tailsum.fitting.search.optimizer import polish, search
 from tailsum.fitting.search.templates import Parameters, bound
 from tailsum_backends import Array, host
@@ -194,11 +195,16 @@ def fitted_counts(family: type[Count], n: Array, v: Array, method: str) -> Fit:
             else:
                 stderr = errors | {"shape": math.nan}
                 message = "the counts vary no more than a Poisson's: the shape is on the boundary"
-        yearly = law.bound().with_volume(v)
-        loglik = float(yearly.logpmf_at(n).sum())
+        loglik = float(law.bound().with_volume(v).logpmf_at(n).sum())
 
     def resampled(rng: np.random.Generator) -> Fit:
-        return fitted_counts(family, yearly.unbound().quantile(rng.random(n.size)), v, method)
+        if family is Binomial:
+            drawn = rng.binomial(v.astype(np.int64), rate)
+        elif (shape := params.get("shape", math.inf)) < math.inf:
+            drawn = rng.poisson(params["rate"] * v * rng.gamma(shape, 1 / shape, n.size))
+        else:
+            drawn = rng.poisson(rate * v)
+        return fitted_counts(family, drawn.astype(float), v, method)
 
     return Fit(
         family.__name__,
@@ -231,13 +237,18 @@ def _negative_binomial(
     if slope <= 0:
         return {"rate": rate, "shape": math.inf}, None
 
+    def costs(points: Array) -> Array:
+        rates, shapes = np.exp(points.T)[..., None]
+        values = -bound(NegativeBinomial, rate=rates * v, shape=shapes).logpmf_at(n).sum(axis=1)
+        return np.where(np.isfinite(values), values, math.inf)
+
     def cost(point: Array) -> float:
-        law = bound(NegativeBinomial, rate=np.exp(point[0]) * v, shape=np.exp(point[1]))
-        value = -float(law.logpmf_at(n).sum())
-        return value if math.isfinite(value) else math.inf
+        return float(costs(point[None])[0])
 
     start = np.log([rate, rate**2 * (v @ v) / slope])
-    point, basis, _ = polish(cost, search(cost, [start])[0])
+    point, basis, _ = descend(costs, start, np.diag([n.sum() ** -0.5, n.size**-0.5]))
+    if basis is None:
+        point, basis, _ = polish(cost, search(cost, [start])[0])
     errors = standard_errors({"rate": POSITIVE, "shape": POSITIVE}, point, basis)
     return dict(zip(errors, np.exp(point).tolist(), strict=True)), errors
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import FitWarning, brief, seed_or_fresh, warn, whole_number
+from tailsum.distributions.mixtures.interpolated import for_drawing
+from tailsum.distributions.severities.light_tailed import ByHazard, Lognormal
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.counts import Test
 from tailsum.fitting.data.observations import LEAST_LOG, Observations, at_log_sf, log_sf
@@ -17,7 +19,7 @@ from tailsum.fitting.data.ties import Ties, remedy, say_heaps
 from tailsum.fitting.result import Fit, bootstrap
 from tailsum_backends import Array, host
 
-_MOST_CLAIMS = 10**7
+_MOST_CLAIMS, _MANY_DRAWS = 10**7, 20_000
 # So many samples show how large a tie the model and its rounding make.
 _TIE_SAMPLES = 15
 
@@ -110,12 +112,15 @@ def goodness_of_fit(
         excess = ties.counts.max(initial=0) - math.sqrt(seen.size) / 4
         rounding = Rounding.of(law, seen, ties) if excess > 2 else None
         most_tied: list[float] = []
+        # These have a formula for the quantile, where others solve for each.
+        closed = isinstance(law, (ByHazard, Lognormal)) or resamples * seen.size < _MANY_DRAWS
+        source = law if closed else for_drawing(law, 1e-10)
 
         def measured(law: Severity, sample: Observations) -> Array:
             return statistics(law, rounding.undone(law, sample, rng) if rounding else sample, rng)
 
         def draw() -> Array:
-            sample = _drawn(law, seen, rounding, rng)
+            sample = _drawn(source, seen, rounding, rng)
             if len(most_tied) < _TIE_SAMPLES:
                 most_tied.append(_ties(law, sample).counts.max(initial=1))
             return measured(refit(sample, {}).distribution.on(host) if refit else law, sample)
@@ -145,6 +150,7 @@ def _drawn(
 ) -> Observations:
     size = seen.amounts.size
     start = rounding.starts(seen.truncation) if rounding else seen.truncation
+    start = start[:1] if start.min() == start.max() else start
     x = at_log_sf(law, log_sf(law, start) + np.log1p(-rng.random(size)))
     limits = np.where(seen.censored, seen.amounts, np.inf)
     if seen.censored.any():
@@ -159,20 +165,24 @@ def _drawn(
     # A claim falls below its truncation point only by rounding, whether the recorder's or ours.
     x = np.clip(rounding.applied(law, x) if rounding else x, seen.truncation, limits)
     x = np.where(censored, limits, x)
-    return Observations(x, seen.truncation, censored, seen.weights).rows(np.lexsort((censored, x)))
+    order = np.lexsort((censored, x)) if censored.any() else np.argsort(x)
+    return Observations(x, seen.truncation, censored, seen.weights).rows(order)
 
 
 def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tuple[Array, Array]:
     """−log(1 − u) and log u, for each claim's level u past its own truncation point."""
     x, start = seen.amounts, seen.truncation
-    above, below, recorded = law.logsf_at(x), law.logcdf_at(x), log_sf(law, start)
+    above, same = law.logsf_at(x), start[:1] if seen.floor == start.max() else start
+    below, recorded = np.log(-np.expm1(above)), log_sf(law, same)
+    if (low := below < LEAST_LOG / 2).any():
+        below[low] = law.logcdf_at(x[low])
     mass, share = law.pmf_at(x), rng.random(x.size)
     if mass.any():  # a claim on an atom is put anywhere in it, so that the levels are uniform
         inside = mass > 0
         above = np.where(inside, np.logaddexp(above, np.log(mass * share)), above)
         below = np.where(inside, np.log(np.exp(below) - mass * share), below)
     hazards = np.where(recorded > -np.inf, recorded - above, np.inf)
-    missed = law.anywhere(law.logcdf_at, start, -np.inf, 0.0)
+    missed = law.anywhere(law.logcdf_at, same, -np.inf, 0.0)
     from_below = below + np.log(-np.expm1(missed - below)) - recorded
     logs = np.where(below < LEAST_LOG / 2, from_below, np.log(-np.expm1(-hazards)))
     # A claim at the very start or end of the range would make Anderson and Darling's statistic

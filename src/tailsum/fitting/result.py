@@ -323,6 +323,8 @@ def say_ties(found: Fit, unround: Callable[[], Observations] | None = None) -> b
     assert seen is not None
     assert refit is not None
     with np.errstate(all="ignore"):
+        if seen.distinct == seen.size == seen.amounts.size and seen.weights.max() == 1:
+            return False
         ties = Ties.of(seen)
         ties = ties.among((ties.amounts != 0) | (law.pmf_at(np.zeros(1)) == 0))
         if (said := say_heaps(ties)) or not ties.matter:

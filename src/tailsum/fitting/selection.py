@@ -31,7 +31,7 @@ from tailsum.distributions.severities.power_tailed import (
     LogLogistic,
 )
 from tailsum.distributions.severity import Severity
-from tailsum.engines.measures import quantile
+from tailsum.engines.measures import quantile, quantiles_of
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.data.ties import Tie, remedy
 from tailsum.fitting.goodness import statistics
@@ -253,9 +253,13 @@ def bootstrap_quantile(
     value = float(quantile(fitted_model(counts, severity, volume=volume), p))
     rng = np.random.default_rng(seed_or_fresh(seed))
 
-    def draw() -> float:
-        model = _compound(counts.resampled(rng), severity.resampled(rng), volume)
-        return float(quantile(model, p, rtol=1e-3))
+    def draw() -> Compound:
+        return _compound(counts.resampled(rng), severity.resampled(rng), volume)
 
-    found = bootstrap(draw, resamples)
+    models = bootstrap(draw, resamples)
+    try:
+        found = quantiles_of(models, p, 1e-3)
+    except ValueError:  # some have no quantile, and those are counted as lost
+        each = iter(models)
+        found = bootstrap(lambda: quantiles_of([next(each)], p, 1e-3)[0], len(models))
     return Interval(value, *np.quantile(found, [miss, 1 - miss], method="weibull").tolist())

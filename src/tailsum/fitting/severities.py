@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -23,6 +24,7 @@ from tailsum.fitting.search import collapse, templates
 from tailsum.fitting.search.coordinates import Located, standard_errors
 from tailsum.fitting.search.matching import distance_from, moment_gap
 from tailsum.fitting.search.optimizer import Cost, Minimum, polish, search
+from tailsum.fitting.search.quick import quickly, stands_for
 from tailsum.fitting.search.templates import Parameters, Template
 from tailsum_backends import Array
 
@@ -157,10 +159,10 @@ def estimate(
     if seen.censored.all():
         raise ValueError("data must have a claim that is not censored")
     template = make_template(seen)
-    if near is None and np.unique(seen.amounts).size < len(template.free) + len(template.edges):
+    if near is None and seen.distinct < len(template.free) + len(template.edges):
         raise ValueError(
             f"{template.name} has {len(template.free) + len(template.edges)} parameters, and "
-            f"needs as many different amounts, got {np.unique(seen.amounts).size}"
+            f"needs as many different amounts, got {seen.distinct}"
             + (f"; {tie}" if (tie := Ties.of(seen).largest).claims > 1 else "")
         )
     with np.errstate(all="ignore"):
@@ -241,6 +243,19 @@ def _roughly(template: Template, seen: Observations) -> Parameters:
 def _by_likelihood(
     template: Template, seen: Observations, _: str, near: Parameters | None
 ) -> Minimum:
+    if found := quickly(template, seen, near):
+        return found
+    if template.guesses and seen.condensed is not seen:
+        with contextlib.suppress(ValueError):
+            found = _searched(template, seen.condensed, near)
+            if (law := template.at(found.point)) and stands_for(
+                seen.condensed, law, seen.loglik(law)
+            ):
+                return found
+    return _searched(template, seen, near)
+
+
+def _searched(template: Template, seen: Observations, near: Parameters | None) -> Minimum:
     cost = _misfit(template, seen)
     if near is not None and (found := polish(cost, template.point(near))).converged:
         return found

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.levels import pairwise_sum
+from tailsum.core.values import Value
 from tailsum.distributions.numerics.logs import log_of, log_sum
 from tailsum.distributions.severities.empirical import Empirical, Fixed
 from tailsum.distributions.severity import Severity
@@ -174,7 +175,7 @@ def grouped(weights: Array, components: Sequence[Severity]) -> list[Group]:
             groups += [Group(weights[i], components[i]) for i in own]
             continue
         shares = backend.take(weights, backend.asarray(own, xp.int64))
-        law = _stacked([components[i] for i in own])
+        law = stacked([components[i] for i in own])
         if form is Fixed:
             total = xp.sum(shares)
             shares = xp.where(total > 0, shares, 1.0)
@@ -212,14 +213,15 @@ def _form(law: Severity) -> Hashable:
     return tuple(form)
 
 
-def _stacked(laws: Sequence[Severity]) -> Any:
+def stacked(laws: Sequence[Value]) -> Any:
+    """Bound values of one form as one, whose numbers are vectors."""
     fields, kind = {}, type(laws[0])
     for name, role in _roles(kind):
         values = [getattr(law, name) for law in laws]
         if role == "static" or values[0] is None:
             fields[name] = values[0]
         else:
-            fields[name] = _stacked(values) if role == "kind" else laws[0].xp.stack(values)
+            fields[name] = stacked(values) if role == "kind" else laws[0].xp.stack(values)
     return laws[0].make_bound(kind, **fields)
 
 

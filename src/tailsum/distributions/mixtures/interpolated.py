@@ -148,11 +148,29 @@ def _interpolated(mixture: Mixture, tolerance: float) -> Severity:
     return law if sound.all() else mixture
 
 
-def _outline(mixture: Mixture) -> Outline:
-    (low, top), (atoms, chances) = map(float, mixture.support()), mixture.atoms()
-    return Outline(
-        low, top, mixture.typical(), np.unique(atoms[chances > 0]), np.unique(mixture.kinks())
+def for_drawing(law: Severity, tolerance: float) -> Severity:
+    """A stand-in for any law of positive claims with no atoms, whose quantiles take little time."""
+    if law.support()[0] < 0 or law.atoms()[0].size or _is_table(law, tolerance):
+        return law
+
+    def tail(x: Array, upper: bool) -> Array:
+        return law.sf_at(x) if upper else law.cdf_at(x)
+
+    try:
+        pieces = fit_pieces(tail, _outline(law), tolerance, _MOST_OPEN)
+    except FloatingPointError:
+        return law
+    return (
+        law.make_bound(Interpolated, source=law, pieces=pieces, tolerance=tolerance)
+        if pieces
+        else law
     )
+
+
+def _outline(law: Severity) -> Outline:
+    (low, top), (atoms, chances) = map(float, law.support()), law.atoms()
+    typical = law.typical() if isinstance(law, Mixture) else float(law.isf_at(np.asarray(0.5)))
+    return Outline(low, top, typical, np.unique(atoms[chances > 0]), np.unique(law.kinks()))
 
 
 def _fitted(mixture: Mixture, tolerance: float, most: float) -> Pieces | None:

@@ -68,10 +68,9 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pieces:
-    """The survival function is 1 below `axis.low`, 0 from `end` on, and flat beside the pieces."""
+    """The survival function is 1 below `axis.low`, flat up to the first edge, and 0 from the last."""
 
     axis: Axis
-    end: float
     edges: Array
     #: For each power, the coefficient of each piece, whose own variable runs from −1 to 1.
     powers: Array
@@ -88,6 +87,11 @@ class Pieces:
             odds = odds * u + row[piece]
         return odds
 
+    @functools.cached_property
+    def _ends(self) -> Array:
+        """The odds at each piece's start and end."""
+        return self._at(np.arange(self.edges.size - 1)[:, None], np.array([-1.0, 1.0]))
+
     def _odds(self, piece: Array, t: Array) -> Array:
         middles, halves = self._places
         return self._at(piece, np.clip((t - middles[piece]) / halves[piece], -1.0, 1.0))
@@ -96,15 +100,15 @@ class Pieces:
         held = np.clip(x, self.edges[0], self.edges[-1])
         odds = self._odds(np.searchsorted(self.edges[1:-1], held, "right"), self.axis.place(held))
         chance = np.where(x < self.axis.low, float(upper), special.expit(odds if upper else -odds))
-        return np.where(x >= self.end, float(not upper), chance)
+        return np.where(x >= self.edges[-1], float(not upper), chance)
 
     def amount_at(self, below: Array, above: Array) -> Array:
         """The least amount with these two tails, by Newton's method within a bracket."""
         wanted = np.ravel(np.log(above) - np.log(below))
-        ends = self._at(np.arange(self.edges.size - 1)[:, None], np.array([-1.0, 1.0]))
+        ends = self._ends
         rank = np.searchsorted(-np.minimum.accumulate(ends.ravel()), -wanted)
         # An even rank is between two pieces, at an atom.
-        x = np.concatenate([[self.axis.low], self.edges[1:-1], [min(self.end, np.inf)]])[rank // 2]
+        x = np.concatenate([[self.axis.low], self.edges[1:]])[rank // 2]
         piece, wanted = rank[rank % 2 == 1] // 2, wanted[rank % 2 == 1]
         (first, last), rows = ends[piece].T, self.powers[:, piece]
         u = np.clip(2 * (first - wanted) / (first - last) - 1, -1, 1)
@@ -116,13 +120,15 @@ class Pieces:
             gap -= wanted
             low, high = np.where(gap > 0, at, low), np.where(gap > 0, high, at)
             step = at - gap / slope
-            u[open_] = step = np.where((step >= low) & (step <= high), step, (low + high) / 2)
-            going = np.abs(step - at) > 1e-12
+            inside = (step >= low) & (step <= high)
+            u[open_] = step = np.where(inside, step, (low + high) / 2)
+            # Newton's next step would be about the square of this one.
+            going = np.abs(step - at) > np.where(inside, 1e-8, 1e-15)
             if not going.any():
                 break
-            open_, low, high, wanted, rows = (
-                a[..., going] for a in (open_, low, high, wanted, rows)
-            )
+            if 4 * np.count_nonzero(going) < going.size:
+                open_, low, high, wanted = (a[going] for a in (open_, low, high, wanted))
+                rows = rows[:, going]
         middles, halves = self._places
         found = self.axis.amount(middles[piece] + u * halves[piece])
         x[rank % 2 == 1] = np.clip(found, self.edges[piece], self.edges[piece + 1])
@@ -152,7 +158,7 @@ class Pieces:
     @functools.cached_property
     def _panels(self) -> tuple[Array, ...]:
         """Each panel's piece and its ends in t; and the area before each, and from each on."""
-        first, last = (np.minimum(self._at(np.s_[:], u), _MOST_ODDS) for u in (-1.0, 1.0))
+        first, last = np.minimum(self._ends, _MOST_ODDS).T
         parts = np.ceil((np.abs(first - last) + 2 * self._places[1]) / _PANEL).astype(np.intp)
         piece, t = self.cuts(np.maximum(parts, 1))
         t = np.append(t, self.axis.place(self.edges[-1]))
@@ -208,10 +214,7 @@ def fit_pieces(tail: Tail, outline: Outline, tolerance: float, most: float) -> P
         )
     rows = np.hstack(kept)
     rows = rows[:, np.argsort(rows[0])]
-    end = top if top < math.inf and axis.top == math.inf else edges[-1]
-    return Pieces(
-        axis, min(end, edges[-1]), np.append(rows[0], edges[-1]), np.ascontiguousarray(rows[1:])
-    )
+    return Pieces(axis, np.append(rows[0], edges[-1]), np.ascontiguousarray(rows[1:]))
 
 
 def _first_edges(tail: Tail, axis: Axis, outline: Outline) -> tuple[Array, float]:

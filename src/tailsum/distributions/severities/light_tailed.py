@@ -21,7 +21,7 @@ from tailsum.distributions.severity import Severity
 from tailsum_backends import Array, host
 
 
-def _log_power_of_zero(law: Distribution, exponent: Array) -> Array:
+def log_power_of_zero(law: Distribution, exponent: Array) -> Array:
     xp = law.xp
     return xp.where(exponent == 0, 0.0, xp.where(exponent > 0, -math.inf, 0 * exponent + math.inf))
 
@@ -114,7 +114,7 @@ class Gamma(WithMoments):
 
     def logpdf_at(self, x: Array) -> Array:
         xp, kernel = self.xp, self.bound_to.special.log_gamma_kernel
-        edge = xp.where(x == 0, _log_power_of_zero(self, self.shape - 1), -math.inf)
+        edge = xp.where(x == 0, log_power_of_zero(self, self.shape - 1), -math.inf)
         return self.where_positive(
             x / self.scale, lambda y: kernel(self.shape, y) - xp.log(y), edge
         ) - xp.log(self.scale)
@@ -197,10 +197,13 @@ class Weibull(ByHazard, ByLogMoments):
 
     def logpdf_at(self, x: Array) -> Array:
         xp = self.xp
-        power = self.bound_to.special.xlogy(self.shape - 1, xp.abs(x) / self.scale)
-        return xp.where(
-            x < 0, -math.inf, xp.log(self.shape / self.scale) + power - self.hazard_at(x)
-        )
+
+        def density(y: Array) -> Array:
+            size = xp.log(y)
+            return (self.shape - 1) * size - xp.exp(self.shape * size)
+
+        edge = xp.where(x == 0, log_power_of_zero(self, self.shape - 1), -math.inf)
+        return xp.log(self.shape / self.scale) + self.where_positive(x / self.scale, density, edge)
 
     def decay(self) -> Decay:
         return self.make_decay(0.0, self.shape, self.scale)
@@ -339,7 +342,7 @@ class Beta(WithMoments):
             near * far
         )
         own, other = xp.where(x == 0, self.a, self.b), xp.where(x == 0, self.b, self.a)
-        edge = _log_power_of_zero(self, own - 1) + xp.log(other)
+        edge = log_power_of_zero(self, own - 1) + xp.log(other)
         edge = xp.where((x == 0) | (x == self.scale), edge, -math.inf)
         return xp.where(inside, value, edge) - xp.log(self.scale)
 

@@ -14,7 +14,7 @@ from tailsum.distributions.severities.closed_moments import (
     WithMoments,
     difference_of_log,
 )
-from tailsum.distributions.severities.light_tailed import ByHazard, Gamma
+from tailsum.distributions.severities.light_tailed import ByHazard, Gamma, log_power_of_zero
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
 
@@ -45,9 +45,15 @@ class _Burr(ByHazard, ByLogMoments):
 
     def logpdf_at(self, x: Array) -> Array:
         xp, (alpha, tau, scale) = self.xp, self.standard_form()
-        power = self.bound_to.special.xlogy(tau - 1, xp.abs(x) / scale)
-        value = xp.log(alpha * tau / scale) + power - (1 + 1 / alpha) * self.hazard_at(x)
-        return xp.where(x < 0, -math.inf, value)
+
+        def density(x: Array) -> Array:  # in a form whose terms do not cancel for a large tau
+            size = xp.log(x / scale)
+            power = tau * size
+            rise, both = xp.where(power > 0, power, 0.0), xp.where(power > 0, -power, power)
+            return power - rise - alpha * rise - (1 + alpha) * xp.log1p(xp.exp(both)) - size
+
+        edge = xp.where(x == 0, log_power_of_zero(self, tau - 1), -math.inf)
+        return xp.log(alpha * tau / scale) + self.where_positive(x, density, edge)
 
     def decay(self) -> Decay:
         alpha, tau, _ = self.standard_form()

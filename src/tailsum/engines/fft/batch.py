@@ -17,12 +17,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
 from tailsum.core.values import Value
+from tailsum.distributions.combinators.kept import Kept
+from tailsum.distributions.combinators.truncated import Truncated
+from tailsum.distributions.severity import Severity
 from tailsum.engines.fft.lattices.claims import FIRST_CELLS, NODES, WEIGHTS
 from tailsum.engines.fft.lattices.lattice import cap_in_cells, corrected
 from tailsum.engines.fft.lattices.table import SAFETY
@@ -30,7 +34,7 @@ from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN
 from tailsum.engines.fft.search import LEAST_ERROR, to_tolerance
 from tailsum.engines.limits import check_model, on_host
-from tailsum.models.compound import Model
+from tailsum.models.compound import Compound, Model
 from tailsum_backends import Array, Backend, host, pytrees
 
 Kind = TypeVar("Kind", bound=Value)
@@ -107,15 +111,33 @@ def _picked(value: Kind, shape: tuple[int, ...], index: Any) -> Kind:
     return picked
 
 
+def _is_plain(value: Value) -> bool:
+    return all(field.metadata.get("vector") is False for field in dataclasses.fields(value))
+
+
+def _family(law: Severity) -> Severity:
+    """The law, or the one that it truncates."""
+    return law.severity if isinstance(law, Truncated) else law
+
+
 def _smooth(model: Model) -> bool:
     """Whether the claims are of plain families, with no atoms, no second mode and no sign."""
     severities = [compound.severity for compound in model.compounds()]
-    plain = all(
-        f.metadata.get("vector") is False for law in severities for f in dataclasses.fields(law)
-    )
-    return plain and not any(
+    return all(_is_plain(_family(law)) for law in severities) and not any(
         law.discrete or np.any(law.cdf_at(np.asarray(0.0))) for law in severities
     )
+
+
+def batch_form(model: Compound) -> Hashable:
+    """What models must share to be solved as one batch; None if this one must be solved alone."""
+    law = model.severity
+    if not (_is_plain(model.frequency) and _family(law).stacks and _smooth(model)):
+        return None
+    if not isinstance(law, Truncated):
+        return type(model.frequency), type(law)
+    # A remote range is worked out in a way of its own.
+    plain = law.upper is None and type(law.as_law()) is Kept
+    return (type(model.frequency), Truncated, type(law.severity)) if plain else None
 
 
 def _together(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.labels import by_label
 from tailsum.distributions.numerics.quadrature import Function
 from tailsum.distributions.severity import Severity
+from tailsum.fitting.data.condensed import condensed
 from tailsum_backends import Array, backend_of, host
 
 # The truncation's term cancels against the densities. Past this size, its rounding moves the
@@ -66,6 +67,28 @@ def at_log_sf(law: Severity, target: Array) -> Array:
     return x
 
 
+def _tallied(values: Array, weights: Array) -> tuple[Array, Array]:
+    if not values.size:
+        return values, weights
+    if (values[1:] < values[:-1]).any():
+        values, weights = values[order := np.argsort(values)], weights[order]
+    if (new := values[1:] != values[:-1]).all():
+        return values, weights
+    firsts = np.flatnonzero(np.append(True, new))
+    return values[firsts], np.add.reduceat(weights, firsts)
+
+
+class Summary(NamedTuple):
+    """Of the amounts as they were recorded. Those of logs are NaN unless all are positive."""
+
+    mean: float
+    deviation: float
+    log_mean: float
+    log_deviation: float
+    harmonic_mean: float
+    median: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Observations:
     """In order of amount. `truncation` is −inf where there is none."""
@@ -83,6 +106,10 @@ class Observations:
             data=data, truncation=truncation, censored=censored, weights=weights
         )
         x = as_amounts("data", data)
+        if truncation is None and censored is None and weights is None:
+            return cls(
+                np.sort(x), np.full(x.size, -np.inf), np.zeros(x.size, bool), np.ones(x.size)
+            )
         start = (
             np.full(x.size, -np.inf)
             if truncation is None
@@ -109,11 +136,11 @@ class Observations:
     def rows(self, which: Array) -> Observations:
         return Observations(*(getattr(self, f.name)[which] for f in dataclasses.fields(self)))
 
-    @property
+    @functools.cached_property
     def size(self) -> float:
         return float(self.weights.sum())
 
-    @property
+    @functools.cached_property
     def floor(self) -> float:
         """The lowest truncation point."""
         return float(self.truncation.min())
@@ -127,9 +154,31 @@ class Observations:
             (self.amounts, self.censored),
             (self.truncation, self.truncation > -np.inf),
         ):
-            distinct, index = np.unique(values[which], return_inverse=True)
-            groups.append((distinct, np.bincount(index, self.weights[which])))
+            groups.append(_tallied(values[which], self.weights[which]))
         return groups
+
+    @functools.cached_property
+    def condensed(self) -> Observations:
+        """One whose `loglik` is quick, and nearly the same for a smooth law. Its rows are these."""
+        groups = [condensed(*group) for group in self._groups]
+        if all(new[0] is old[0] for new, old in zip(groups, self._groups, strict=True)):
+            return self
+        other = dataclasses.replace(self)
+        vars(other).update(_groups=groups, size=self.size)
+        return other
+
+    @functools.cached_property
+    def distinct(self) -> int:
+        """How many different amounts there are."""
+        return 1 + int(np.count_nonzero(self.amounts[1:] != self.amounts[:-1]))
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        x, shares = self.amounts, self.weights / self.size
+        mean, logs = shares @ x, np.log(x)
+        center = shares @ logs
+        spreads = np.sqrt([shares @ (x - mean) ** 2, shares @ (logs - center) ** 2])
+        return Summary(mean, spreads[0], center, spreads[1], 1 / (shares @ (1 / x)), x[x.size // 2])
 
     @functools.cached_property
     def with_zeros_recorded(self) -> Observations:
@@ -141,9 +190,13 @@ class Observations:
 
     def loglik(self, law: Severity) -> float:
         """For a search, among laws whose only atom is at zero: −inf where its digits are lost."""
+        return float(self.logliks(law))
+
+    def logliks(self, law: Severity) -> Array:
+        """The same for a batch of laws."""
         kept, cancelled = self._terms(law, False)
-        total = float(kept - cancelled)
-        return total if np.isfinite(total) and -cancelled < self._most_cancelled else -np.inf
+        total = kept - cancelled
+        return np.where(np.isfinite(total) & (-cancelled < self._most_cancelled), total, -np.inf)
 
     @functools.cached_property
     def _most_cancelled(self) -> float:
@@ -171,7 +224,10 @@ class Observations:
         def total(function: Function, x: Array, weights: Array) -> Array:
             if not x.size:
                 return put(0.0)
-            return xp.sum(put(weights.reshape(column)) * function(put(x.reshape(column))), axis=0)
+            terms = function(put(x.reshape(column)))
+            if law.bound_to is host and terms.ndim == 2:
+                return weights @ terms
+            return xp.sum(put(weights.reshape(column)) * terms, axis=0)
 
         def mass_or_density(x: Array) -> Array:
             mass = law.pmf_at(x)

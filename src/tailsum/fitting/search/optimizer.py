@@ -12,8 +12,8 @@ import numpy as np
 from tailsum_backends import Array
 
 Cost = Callable[[Array], float]
-# A standard error this large, on a log or logit scale, means that the cost is flat that way.
-_FLAT = 50.0
+#: A standard error this large, on a log or logit scale, means that the cost is flat that way.
+FLAT = 50.0
 # Differences are taken over this many standard errors: at first, and at most, unless the
 # cost is so large that its own last digit needs more.
 _SHORTEST, _LONGEST = 1e-3, 0.1
@@ -82,7 +82,7 @@ def polish(cost: Cost, point: Array, basis: Array | None = None) -> Minimum:
             if _is_noisy(cost, point, value, h * basis, np.diag(hessian), allowed * h**2):
                 h, settled = max(h, min(5 * h, _LONGEST)), False
         basis = basis @ axes * scales
-        if np.abs(basis).max() > _FLAT:
+        if np.abs(basis).max() > FLAT:
             break
         for share in 4.0 ** -np.arange(6):
             if (lower := cost(moved := point + share * basis @ step)) <= value + 1e-15 * abs(value):

@@ -23,7 +23,7 @@ from tailsum.distributions.severities.light_tailed import Beta, Uniform
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.search.coordinates import from_line, to_line
-from tailsum.fitting.search.starts import located, starts_of
+from tailsum.fitting.search.starts import GUESSED, guesses_of, limit_of, located, starts_of
 from tailsum_backends import Array, host, pytrees
 
 Parameters = dict[str, float]
@@ -45,6 +45,10 @@ class Template:
     make: Callable[[Parameters], Any]
     #: Candidate values of the free parameters.
     starts: Callable[[Observations], list[Parameters]]
+    #: A few that are near the best, if it is a smooth family whose parameters may be vectors.
+    guesses: Callable[[Observations], list[Parameters]] | None = None
+    #: One that is as good as a limit of the family, which may be better than any inside it.
+    limit: Callable[[Observations], Parameters | None] = lambda _: None
 
     def point(self, values: Mapping[str, float]) -> Array:
         return np.array([to_line(domain, values[name]) for name, domain in self.free.items()])
@@ -56,13 +60,18 @@ class Template:
     def at(self, point: Array) -> Any:
         values = self.values(point)
         for name, domain in self.free.items():
-            if (
-                not max(domain.low + 1 / LARGEST, -LARGEST)
-                < values[name]
-                < min(domain.high, LARGEST)
-            ):
+            if not _range(domain)[0] < values[name] < _range(domain)[1]:
                 return None
         return self.make(self.fixed | self.edges | values)
+
+    def costs(self, seen: Observations, points: Array) -> Array:
+        """−loglik at each row of points, or inf. It is for a template that has `guesses`."""
+        values, usable = {}, True
+        for (name, domain), column in zip(self.free.items(), points.T, strict=True):
+            values[name] = value = from_line(domain, column)
+            low, high = _range(domain)
+            usable = usable & (value > low) & (value < high)
+        return np.where(usable, -seen.logliks(self.make(self.fixed | self.edges | values)), np.inf)
 
     def holding(self, fixed: Mapping[str, Any]) -> Template:
         held = {}
@@ -79,6 +88,10 @@ class Template:
         free = {name: domain for name, domain in self.free.items() if name not in held}
         edges = {name: value for name, value in self.edges.items() if name not in held}
         return dataclasses.replace(self, free=free, fixed=self.fixed | held, edges=edges)
+
+
+def _range(domain: Domain) -> tuple[float, float]:
+    return max(domain.low + 1 / LARGEST, -LARGEST), min(domain.high, LARGEST)
 
 
 def bound(family: type, **fields: Any) -> Any:
@@ -115,14 +128,14 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
     free = {name: domain for name, domain in free.items() if name not in fixed | edges}
 
     def make(values: Parameters) -> Any:
-        return (
-            None
-            if family is Uniform and values["low"] >= values["high"]
-            else bound(family, **values)
-        )
+        if family is Uniform and values["low"] >= values["high"]:
+            return None
+        return bound(family, **values)
 
     starts = functools.partial(starts_of, family, free)
-    return Template(family.__name__, free, fixed, edges, make, starts)
+    limit = functools.partial(limit_of, family)
+    guesses = functools.partial(guesses_of, family, free) if family in GUESSED else None
+    return Template(family.__name__, free, fixed, edges, make, starts, guesses, limit)
 
 
 def _prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
