@@ -15,6 +15,7 @@ import numpy as np
 
 from tailsum_backends import stream
 from tailsum_backends.library import Array, Library
+from tailsum_backends.recipes import RowFunction
 from tailsum_backends.tables import CountTable, CubicTable, Inverse
 
 Item = TypeVar("Item")
@@ -77,6 +78,11 @@ class Sampler(ABC):
         With `bands`, a host array of each one's low end and width, the result has a first axis:
         the sums, the sums of the terms' parts in each band, and the largest terms (0 if none).
         """
+
+    def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:
+        """A piecewise linear function of so many rows of `totals`, as quick as it can be made."""
+        xp = self.backend.xp
+        return lambda rows: xp.stack(function(xp, xp.unstack(rows)))
 
 
 class PortableSampler(Sampler):

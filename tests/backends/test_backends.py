@@ -59,7 +59,7 @@ def test_everything_works_without_numba():
 def test_kernels_are_cached_on_disk():
     code = (
         "import tailsum as ts; ts.simulate(ts.Compound(ts.Poisson(2), ts.Exponential(1)), 9)\n"
-        "from tailsum_backends.numpy_backend.kernels import draw_totals\n"
+        "from tailsum_backends.numpy_backend.totals import draw_totals\n"
         "print(len(draw_totals.stats.cache_hits))"
     )
     ts.simulate(STANDARD, 1)

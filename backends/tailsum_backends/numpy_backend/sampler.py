@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,20 @@ import numpy as np
 from tailsum_backends.base import Backend
 from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend import kernels
-from tailsum_backends.numpy_backend.vector import FEWEST_WORDS
+from tailsum_backends.numpy_backend.totals import draw_totals
+from tailsum_backends.recipes import RowFunction, recorded
 from tailsum_backends.sampler import Job, Sampler
 from tailsum_backends.tables import LOWER_OCTAVES, CubicTable
 
 # From this many terms a row, its own blocks fill the lanes.
 _LONG_ROW = 2000
 _CELL_BITS = range(5, 12)
-_RARE = 0.002
+# The chance of a word that needs care: what finer cells are tried for, and from where it is usual.
+_RARE, _USUAL = 0.002, 2e-4
+# Words nearer than this to either end always need care, as those that draw a second are among them.
+_FIRST_OCTAVE = 13
+# How far a cell's cubic may be from the table's at its ends, where rounding brings it other words.
+_LEEWAY = 1e-8
 
 
 class NumbaSampler(Sampler):
@@ -24,10 +31,7 @@ class NumbaSampler(Sampler):
         super().__init__(backend, job)
         table = job.term_table
         self._table = table.parts
-        for bits in _CELL_BITS:
-            self._cells, careful = _row_for_each_cell(table, bits)
-            if careful < _RARE:
-                break
+        self._cells = _cell_table(table)
 
     def _address(self, first: int) -> tuple[Any, Any, int]:
         return np.uint64(self.job.seed), 4 * self.job.stream, first
@@ -44,38 +48,86 @@ class NumbaSampler(Sampler):
         totals = np.zeros((1 if bands is None else len(bands) + 2, counts.size))
         settings = self.job.mean_count >= _LONG_ROW, self._cells, self._table
         edges = np.zeros((0, 2)) if bands is None else bands
-        kernels.draw_totals(*self._address(first), counts, *settings, edges, totals)
+        if (fit := 2**32 - first % 2**32) < counts.size:  # the kernel takes one high word
+            parts = (
+                self.totals(first, counts[:fit], bands),
+                self.totals(first + fit, counts[fit:], bands),
+            )
+            return np.concatenate(parts, axis=-1)
+        draw_totals(*self._address(first), counts, *settings, edges, totals)
         return totals[0] if bands is None else totals
 
+    def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:
+        recipe = recorded(function, inputs)
 
-def _row_for_each_cell(table: CubicTable, bits: int) -> tuple[tuple[int, bool, Array], float]:
-    """A table that needs no search (its bits, whether it has steps, and its rows), and the chance
-    of a cell that it cannot serve.
+        def run(rows: Array) -> Array:
+            found = np.empty((recipe.results.size, rows.shape[1]))
+            kernels.follow(*recipe, np.ascontiguousarray(rows), found)
+            return found
 
-    Its axes are the octave (after one of zeros), the cell and the tail. A row is a cubic in the
-    words from its cell's start; or the values before and after one step, its place, and NaN; or
-    all NaN.
+        return run
+
+
+def _cell_table(table: CubicTable) -> tuple[int, bool, bool, Array]:
+    """A table that needs no search: its bits, whether it has steps, whether many words need care,
+    and its rows.
+
+    A word is read as signed, and its row is the sign, exponent and first bits of that as a float32.
+    A row is a cubic in the word; or the values before and after one step, its place, and NaN; or
+    all NaN. Exponents that no word has are never touched.
     """
-    width, octaves = 2.0**-bits, np.arange(FEWEST_WORDS.bit_length(), LOWER_OCTAVES)[:, None, None]
-    edges = octaves + width * np.arange(2**bits)[:, None] + np.array([0, 2 * LOWER_OCTAVES])
-    words = 2.0 ** (octaves - 1)  # in each unit of position
-    index = np.searchsorted(table.starts, edges, side="right") - 1
-    last = np.searchsorted(table.starts, edges + width) - 1
-    first = edges + 0.5 / words  # where the cell's first word stands
-    x, (a, b, c, d) = first - table.starts[index], np.moveaxis(table.coefficients[index], -1, 0)
-    slope, bend = b + x * (2 * c + 3 * x * d), c + 3 * x * d
-    rows = np.stack(
-        [a + x * (b + x * (c + x * d)), slope / words, bend / words**2, d / words**3], -1
+    for bits in _CELL_BITS:
+        rows, careful = _rows(table, bits)
+        if careful < _RARE:
+            break
+    room = np.zeros((2**9 << bits) * 4 + 8)
+    whole = room[-room.ctypes.data % 64 // 8 :][: room.size - 8].reshape(2, 2**8, 2**bits, 4)
+    whole[:, 127 : 127 + _FIRST_OCTAVE] = whole[0, 0, 0] = np.nan
+    whole[:, 127 + _FIRST_OCTAVE : 127 + 31] = rows
+    whole[:, 127 + 31, 0] = np.nan  # the few words that round to 2**31
+    stepped = bool(np.any(np.isnan(rows[..., 3]) & ~np.isnan(rows[..., 0])))
+    return bits, stepped, careful > _USUAL, whole.ravel()
+
+
+def _rows(table: CubicTable, bits: int) -> tuple[Array, float]:
+    """By sign, octave and cell; and the chance of a word that they cannot serve."""
+    upper, octave = np.array([0, 1])[:, None, None], np.arange(_FIRST_OCTAVE, 31)[:, None]
+    sign, width = 1 - 2 * upper, 2.0 ** (octave - bits)
+    start = 2.0**octave + width * np.arange(2**bits) + 0 * upper
+
+    def place(size: Array) -> tuple[Array, Array]:
+        """For words of this size: the table's cubic, and its value."""
+        mantissa, exponent = np.frexp(size + sign / 2)
+        position = exponent + 2 * mantissa - 1 + 2 * LOWER_OCTAVES * upper
+        index = np.searchsorted(table.starts, position, side="right") - 1
+        return index, _cubic(table.coefficients[index], position - table.starts[index])
+
+    # The first word and the last, and those that the table's own cell has.
+    ends = np.floor(start * (1 - 2.0**-24)), start + width - 1
+    (early, before), (last, after), (index, _) = (
+        place(ends[0]),
+        place(ends[1]),
+        place(start + upper),
     )
+    # The table's own variable, as a line in the signed word.
+    slope = sign * 2.0**-octave
+    x = octave + sign * 2.0 ** (-octave - 1) + 2 * LOWER_OCTAVES * upper - table.starts[index]
+    a, b, c, d = np.moveaxis(table.coefficients[index], -1, 0)
+    terms = a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d), c + 3 * x * d, d
+    rows = np.stack([term * slope**power for power, term in enumerate(terms)], -1)
+    rounding = 1e-15 * _cubic(np.abs(rows), start + width)
+    good = last == index
+    for size, value in zip(ends, (before, after), strict=True):
+        good &= np.abs(_cubic(rows, sign * size) - value) + rounding <= _LEEWAY * np.abs(value)
+    rows[~good] = np.nan
     level = ~table.coefficients[:, 1:].any(axis=1)
-    step = (last == index + 1) & level[index] & level[last]
-    rows[step, 1] = table.coefficients[last[step], 0]
-    rows[step, 2] = ((table.starts[last] - first) * words)[step]
-    rows[step, 3] = np.nan
-    careful = (last > index) & ~step
-    careful[0] = True  # this holds every word that draws a second
-    rows[careful] = np.nan
-    chance = float(np.sum(careful * words)) * width * 2.0**-32
-    flat = kernels.aligned(rows.size + rows[0].size, np.dtype(np.float64))
-    flat[:] = np.append(np.zeros_like(rows[0]), rows)
-    return (bits, bool(step.any()), flat), chance
+    step = (last == early + 1) & level[early] & level[last]
+    position = table.starts[last] - 2 * LOWER_OCTAVES * upper
+    jump = sign * (1 + position % 1) * 2 ** (position // 1 - 1) - 0.5
+    steps = np.where(upper, after, before), np.where(upper, before, after), jump, jump * np.nan
+    rows[step] = np.stack(steps, -1)[step]
+    return rows, float(np.sum((~good & ~step) * width)) * 2.0**-32
+
+
+def _cubic(rows: Array, x: Array) -> Array:
+    return rows[..., 0] + x * (rows[..., 1] + x * (rows[..., 2] + x * rows[..., 3]))

@@ -396,9 +396,7 @@ class Terms(NamedTuple):
             if ramp.linear:
                 return ramp(xp, gross)
             slopes = (known(ramp.slope_at(low)) for low, _ in bands)
-            parts = [
-                sums[i, ...] if k == 1 else k * sums[i, ...] for i, k in enumerate(slopes) if k
-            ]
+            parts = [sums[i] if k == 1 else k * sums[i] for i, k in enumerate(slopes) if k]
             return sum(parts[1:], parts[0])
 
         layers, premiums = [], []

@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from tailsum.core.levels import Level
 from tailsum.distributions.count import Count
+from tailsum.distributions.mixtures.interpolated import quick
 from tailsum.distributions.severity import Severity
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
@@ -20,6 +22,8 @@ from tailsum_backends.sampler import Job, PortableSampler, merged
 from tailsum_backends.tables import LARGEST_VALUE, CountTable, CubicTable
 
 _LONGEST_COUNT_TABLE = 2**22
+# The tolerance of a large mixture's stand-in, which adds little to that of the table.
+_STAND_IN_ERROR = 1e-9
 
 
 class ClaimDrawer:
@@ -40,6 +44,8 @@ class ClaimDrawer:
         self.samplers = [
             backend.fused_sampler(job) if fused else PortableSampler(backend, job) for job in jobs
         ]
+        if self._terms:
+            self._settled = self.samplers[0].prepared(self._outcome, len(self._bands) + 2)
         self.chunk_rows = min(sampler.chunk_rows for sampler in self.samplers)
 
     def counts(self, first: int, size: int) -> Array:
@@ -51,9 +57,12 @@ class ClaimDrawer:
             totals = (s.totals(first, s.counts(first, size)) for s in self.samplers)
             return functools.reduce(operator.add, totals)[None, :]
         each = (s.totals(first, s.counts(first, size), self._bands) for s in self.samplers)
-        sums = functools.reduce(functools.partial(merged, xp), each)
-        gross, ceded, net, layers, premiums = self._terms.outcome(xp, sums[0, :], sums[1:, :])
-        return xp.stack([gross, ceded, net, *layers, *premiums, sums[-1, :]])
+        return self._settled(functools.reduce(functools.partial(merged, xp), each))
+
+    def _outcome(self, xp: Any, sums: Sequence[Array]) -> list[Array]:
+        assert self._terms is not None
+        gross, ceded, net, layers, premiums = self._terms.outcome(xp, sums[0], sums[1:])
+        return [gross, ceded, net, *layers, *premiums, sums[-1]]
 
 
 def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
@@ -66,7 +75,7 @@ def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
             f"{model.frequency!r} can give {most:.3g} claims in a year, and simulate takes at most "
             f"{stream.MOST_TERMS:.3g}; use ts.quantile or ts.fft"
         )
-    if not np.abs(severity.invert(extremes)).max() < LARGEST_VALUE:
+    if not np.abs(quick(severity, _STAND_IN_ERROR).invert(extremes)).max() < LARGEST_VALUE:
         raise ValueError(
             f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
             "overflow; use ts.quantile or ts.fft"
@@ -100,7 +109,8 @@ def _count_table(count: Count, fewest: float, most: float) -> CountTable:
 def term_table(severity: Severity) -> CubicTable:
     # Kept with the severity, since one that is inverted by root finding can take a second.
     if "_term_table" not in severity.__dict__:
-        severity.__dict__["_term_table"] = CubicTable.build(_inverse(severity), _breaks(severity))
+        law = quick(severity, _STAND_IN_ERROR)
+        severity.__dict__["_term_table"] = CubicTable.build(_inverse(law), _breaks(law))
     table: CubicTable = severity.__dict__["_term_table"]
     return table
 
