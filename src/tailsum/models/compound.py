@@ -145,6 +145,8 @@ class Compound(Model):
         factor, plain = self.frequency.unmodified()
         log_zero = plain.log_pgf(-self.severity.sf_at(zero))
         positive = xp.where(plain.cumulant(1) > 0, -factor * xp.expm1(log_zero), 0.0)
+        if type(plain) is Poisson and plain is self.frequency:  # a sum may have thousands
+            return xp.exp(log_zero), positive
         no_size = xp.exp(log_zero) - plain.cdf_at(zero)
         no_size = xp.where(self.severity.cdf_at(zero) > 0, xp.clip(no_size, min=0.0), 0.0)
         return self.frequency.cdf_at(zero) + factor * no_size, positive

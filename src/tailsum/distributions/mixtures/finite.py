@@ -15,7 +15,7 @@ from tailsum.core.levels import Level, pairwise_sum
 from tailsum.core.values import PROBABILITY, parameter, part, remembered
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.tabulated import CountMixture, check_weights, pair_components
-from tailsum.distributions.mixtures.groups import Group, Quantity, grouped
+from tailsum.distributions.mixtures.groups import Group, Quantity, Stack, grouped
 from tailsum.distributions.numerics.logs import log_add
 from tailsum.distributions.numerics.quadrature import Decay, Function
 from tailsum.distributions.numerics.repairs import at_most_one
@@ -93,6 +93,15 @@ class Mixture(Severity):
         logs = np.log(self._each(lambda law: law.invert(half)))
         weights, held = self._each_weight(), np.isfinite(logs)
         return float(np.exp(logs[held] @ weights[held] / weights[held].sum()))
+
+    def endless(self) -> Array:
+        """For each of the `flattened` components, whether it is a stack's and runs from 0 to ∞."""
+        found = np.zeros(len(self.flattened()[1]), bool)
+        for group in self._groups:
+            if isinstance(group, Stack):
+                low, high = group.law.support()
+                found[group.places] = (low == 0) & (high == math.inf)
+        return found
 
     def _average(self, quantity: Quantity, *amounts: Array) -> Array:
         return pairwise_sum(group.total(quantity, *amounts) for group in self._groups)

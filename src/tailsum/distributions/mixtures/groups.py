@@ -28,6 +28,8 @@ Quantity = Callable[..., Array]
 _FEWEST = 8
 # Amounts times members in one operation, so that its arrays stay in the cache.
 _MOST_VALUES = 2**14
+# Where a stack is cut, in order of its members' tops. Many amounts lie near the very last.
+_CUTS = np.array([0.25, 0.5, 0.7, 0.85, 0.95, 0.99, 0.998])
 
 
 class Group:
@@ -78,6 +80,11 @@ class Group:
 class Stack(Group):
     """Components of one form. Their weights and parameters are vectors."""
 
+    def __init__(self, weights: Array, law: Severity, places: Sequence[int]) -> None:
+        super().__init__(weights, law)
+        #: Where its members stand among the mixture's components.
+        self.places = places
+
     @property
     def cost(self) -> int:  # type: ignore[override]
         return len(self._shared) or int(self.weights.shape[0])
@@ -114,7 +121,14 @@ class Stack(Group):
 
     def tail(self, x: Array, upper: bool) -> Array:
         if not self._shared:
-            return super().tail(x, upper)
+            if not self._by_top:
+                return super().tail(x, upper)
+            total = np.zeros(np.shape(x))
+            for top, own in self._by_top:
+                live = x < top
+                total[live] += Group.tail(own, x[live], upper)
+                total[~live] += 0.0 if upper else own.weights.sum()
+            return total
 
         def part(law: Severity, limits: Array, beyond: Array, reached: Array) -> Array:
             rank = np.searchsorted(limits, x, side="right")
@@ -145,6 +159,21 @@ class Stack(Group):
             sums = sums_from(np, weights), np.append(0.0, np.cumsum(weights))
             found.append((_member(law, first), limits[own], *sums))
         return found
+
+    @functools.cached_property
+    def _by_top(self) -> list[tuple[float, Stack]]:
+        """Smaller stacks, each with the amount at which all its members have ended."""
+        if self.law.bound_to is not host or self.weights.size < _FEWEST * _FEWEST:
+            return []
+        tops = self.each(self.law.support()[1])
+        order = np.argsort(tops)
+        if tops[order[0]] == tops[order[-1]]:
+            return []
+        cuts = np.unique((order.size * _CUTS).astype(int))
+        parts = np.split(order, cuts[cuts <= order.size - _FEWEST])
+        return [
+            (tops[own[-1]], Stack(self.weights[own], _member(self.law, own), ())) for own in parts
+        ]
 
     def mass(self, x: Array) -> Array:
         values, chances = self.atoms()
@@ -183,7 +212,7 @@ def grouped(weights: Array, components: Sequence[Severity]) -> list[Group]:
                 Group(total, law.make_bound(Empirical, values=law.amount, weights=shares))
             )
         else:
-            groups.append(Stack(shares, law))
+            groups.append(Stack(shares, law, own))
     return groups
 
 
@@ -225,7 +254,7 @@ def stacked(laws: Sequence[Value]) -> Any:
     return laws[0].make_bound(kind, **fields)
 
 
-def _member(stack: Severity, i: int) -> Severity:
+def _member(stack: Severity, i: Array) -> Severity:
     fields = {}
     for name, role in _roles(type(stack)):
         if role != "static" and (value := getattr(stack, name)) is not None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.severity_protocol import SeverityProtocol
 from tailsum_backends import Array
 
-# Up to so many components are quicker as they are.
-_FEW = 8
+# Up to the first of these, components are quicker as they are. From the second, they take most time.
+_FEW, _COSTLY = 8, 500
 # A component with more kinks and atoms than this is a table already, and stays as it is.
 _MOST_BREAKS = 64
 # With more unfinished pieces than this, each component's own kinks or atoms need pieces. Few
@@ -82,9 +82,9 @@ class Interpolated(Delegate):
     moment_between = SeverityProtocol.moment_between
 
     def kinks(self) -> Array:
-        """Those that are sharp enough to have needed an edge."""
+        """Those that are sharp enough to show in the whole mixture."""
         kinks = self.source.kinks()
-        return np.append(kinks[np.isin(kinks, self.pieces.edges)], self.support())
+        return np.append(kinks[self.pieces.bends_at(kinks)], self.support())
 
     def landmarks(self, level: Level) -> Array:
         return np.concatenate([self.kinks(), self.pieces.landmarks(), self.invert(level)])
@@ -133,11 +133,10 @@ def _mixed(weights: Array, laws: Sequence[Severity]) -> Mixture:
 
 
 def _interpolated(mixture: Mixture, tolerance: float) -> Severity:
-    if mixture.support()[0] < 0:
+    if not 0 <= mixture.support()[0] < mixture.support()[1]:
         return mixture
     try:
-        most = _MOST_OPEN if mixture.cost > _LEAF else math.inf
-        pieces = _fitted(mixture, tolerance, most) or _in_parts(mixture, tolerance)
+        pieces = _fit(mixture, tolerance)
     except FloatingPointError:  # the engine then meets the NaN itself, and names the law
         return mixture
     law = mixture.make_bound(Interpolated, source=mixture, pieces=pieces, tolerance=tolerance)
@@ -173,34 +172,37 @@ def _outline(law: Severity) -> Outline:
     return Outline(low, top, typical, np.unique(atoms[chances > 0]), np.unique(law.kinks()))
 
 
-def _fitted(mixture: Mixture, tolerance: float, most: float) -> Pieces | None:
-    return fit_pieces(mixture.tail_at, _outline(mixture), tolerance, most)
+def _fit(mixture: Mixture, tolerance: float, whole: bool = True) -> Any:
+    """Its pieces: at once if that goes quickly and is worth a try, and otherwise in parts.
 
+    One that is only atoms stands for itself.
+    """
+    outline, (weights, laws) = _outline(mixture), mixture.flattened()
+    if mixture.discrete or outline.low == outline.top:
+        return mixture
+    places = np.flatnonzero(weights)
+    # Claims that run from zero to infinity have no kinks, and can all be fitted at once.
+    plain = mixture.endless()[places]
+    cheap, mixed = mixture.cost <= _LEAF or plain.all(), plain.sum() > _LEAF < (~plain).sum()
+    if cheap or (whole and not mixed):
+        # A high degree takes fewer amounts for a smooth law, and longer to read.
+        degree, most = 20 if mixture.cost > _COSTLY else 12, math.inf if cheap else _MOST_OPEN
+        if pieces := fit_pieces(mixture.tail_at, outline, tolerance, most, degree):
+            return pieces
+    count = min(_JOINED, math.ceil(places.size / _LEAF))
+    split = [places[plain], places[~plain]] if mixed else np.array_split(places, max(count, 2))
+    parts = [
+        (
+            weights[own].sum(),
+            _fit(_mixed(weights[own], [laws[i] for i in own]), tolerance / 2, mixed),
+        )
+        for own in split
+    ]
 
-def _in_parts(mixture: Mixture, tolerance: float) -> Pieces:
-    weights, laws = mixture.flattened()
+    def tail(x: Array, upper: bool) -> Array:
+        return sum(weight * fit.tail_at(x, upper) for weight, fit in parts)
 
-    def fit(places: Array, tolerance: float) -> tuple[float, Outline, Pieces | Mixture]:
-        weight = float(weights[places].sum())
-        if places.size <= _LEAF:
-            leaf = _mixed(weights[places], [laws[i] for i in places])
-            outline = _outline(leaf)
-            if leaf.discrete or outline.low == outline.top:
-                return weight, outline, leaf
-            pieces = fit_pieces(leaf.tail_at, outline, tolerance, math.inf)
-        else:
-            count = min(_JOINED, math.ceil(places.size / _LEAF))
-            parts = [fit(own, tolerance / 2) for own in np.array_split(places, count)]
-            lows, tops, typical, atoms, kinks = zip(*(own for _, own, _ in parts), strict=True)
-            breaks = (np.unique(np.concatenate(column)) for column in (atoms, kinks))
-            outline = Outline(min(lows), max(tops), float(np.median(typical)), *breaks)
-
-            def tail(x: Array, upper: bool) -> Array:
-                return sum(share / weight * own.tail_at(x, upper) for share, _, own in parts)
-
-            pieces = fit_pieces(tail, outline, tolerance, math.inf)
-        assert pieces is not None
-        return weight, outline._replace(kinks=np.append(outline.kinks, pieces.edges)), pieces
-
-    whole = fit(np.flatnonzero(weights), tolerance)[2]
-    return whole if isinstance(whole, Pieces) else _fitted(mixture, tolerance, math.inf)  # type: ignore[return-value]
+    # Where the parts' pieces meet, they are out by a little, so those are kinks too.
+    edges = [fit.edges for _, fit in parts if isinstance(fit, Pieces)]
+    outline = outline._replace(kinks=np.unique(np.concatenate([outline.kinks, *edges])))
+    return fit_pieces(tail, outline, tolerance, math.inf)

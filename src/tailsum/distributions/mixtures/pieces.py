@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from tailsum_backends import Array
@@ -24,12 +25,6 @@ from tailsum_backends.primitives import sums_from
 #: Gives `sf` at these amounts if its second argument is true, and else `cdf`.
 Tail = Callable[[Array, bool], Array]
 
-_DEGREE = 12
-_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _DEGREE))
-_TO_POWERS = np.transpose(
-    [np.pad(np.polynomial.chebyshev.cheb2poly([0] * k + [1]), (0, _DEGREE - k)) for k in range(13)]
-)
 _GAUSS = np.polynomial.legendre.leggauss(8)
 # The first edges, around the middle of the claims, in t.
 _SCAN = np.concatenate([-(2.0 ** np.arange(11, 1, -1)), [-2, 0, 2], 2.0 ** np.arange(2, 12)])
@@ -42,8 +37,20 @@ _ROUNDING = 2e-14
 _LEAST_COMPLEMENT = 0.05
 # An error in the amount may be this many times the tolerance.
 _IN_AMOUNT = 10
+# For each atom and kink. The sharpest takes a hundred.
+_MOST_PIECES = 300
 # Gauss's rule takes panels over which t, and the log of sf, change by this much at most.
 _PANEL = 1.5
+
+
+@functools.cache
+def _basis(degree: int) -> tuple[Array, Array, Array]:
+    """Nodes; what takes values there to Chebyshev's coefficients; and those to powers'."""
+    nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)
+    powers = [
+        np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, degree - k)) for k in range(degree + 1)
+    ]
+    return nodes[:, None], np.linalg.inv(chebyshev.chebvander(nodes, degree)), np.transpose(powers)
 
 
 class Axis(NamedTuple):
@@ -149,6 +156,19 @@ class Pieces:
         inner = (np.diff(piece, prepend=-1) == 0) & (np.abs(self._odds(piece, t)) < 50)
         return np.append(self.edges, self.axis.amount(t[inner]))
 
+    def bends_at(self, amounts: Array) -> Array:
+        """Whether each is an edge at which the odds' slope or curvature jumps."""
+        halves, k = self._places[1], np.arange(float(len(self.powers)))
+        sides = [
+            np.array(
+                [k * u ** (k - 1) @ self.powers, k * (k - 1) * u**k @ self.powers / halves / 50]
+            )
+            / halves
+            for u in (1.0, -1.0)
+        ]
+        jumps = np.abs(sides[0][:, :-1] - sides[1][:, 1:]).sum(axis=0)
+        return np.isin(amounts, self.edges[1:-1][~(jumps < 1e-6 * np.abs(sides[0][0, :-1]))])
+
     def _area(self, piece: Array, start: Array, end: Array) -> Array:
         nodes, weights = (np.reshape(rule, (-1,) + (1,) * np.ndim(start)) for rule in _GAUSS)
         t = start + (end - start) * (nodes + 1) / 2
@@ -187,27 +207,33 @@ class Outline(NamedTuple):
     kinks: Array
 
 
-def fit_pieces(tail: Tail, outline: Outline, tolerance: float, most: float) -> Pieces | None:
-    """None if more than `most` pieces are unfinished at once."""
-    low, top, typical, atoms, kinks = outline
+def fit_pieces(
+    tail: Tail, outline: Outline, tolerance: float, most: float, degree: int = 12
+) -> Pieces | None:
+    """None if more than `most` pieces are unfinished at once; `FloatingPointError` if it fails."""
+    (low, top, _, atoms, kinks), (nodes, _, to_powers) = outline, _basis(degree)
     atoms = atoms[(atoms > low) & (atoms <= top)]
     if atoms.size > most:
         return None
     axis = Axis(low, math.inf if top in atoms[-1:] else top)
     edges, median = _first_edges(tail, axis, outline._replace(atoms=atoms))
     starts, ends, kept = edges[:-1], edges[1:], []
+    before, budget = np.full(starts.size, np.inf), _MOST_PIECES * (8 + atoms.size + kinks.size)
     while starts.size:
         if starts.size > most + atoms.size:
             return None
+        if (budget := budget - starts.size) < 0:
+            raise FloatingPointError("a tail is too noisy to fit")
         first, last = axis.place(starts), axis.place(ends)
-        x = axis.amount(first + (last - first) * (_NODES[:, None] + 1) / 2)
+        x = axis.amount(first + (last - first) * (nodes + 1) / 2)
         # A piece ends just before its edge, where there may be an atom.
         x[0], x[-1] = starts, ends
         x = np.clip(x, starts, np.nextafter(ends, 0))
-        terms, good = _fit(x, _odds_at(tail, x, median), tolerance)
-        middles = _middles(x[_DEGREE // 2], starts, ends, kinks)
+        terms, error, good = _fit(x, _odds_at(tail, x, median), tolerance, before)
+        middles = _middles(x[degree // 2], starts, ends, kinks)
         good |= (middles <= starts) | (middles >= ends)
-        kept.append(np.vstack([starts[good], _TO_POWERS @ terms[:, good]]))
+        before = np.tile(error[~good], 2)
+        kept.append(np.vstack([starts[good], to_powers @ terms[:, good]]))
         starts, ends = (
             np.append(starts[~good], middles[~good]),
             np.append(middles[~good], ends[~good]),
@@ -247,20 +273,22 @@ def _odds_at(tail: Tail, x: Array, median: float) -> Array:
     return logs[1] - logs[0]
 
 
-def _fit(x: Array, odds: Array, tolerance: float) -> tuple[Array, Array]:
-    """Each piece's Chebyshev coefficients, and whether they will do."""
-    terms = _TO_CHEBYSHEV @ (odds - odds[0])
+def _fit(x: Array, odds: Array, tolerance: float, before: Array) -> tuple[Array, ...]:
+    """Each piece's Chebyshev coefficients, its error, and whether it will do."""
+    terms = _basis(len(x) - 1)[1] @ (odds - odds[0])
     terms[0] += odds[0]
     error, size = np.abs(terms[-3:]).max(axis=0), np.abs(odds).min(axis=0)
     slopes = np.nan_to_num(np.abs(np.diff(odds, axis=0)) * x[1:] / np.diff(x, axis=0), posinf=1e300)
     allowed = tolerance * np.minimum(1 + (size / 10) ** 2, _IN_AMOUNT * slopes.min(axis=0))
     noise = _ROUNDING * (1 + np.abs(odds).max(axis=0) + np.median(slopes, axis=0))
-    good = error <= allowed + noise
+    # A tiny error that halving does not cut is rounding, as in a claim less its deductible.
+    tiny = (error < tolerance) | (error * special.expit(-odds[-1]) < _ROUNDING)
+    good = (error <= allowed + noise) | (tiny & (error > before / 4))
     narrow = x[-1] - x[0] <= _ROUNDING * x[0]
     straight = narrow | ~good & ((odds[-1] > _MOST_ODDS) | (odds[0] < _LEAST_ODDS))
     terms[:, straight] = 0.0
     terms[:2, straight] = np.array([odds[-1] + odds[0], odds[-1] - odds[0]])[:, straight] / 2
-    return terms, good | straight
+    return terms, error, good | straight
 
 
 def _middles(middles: Array, starts: Array, ends: Array, kinks: Array) -> Array:

@@ -26,11 +26,12 @@ from tailsum.engines.fft.checks import (
     redone,
     require_order,
 )
+from tailsum.engines.fft.jumps.corner import at_corner
+from tailsum.engines.fft.jumps.zoom import zoomed
 from tailsum.engines.fft.lattices.claims import NEAR
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
-from tailsum.engines.fft.zoom import zoomed
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend
 
@@ -67,7 +68,7 @@ _STALLED = 0.97
 # a round mean fewer rounds, but larger arrays.
 _POINTS_A_ROUND, _MOST_PIECES, _BITS = 1024, 128, 60
 # Jumps that a lattice of this many cells cannot smooth are counted, for up to so many levels.
-_ZOOM_CELLS, _MOST_ZOOMED = 2**13, 32
+_COUNTED_CELLS, _MOST_COUNTED = 2**13, 32
 # Half the spacing of float64 just below 1, which is how far a level may have been rounded.
 _LEVEL_ROUNDING = 2.0**-54
 
@@ -129,6 +130,7 @@ def _all_levels(
         levels = survival[waiting]
         curve, found = locate(total, levels, rtol, careful or retry)
         served = (found.value > curve.window.at(_SERVED_FROM)) | (levels == levels[0])
+        counting = not (tvar or careful or retry) and curve.can_count
         while True:
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
             better = error <= errors[waiting]
@@ -138,19 +140,22 @@ def _all_levels(
             x = found.value
             noisy = curve.lattice_error(x) < NOISE_FLOOR * curve.noise(x, levels)
             helped = short & served & ~noisy
-            if curve.cells >= curve.most_cells or not helped.any():
+            stuck = curve.cells >= curve.most_cells or not helped.any()
+            if counting and (stuck or curve.cells >= _COUNTED_CELLS) and (short & served).any():
+                counting, own = False, short & served
+                value, error = _quantile(
+                    _counted(curve, levels[own], Found(*np.array(found)[:, own]), rtol)
+                )
+                better = np.flatnonzero(own)[closer := error < errors[waiting[own]]]
+                values[waiting[better]], errors[waiting[better]] = value[closer], error[closer]
+                short = ~(errors[waiting] <= rtol * values[waiting])
+                helped[better] = False
+            if stuck or not helped.any():
                 break
-            rough = (
-                curve.can_list_few and curve.cells >= _ZOOM_CELLS and not (tvar or careful or retry)
+            cells = more_cells(
+                curve, np.max(errors[waiting[helped]] / (rtol * values[waiting[helped]]))
             )
-            if rough and helped.sum() <= _MOST_ZOOMED and found.high[helped].max() < math.inf:
-                closer = zoomed(curve, levels[helped], found.low[helped], found.high[helped], rtol)
-                values[waiting[helped]], errors[waiting[helped]] = _quantile(Found(*closer))
-                short, helped = ~(errors[waiting] <= rtol * values[waiting]), served & False
-                break
-            cells = more_cells(curve, np.max(error[helped] / (rtol * value[helped])))
-            early = curve.can_list_few and curve.cells < _ZOOM_CELLS
-            curve.refine(min(cells, _ZOOM_CELLS) if early else cells)
+            curve.refine(min(cells, _COUNTED_CELLS) if counting else cells)
             found = crossings(curve, levels)
         check_curve(curve, losses=tvar)
         # A level that noise defeated may do better under its own tilt, and then with more care.
@@ -158,6 +163,19 @@ def _all_levels(
         again[0] = retry = bool(again[0]) and not (careful or retry)
         waiting = waiting[again]
     return values, errors, curves
+
+
+def _counted(curve: Curve, levels: Array, found: Found, rtol: float) -> Found:
+    """Closer quantiles where jumps or corners are in the way, from counting years exactly."""
+    if levels.size > _MOST_COUNTED or found.high.max() == math.inf:
+        return found
+    if curve.can_list_few:
+        return Found(*zoomed(curve, levels, found.low, found.high, rtol))
+    rows = np.array(found)
+    for i, level in enumerate(levels):
+        if (closer := at_corner(curve.total, level, rows[0, i], rows[2, i], rtol)) is not None:
+            rows[:, i] = closer
+    return Found(*rows)
 
 
 def more_cells(curve: Curve, excess: float) -> int:
@@ -206,10 +224,12 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
             room = SLACK * error + min(levels[0], total.positive - levels[0])
             require_order(left, levels[0] + room, "a window ends before its quantile")
         reach = min(float(found.high[0]), window.at(1)) - window.start
-        settled = np.all(found.high - found.low < rtol * found.value / _SETTLED_MARGIN)
+        widest = np.max((found.high - found.low) / (rtol * found.value))
+        settled, met = widest < 1 / _SETTLED_MARGIN, widest < 1
         if (
             (settled and not careful)
             or reach > (_FILLED_WITH_CARE if careful else _FILLED) * window.span
+            or (met and not careful and reach > _SERVED_FROM * window.span)
             or window.span < 1 / LARGEST_AMOUNT
         ):
             return curve, found

@@ -48,6 +48,8 @@ _LONGEST_TRANSFORM = 2**23
 _MOST_STEPS, _THRIFTY_STEPS, _THRIFTY_MIXED_STEPS = 2**21, 2**17, 2**13
 # A total of atoms is spread over about this many cells to either side.
 _STENCIL = 4
+# An error of this share of the tolerance is not worth the time of a closer bound.
+_SLIGHT = 0.05
 # Failing those, the years of few claims are listed, in this many totals.
 _FEW_TOTALS = 2**14
 # Within this many cells of zero, two lattices can agree and both be wrong.
@@ -132,7 +134,10 @@ class Curve:
         self._corners = sums_of(claims.breaks, window.at(1)) if claims.continuous else inside[:0]
         ripple = functools.partial(Ripple, total, window.at(_RIPPLE_SHARE), rtol)
         self._ripple = ripple(0.0, 1) if claims.continuous or not self._has_atoms else None
-        self._atoms_ripple = ripple(inside[-1], most or 1) if self._has_atoms else None
+        self._rtol, self._atoms_ripple = (
+            rtol,
+            functools.cache(lambda: ripple(inside[-1], most or 1)),
+        )
         self._drift: float | None = None
         self._fine = self._smooth(self.cells)
         self.refine((_WARY_REFINEMENT if total.wary else 2) * self.cells)
@@ -149,8 +154,14 @@ class Curve:
     @property
     def can_list_few(self) -> bool:
         """Whether it has jumps that no steps hold, of which the years of few claims could."""
-        one = len(self.total.counts) == 1
-        return self._has_atoms and one and not self.window.start
+        return self._has_atoms and len(self.total.counts) == 1 and not self.window.start
+
+    @property
+    def can_count(self) -> bool:
+        """Whether counting years exactly could help, at those jumps or at a corner."""
+        if self.exact or len(self.total.counts) > 1 or self.window.start:
+            return False
+        return self._has_atoms or bool(self._corners.size)
 
     @property
     def damped(self) -> bool:
@@ -217,15 +228,16 @@ class Curve:
         density = np.abs(np.gradient(survival.values, step))
         shifts, areas = self._ripple.hidden(step, x) if self._ripple else (0.0, 0.0)
         gap, self._hidden_area = density * (shifts + (self._drift or 0.0)), density * areas
-        if self._atoms_ripple is not None:
-            (shifts, areas), unit = self._atoms_ripple.hidden(step, x), min(self._unit, step)
+        if self._has_atoms:
             # However they lie within their cells, those years can do no more than this.
-            own = widened(fine.rough) / step
-            most = _STENCIL * step * own
-            self._hidden_area += np.minimum(density * areas, most * step) + own * unit**2 / 8
+            own, unit = widened(fine.rough) / step, min(self._unit, step)
+            most, shifts, areas = _STENCIL * step * own, math.inf, math.inf
+            if np.any((most > _SLIGHT * self._rtol * x * density)[int(_RIPPLE_SHARE * cells) :]):
+                shifts, areas = self._atoms_ripple().hidden(step, x)
+            self._hidden_area += np.fmin(density * areas, most * step) + own * unit**2 / 8
             if self.grain and step > 2 * unit:  # between two multiples, only its bend counts
                 unit *= unit / step / 8
-            gap += np.minimum(density * shifts, most) + np.minimum(own, density) * unit
+            gap += np.fmin(density * shifts, most) + np.minimum(own, density) * unit
         gap += apart.values
         if not self.window.start:
             first = slice(BORDER + _FIRST_CELLS)

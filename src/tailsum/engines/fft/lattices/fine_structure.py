@@ -72,7 +72,8 @@ def _peaks(total: Total, top: float, cells: int) -> tuple[Array, Array, Array]:
     lost = masses @ np.arange(cells) ** 2 * angle**2 / 8
     body = claims.atoms <= top * (1 - 0.5 / cells)
     if claims.continuous or body.sum() > _FEW_ATOMS:
-        lost = lost + (peaks * angle) ** 2 / 16
+        # Those in the first cell count as zeros, which lose nothing.
+        lost = lost + masses[1:].sum() * (peaks * angle) ** 2 / 16
     else:  # which need no rounding
         turns = np.multiply.outer(peaks, claims.atoms[body] * (angle * cells / top))
         height = measure(np.exp(1j * turns) @ claims.chances[body])

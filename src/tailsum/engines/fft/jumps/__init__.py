@@ -1,0 +1,1 @@
+"""Quantiles at or near jumps that no lattice could resolve in good time."""
