@@ -7,8 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
+import scipy.fft
+
+Result = TypeVar("Result")
 # Brief work repeats within its turn, so that one busy moment does not decide its time.
 _TURN = 0.6
 
@@ -42,6 +46,18 @@ def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
                 spent += (took := time.perf_counter() - start)
                 best[i] = min(best[i], took)
     return best
+
+
+def yardstick(times: int = 15) -> float:
+    """The CPU seconds of one `scipy.fft.rfft` of 2**20 doubles, a unit that travels well."""
+    x = np.random.default_rng(0).random(2**20)
+    return float(np.median([cpu_time(lambda: scipy.fft.rfft(x))[0] for _ in range(times)]))
+
+
+def cpu_time(work: Callable[[], Result]) -> tuple[float, Result]:
+    start = time.process_time()
+    found = work()
+    return time.process_time() - start, found
 
 
 def in_own_process(code: str) -> tuple[float, float]:

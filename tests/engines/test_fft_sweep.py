@@ -97,16 +97,25 @@ def heavy(rng, unit):
 KINDS = gamma, levy, lattice, atom_and_gamma, unrelated_atoms, heavy
 
 
+def drawn(number, seed):
+    """A model of this kind, two levels, and its oracle."""
+    rng, kind = np.random.default_rng([number, seed]), KINDS[number]
+    count, severity, oracle = kind(rng, between(rng, 1e-6, 1e12))
+    least = 1e-3 if kind is heavy else 1e-9
+    return (
+        ts.Compound(count, severity),
+        1 - np.array([between(rng, least, 0.5) for _ in range(2)]),
+        oracle,
+    )
+
+
 @pytest.mark.parametrize("each", [15, pytest.param(60, marks=pytest.mark.slow)])
 def test_errors_cover_the_truth(each):
     figures = covered = warned = 0
     worst = 0.0
-    for number, kind in enumerate(KINDS):
+    for number in range(len(KINDS)):
         for seed in range(each):
-            rng = np.random.default_rng([number, seed])
-            count, severity, oracle = kind(rng, between(rng, 1e-6, 1e12))
-            model, least = ts.Compound(count, severity), 1e-3 if kind is heavy else 1e-9
-            p = 1 - np.array([between(rng, least, 0.5) for _ in range(2)])
+            model, p, oracle = drawn(number, seed)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 quantile, tvar = ts.quantile(model, p), ts.tvar(model, p)

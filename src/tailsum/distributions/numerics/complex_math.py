@@ -13,7 +13,7 @@ from tailsum_backends import Array
 
 
 def is_complex(xp: Any, z: Array) -> bool:
-    return bool(xp.isdtype(z.dtype, "complex floating"))
+    return bool(z.dtype == xp.complex128)
 
 
 def joined(xp: Any, real: Array, imaginary: Array) -> Array:

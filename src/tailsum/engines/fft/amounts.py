@@ -27,6 +27,8 @@ _FEWEST_CELLS = 4096
 _CHANCE_RTOL, _CHANCE_CELLS = 1e-4, 2**15
 # A chance that is this small a share of that of any loss is not worth a window of its own.
 _FAINT = 1e-13
+# As a share of the way from a large book's least total to its mean, which is ten deviations.
+_THIN = 0.02
 # A window made for one amount is tried for others that lie this far along it.
 _REUSED = 0.5, 0.92
 # A chance is read just to one side of its amount, which this allows for.
@@ -66,6 +68,13 @@ class Amounts:
             return None
         return aligned(self._total, self._ramp, self.rtol)
 
+    def is_thin(self, ramp: Ramp) -> bool:
+        """Whether its bands span so little that a difference of two stop-losses would cancel."""
+        if not (self._positive and ramp.bands and self._start):
+            return False
+        span = ramp.plain()[-1][1] - ramp.plain()[0][0]
+        return span < _THIN * (self._total.mean - self._start)
+
     def quickly_expected(self, ramp: Ramp) -> tuple[Array, float] | None:
         """The mean of a function of the total, if an aligned lattice has it."""
         if any(is_traced(number) for band in ramp.bands for number in band) or not self._aligned:
@@ -94,20 +103,36 @@ class Amounts:
             if abs(made_for - x) <= _SAME * x and (scale is None or size <= scale):
                 return curve
             near = _REUSED[0] < curve.window.share(x) < _REUSED[1]
-            if near and self._excess(curve, x, scale or 0.0) <= 1:
+            if near and self._serves(curve, x, scale):
                 return curve
         curve = redone(self._total, lambda total: self._refined(total, x, scale or 0.0))
         self._curves.append((x, scale or 0.0, curve))
         return curve
 
-    def _refined(self, total: Total, x: float, scale: float) -> Curve:
-        curve, at = curve_at(total, self._start, x, self.rtol), np.array([x])
+    def _serves(self, curve: Curve, x: float, scale: float | None) -> bool:
+        """Whether a curve that was made for a nearby amount will do, once it is refined."""
+        at = np.array([x])
+        if scale is None:
+            survival = curve.survival(at)
+            return bool(curve.noise(at, survival) < _CHANCE_RTOL / 100 * survival)
+        size = np.maximum(np.abs(curve.stop_loss(at)), scale / self._total.factor)
+        quiet = curve.noise(at, curve.survival(at)) * curve.window.span < self.rtol / 32 * size
+        if quiet:
+            self._refine(curve, x, scale)
+        return bool(quiet or self._excess(curve, x, scale) <= 1)
+
+    def _refine(self, curve: Curve, x: float, scale: float) -> None:
+        at = np.array([x])
         while curve.cells < min(_MOST_CELLS, curve.most_cells):
             noise = curve.noise(at, curve.survival(at)) * curve.window.span
             excess = self._excess(curve, x, scale) if curve.stop_loss_error(at) > 2 * noise else 0.0
             if not excess > 1 and curve.cells >= _FEWEST_CELLS:
                 break
-            curve.refine(more_cells(curve, excess))
+            curve.refine(min(more_cells(curve, excess), _MOST_CELLS))
+
+    def _refined(self, total: Total, x: float, scale: float) -> Curve:
+        curve = curve_at(total, self._start, x, self.rtol)
+        self._refine(curve, x, scale)
         check_curve(curve, losses=True)
         return curve
 

@@ -78,7 +78,8 @@ def solve_sets(
         for cells in _CELLS:
             for start in range(0, waiting.size, sets):
                 # A short last group repeats its sets, so that no new shape is compiled.
-                chosen = np.resize(waiting[start : start + sets], sets)
+                chosen = waiting[start : start + sets]
+                chosen = chosen if backend is host else np.resize(chosen, sets)
                 group = _picked(model, shape, chosen)
                 value[chosen], error[chosen] = _together(
                     group, backend, 1 - levels[chosen], cells, tvar

@@ -22,6 +22,7 @@ from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, first_window
 from tailsum.engines.fft.search import (
     MOST_HANDED,
+    NOISE_FLOOR,
     RAREST,
     curve_at,
     least_level,
@@ -154,11 +155,17 @@ class _Cover:
         curve, window, ends = piece.curve, piece.curve.window, part.edges[1:]
         x, errors = np.maximum((part.edges[:-1] + ends) / 2, window.start), part.errors
         noise, lattice = curve.noise(x, curve.survival(x)), curve.lattice_error(x)
-        noisy, errors = np.where(noise > lattice, errors, 0.0), errors + part.roughness
+        noisy, errors = (
+            np.where(NOISE_FLOOR * noise > lattice, errors, 0.0),
+            errors + part.roughness,
+        )
         cut, reach = 0.0, piece.end - window.start
         handed = ends <= window.start + MOST_HANDED * reach
         if noisy[handed].sum() > errors.sum() / 2 and not curve.damped:
             too_noisy = handed & (np.cumsum(noisy[::-1])[::-1] > allowed / 4)
+            # An error by parts shows at the start alone, though the noise behind it goes on.
+            worst = np.argmax(noisy)
+            too_noisy |= handed & (noise * noisy[worst] > noise[worst] * allowed / 4)
             cut = ends[too_noisy].max(initial=0.0)
         elif not window.start and errors[ends <= _BODY * reach].sum() > errors.sum() / 2:
             cut = _BODY * reach

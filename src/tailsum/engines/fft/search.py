@@ -50,6 +50,8 @@ NOISE_FLOOR = 4
 _SERVED_FROM = 0.45
 # Refining assumes one order less than step⁴, and adds four doublings at most before it looks again.
 _ASSUMED_ORDER, _MOST_EXCESS = 3, 2**12
+# Past this many cells it adds two at most, since one too many would take most of the time.
+_LARGE_CELLS = 2**15
 # The least level stays this far from that of the largest amount, in chance and in amount, so that
 # its first window can still be made.
 _LEVEL_MARGIN, _AMOUNT_MARGIN = 4, 1e3
@@ -183,6 +185,8 @@ def more_cells(curve: Curve, excess: float) -> int:
     doublings = (
         math.ceil(math.log2(min(excess, _MOST_EXCESS)) / _ASSUMED_ORDER) if excess > 1 else 1
     )
+    if curve.cells * 2**doublings > _LARGE_CELLS:
+        doublings = min(doublings, max(2, (_LARGE_CELLS // curve.cells).bit_length() - 1))
     return int(min(curve.cells * 2**doublings, curve.most_cells))
 
 

@@ -50,6 +50,10 @@ def _expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     if ramp.far_slope and not amounts.model.has_moment(1):
         return value + math.inf, 0.0
     few = len(ramp.bands) <= _FEW_BANDS
+    if few and not traced and amounts.is_thin(ramp):
+        area, doubt = amounts.integrals.of(Integrand(ramp))
+        if doubt <= amounts.rtol / 2 * area:
+            return backend.asarray(area), doubt
     for low, high, slope in ramp.bands if few or traced else ():
         start, first = amounts.stop_loss(low, known(value) / known(slope) if known(slope) else 0.0)
         end, last = amounts.stop_loss(high, known(start))

@@ -14,8 +14,10 @@ from fractions import Fraction
 import numpy as np
 
 from tailsum.core.levels import Level
+from tailsum.engines.fft.lattices.claims import LatticeClaims
 from tailsum.engines.fft.lattices.total import Total
 from tailsum_backends import Array
+from tailsum_backends.primitives import sums_from
 
 # As a share of the largest amount, since taking off an attachment leaves its rounding behind.
 _ROUNDING = 4e-15
@@ -35,6 +37,8 @@ _TOP_MARGIN = 1.001
 _FEWEST_CELLS, _MOST_SMOOTH_CELLS, _MOST_ATOM_CELLS = 16, 2**8, 2**16
 # Up to so many atoms, a peak is worked out again from the atoms themselves.
 _FEW_ATOMS = 32
+# Less than this between two landmarks may be rounding, whose density would be anything.
+_NO_MASS = 1e-9
 # This only keeps a logarithm finite.
 _MOST_WANTED = 2**30
 
@@ -79,14 +83,33 @@ def _peaks(total: Total, top: float, cells: int) -> tuple[Array, Array, Array]:
         height = measure(np.exp(1j * turns) @ claims.chances[body])
         lost = 2 * lost
     change = np.clip(height + lost - masses.sum(), -1.0, 0.0)
-    return peaks, change, np.exp(total.log_pgf([change] * len(total.counts)))
+    sizes = np.exp(total.log_pgf([change] * len(total.counts)))
+    if claims.continuous and np.any(sizes > _FAINT):
+        spread, variation = _smooth_tail(claims, top * (1 - 0.5 / cells))
+        scattered = np.maximum(spread - variation * top / (cells * angle * peaks), 0.0)
+        change = np.maximum(change - scattered, -1.0)
+        sizes = np.exp(total.log_pgf([change] * len(total.counts)))
+    return peaks, change, sizes
+
+
+def _smooth_tail(claims: LatticeClaims, start: float) -> tuple[float, float]:
+    """The chance of a claim past `start` that is no atom, and twice the variation of its density.
+
+    At the frequency ω, no more than the variation over ω of that chance can fall in step.
+    """
+    x = np.unique(np.append(claims.landmarks[claims.landmarks > start], start))
+    atoms = sums_from(np, claims.chances)[np.searchsorted(claims.atoms, x, side="right")]
+    masses = -np.diff(claims.severity.sf_at(x) - atoms)
+    held = masses > _NO_MASS
+    density = masses[held] / np.diff(x)[held]
+    return masses[held].sum(), 2 * np.abs(np.diff(density, prepend=0.0, append=0.0)).sum()
 
 
 class Ripple:
     """Claims that cluster at multiples of an amount make the total's density ripple.
 
     Each such amount is a peak in the claims' characteristic function. It is found from the body
-    of the severity, as if all other claims fell exactly on the multiples.
+    of the severity, as if all other claims fell on the multiples, as far as their density allows.
     """
 
     def __init__(

@@ -12,15 +12,29 @@ applied to survival functions.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
 from tailsum.distributions.count import Count
 from tailsum.distributions.numerics.complex_math import expm1_of
-from tailsum_backends import Array
+from tailsum_backends import Array, Backend, host
 
 # A floor that keeps exp(log_mass) and its reciprocal within float64, which ends near exp(±709).
 _LEAST_LOG_MASS = -600.0
+# Beside 1, exp of this is lost in rounding.
+_LOG_OF_NOTHING = -40.0
+# Circles of up to this many points are kept, in 3 MB each.
+_LONGEST_KEPT = 2**18
+
+
+def _circle(backend: Backend, length: int) -> tuple[Array, Array]:
+    """Each frequency's angle, and exp(i × angle) − 1."""
+    angle = backend.arange(0, length // 2 + 1) * (-math.tau / length)
+    return angle, expm1_of(backend.xp, backend.asarray(0.0), angle)
+
+
+_kept_circle = functools.lru_cache(16)(_circle)
 
 
 def tilted_survival(
@@ -42,8 +56,9 @@ def tilted_survival(
     backend, xp = parts[0][0].bound_to, parts[0][0].xp
     sets = parts[0][1].shape[1:]  # any further axes hold other models
     column = (-1, *(1 for _ in sets))
-    angle = xp.reshape(backend.arange(0, length // 2 + 1), column) * (-math.tau / length)
-    z_less_one = expm1_of(xp, backend.asarray(tilt), angle)
+    circle = _kept_circle if backend is host and length <= _LONGEST_KEPT else _circle
+    angle, chord = (xp.reshape(array, column) for array in circle(backend, length))
+    z_less_one = xp.exp(tilt := backend.asarray(tilt)) * chord + xp.expm1(tilt)
     log_mass = log_pgf = 0.0
     for count, tails, missing in parts:
         size = tails.shape[0]
@@ -58,6 +73,10 @@ def tilted_survival(
         log_mass > _LEAST_LOG_MASS, log_mass, _LEAST_LOG_MASS
     )  # no year at all may be counted
     real, imaginary = xp.real(log_pgf) - (log_mass + shift * tilt), xp.imag(log_pgf) - shift * angle
-    return xp.exp(log_mass) * xp.fft.irfft(
-        expm1_of(xp, real, imaginary) / z_less_one, n=length, axis=0
-    )
+    if backend is host and not sets:  # in a large book, all but the first few are exactly −1
+        kept = length // 2 + 1 - int(xp.argmax(~(real[::-1] < _LOG_OF_NOTHING)))
+        rest = xp.full(length // 2 + 1 - kept, -1.0)
+        change = xp.concat([expm1_of(xp, real[:kept], imaginary[:kept]), rest])
+    else:
+        change = expm1_of(xp, real, imaginary)
+    return xp.exp(log_mass) * xp.fft.irfft(change / z_less_one, n=length, axis=0)
