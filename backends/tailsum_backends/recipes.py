@@ -41,7 +41,7 @@ class _Row:
 
     def __add__(self, other: Any) -> _Row:
         if not isinstance(other, _Row):
-            return self - -other
+            return self.__sub__(-other)
         a, b = (self.book.plain(row) if row.shift else row for row in (self, other))
         return self.book.step(a, b)
 
@@ -66,7 +66,7 @@ class _Recorder:
         self.steps.append((a.index, b.index, a.factor, b.factor, a.shift, low, high))
         return _Row(self, self.inputs + len(self.steps) - 1)
 
-    def clip(self, row: _Row, min: float = -math.inf, max: float = math.inf) -> _Row:  # noqa: A002
+    def clip(self, row: _Row, min: float = -math.inf, max: float = math.inf) -> _Row:
         return self.step(row, _Row(self, row.index, 0.0), min, max)
 
     def zeros_like(self, row: _Row) -> _Row:

@@ -8,6 +8,8 @@ from scipy import stats
 import tailsum as ts
 from catalog import EVERY_COUNT, EVERY_SEVERITY, WITH_ATOMS
 from helpers import STANDARD, close, host
+from tailsum.engines.simulation.claims import job_of
+from tailsum_backends.sampler import PortableSampler
 
 
 def definition(model, years, seed):
@@ -146,3 +148,45 @@ def test_the_progress_bar(capsys):
 def test_bad_input(settings, message):
     with pytest.raises(ValueError, match=message):
         ts.simulate(STANDARD, **settings)
+
+
+@pytest.mark.parametrize("rate", [2, 90, 1500, 3000])
+@pytest.mark.parametrize("lowest", [0.5, 60, 1e9], ids=["working", "high", "remote"])
+def test_a_tower_is_the_same_however_its_claims_are_found(rate, lowest):
+    tower = ts.Tower([ts.XL(x, x, [1, 0.5]) for x in lowest * 2.0 ** np.arange(6)])
+    book = ts.Reinsured(ts.Compound(ts.Poisson(rate), ts.Lognormal(0, 2)), tower)
+    drawn, expected = ts.simulate(book, 150, seed=8), definition(book, 150, 8)
+    again = ts.simulate(book, 150, seed=8, chunk_size=7)
+    for row in range(16):
+        close(drawn.row(row), expected.row(row), 1e-7, 1e-7 * expected.largest.max())
+        assert np.array_equal(drawn.row(row), again.row(row))
+
+
+def test_a_lone_claim_is_its_years_largest():
+    book = ts.Reinsured(ts.Compound(ts.FixedCount(1), ts.Gamma(2, 1)), ts.XL(1, 6))
+    years = ts.simulate(book, 100_000, seed=9)
+    assert np.array_equal(years.largest, years.gross.values)
+
+
+@pytest.mark.parametrize("rate", [30, 2500])
+def test_years_on_both_sides_of_two_to_the_32(rate):
+    numpy = ts.get_backend("numpy")
+    job = job_of(ts.Compound(ts.Poisson(rate), ts.Exponential(1)).on(numpy), 40, 2**63 + 5, 1)
+    both = numpy.fused_sampler(job), PortableSampler(numpy, job)
+    close(*(each.totals(2**32 - 17, each.counts(2**32 - 17, 40)) for each in both), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "chances", [[0.5, 0.25, 0.25], [0.3, 0.2, 0.5], [2**-9, 0.75, 0.25 - 2**-9]]
+)
+def test_the_words_beside_a_jump_are_on_their_own_sides(chances):
+    """A word is rounded to find its cell, so these would land in the next one."""
+    numpy = ts.get_backend("numpy")
+    model = ts.Compound(ts.Poisson(1), ts.Empirical([1, 2, 3], chances)).on(numpy)
+    bits, _, _, table = numpy.fused_sampler(job_of(model, 1, 0, 0))._cells
+    words = (np.cumsum(chances)[:2, None] * 2**32).astype(np.int64) + np.arange(-200, 200)
+    signed = words.astype(np.uint32).view(np.int32)
+    rows = table.reshape(-1, 4)[signed.astype(np.float32).view(np.uint32) >> (23 - bits)]
+    found = np.where(np.isnan(rows[..., 3]) & ~(signed < rows[..., 2]), rows[..., 1], rows[..., 0])
+    expected = 1 + np.searchsorted(np.cumsum(chances), (words + 0.5) / 2**32)
+    assert np.all((found == expected) | np.isnan(found))

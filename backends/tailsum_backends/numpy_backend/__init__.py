@@ -30,7 +30,7 @@ class _ScipySpecial(Special):
         if not np.any(mirrored):
             return scipy.special.betainc(a, b, x)
         value = scipy.special.betainc(
-            *(np.where(mirrored, *p) for p in ((b, a), (a, b), (rest, x)))
+            np.where(mirrored, b, a), np.where(mirrored, a, b), np.where(mirrored, rest, x)
         )
         value = np.where(mirrored, 1 - value, value)
         return _redone(

@@ -289,9 +289,9 @@ def draw_totals(
             if sparse:
                 for i in range(_list_large(words, steps, least, top, flags, places)):
                     at = u64(places[i])
-                    value, lane = _one_term(direct, cells[at], words[at]), np.int64(at % u64(LANES))
+                    value, lane = _one_term(direct, cells[at], words[at]), places[i] & LANES - 1
                     if value != value:
-                        value = _careful_at(source, block, np.int64(at), words[at])
+                        value = _careful_at(source, block, places[i], words[at])
                     band = 0
                     while band < width:
                         vector.add_to_bands(value, lows, widths, band, parts, lane * width + band)

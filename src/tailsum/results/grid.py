@@ -187,7 +187,9 @@ class Grid(Stored):
         xp, take = self.xp, self.bound_to.take
         found = xp.searchsorted(self.points, x, side="right")
         index = xp.clip(found, max=self.points.shape[0] - 1) if after else found - 1
-        height = (take(self.survival, index) + self._interpolate(x, "right")) / 2
+        # An amount just short of an atom is not moved onto it, or its whole strip would drop.
+        here = self.bound_to.interpolate(self.points, self.survival, x, "right")
+        height = (take(self.survival, index) + self._for_amounts(x, here)) / 2
         strip = height * (take(self.points, index) - x)
         return take(self._areas()[after], index) + (strip if after else -strip)
 

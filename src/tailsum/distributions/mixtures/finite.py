@@ -277,7 +277,7 @@ class Mixture(Severity):
         return self.xp.concat(values), self.xp.concat(chances)
 
     @functools.cached_property
-    def discrete(self) -> bool:  # type: ignore[override]
+    def discrete(self) -> bool:
         return all(component.discrete for component in self.components)
 
     def kinks(self) -> Array:

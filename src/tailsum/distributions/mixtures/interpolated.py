@@ -22,7 +22,7 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.severity_protocol import SeverityProtocol
 from tailsum_backends import Array
 
-# Up to the first of these, components are quicker as they are. From the second, they take most time.
+# Up to the first of these, components are quicker as they are. From the second, they are slow.
 _FEW, _COSTLY = 2, 500
 # A component with more kinks and atoms than this is a table already, and stays as it is.
 _MOST_BREAKS = 64

@@ -75,7 +75,7 @@ class Axis(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pieces:
-    """The survival function is 1 below `axis.low`, flat up to the first edge, and 0 from the last."""
+    """The survival function is 1 below `axis.low`, flat to the first edge, and 0 from the last."""
 
     axis: Axis
     edges: Array
@@ -251,9 +251,9 @@ def _first_edges(tail: Tail, axis: Axis, outline: Outline) -> tuple[Array, float
     last = top if top in atoms[-1:] else np.nextafter(top, 0)
     x = np.unique(np.clip(x, max(np.nextafter(low, np.inf), 1e-300), last))
     below, above = tail(np.append(low, x), False), tail(x, True)
-    start = max(np.count_nonzero(below[1:] - below[0] <= 1e-16 * max(below[0], 0.01)) - 1, 0)
-    stop = max(np.count_nonzero(above > math.exp(_LEAST_ODDS)) + 1, start + 2)
-    median, x = x[max(np.count_nonzero(above > 0.5) - 1, 0)], x[start:stop]
+    start = max(int(np.sum(below[1:] - below[0] <= 1e-16 * max(below[0], 0.01))) - 1, 0)
+    stop = max(int(np.sum(above > math.exp(_LEAST_ODDS))) + 1, start + 2)
+    median, x = x[max(int(np.sum(above > 0.5)) - 1, 0)], x[start:stop]
     return np.unique(np.append(x, atoms[(atoms > x[0]) & (atoms < x[-1])])), float(median)
 
 

@@ -240,7 +240,7 @@ def _planned(total: Total, ramp: Ramp, unit: float, each: int, tails: list[Array
 
 def _log_bounds(counts: Sequence[Count], tails: list[Array], step: float, lifts: Array) -> Array:
     """log E[exp(lift × S); S > 0], or inf. The coarsest lattice's is the largest of all."""
-    log_mgf = log_zero = 0.0
+    log_mgf, log_zero = np.zeros(lifts.size), 0.0
     for count, fine in zip(counts, tails, strict=True):
         heights = _halved(_halved(_halved(fine)))
         growth = np.exp(np.outer(lifts * step, np.arange(heights.size))) @ heights

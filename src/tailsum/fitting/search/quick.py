@@ -10,7 +10,7 @@ import numpy as np
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.search import collapse
-from tailsum.fitting.search.newton import descend
+from tailsum.fitting.search.newton import Costs, descend
 from tailsum.fitting.search.optimizer import Minimum, polish
 from tailsum.fitting.search.templates import Parameters, Template
 from tailsum_backends import Array
@@ -60,13 +60,17 @@ def _from(
         costs = functools.partial(template.costs, claims)
         found = descend(costs, point, basis, rival)
         if not found.converged and costs(found.point[None])[0] < rival:
-            found = polish(lambda point, costs=costs: float(costs(point[None])[0]), found.point)
+            found = polish(functools.partial(_one, costs), found.point)
         if (law := template.at(point := found.point)) is None:
             return found._replace(converged=False), math.inf
         loglik = seen.loglik(law)
         if not found.converged or stands_for(claims, law, loglik):
             break
     return found, -loglik
+
+
+def _one(costs: Costs, point: Array) -> float:
+    return float(costs(point[None])[0])
 
 
 def stands_for(claims: Observations, law: Severity, loglik: float) -> bool:

@@ -7,6 +7,7 @@ exactly, at the few amounts that a bisection tries, and the lattice is left with
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def _errors(found: Array) -> Array:
 
 
 def _bracket(curve: Curve, level: float, low: float, high: float, rtol: float) -> list[float]:
-    assert isinstance(pairs := curve.steps, Pairs)
+    pairs: Any = curve.steps
 
     def reached(x: float, side: float) -> bool:
         (survival,), (error,) = curve.band(np.array([x]))

@@ -46,8 +46,8 @@ class Listing(NamedTuple):
 
 def _together(listings: list[Listing]) -> Listing:
     totals, chances, beyond, amount = zip(*listings, strict=True)
-    order = np.argsort(totals := np.concatenate(totals))
-    return Listing(totals[order], np.concatenate(chances)[order], sum(beyond), sum(amount))
+    order = np.argsort(every := np.concatenate(totals))
+    return Listing(every[order], np.concatenate(chances)[order], sum(beyond), sum(amount))
 
 
 def _listings(claims: LatticeClaims, end: float, most: int) -> Iterator[Listing]:

@@ -74,7 +74,7 @@ class Steps:
 def exact_steps(
     total: Total, window: Window, survival: float, unit: float, most: int
 ) -> Steps | None:
-    """By FFT on multiples of `unit`, or by listing them all; None if both take over `most` points."""
+    """By FFT on multiples of `unit`, or by listing them all; None if both pass `most` points."""
     points = window.span / unit + 2 if unit else math.inf
     rare = np.asarray(_LEFT_OUT * survival)
     parts = [
