@@ -78,10 +78,15 @@ class CubicTable:
         """What a kernel needs to read it."""
         return self.bits, self.guide, self.starts, self.coefficients
 
-    def shared(self, bits: int) -> float:
-        """The chance of a cell that holds several cubics, at 2**bits cells an octave."""
-        scaled = self.starts[:-1] * 2**bits
-        octaves = np.unique(np.floor(scaled[scaled % 1 != 0])) // 2**bits
+    def shared(self, bits: int, most: int = 1, steps: bool = False) -> float:
+        """The chance of a cell that holds over `most` cubics, at 2**bits cells an octave.
+
+        With `steps`, two constants count as one.
+        """
+        scaled, flat = self.starts[1:-1] * 2**bits, ~self.coefficients[:, 1:].any(axis=1)
+        inside, sizes = scaled % 1 != 0, np.where(steps & flat[1:] & flat[:-1], 0.6, 1.0)
+        cells, index = np.unique(np.floor(scaled[inside]), return_inverse=True)
+        octaves = cells[np.bincount(index, sizes[inside], cells.size) >= most] // 2**bits
         top = np.where(octaves < LOWER_OCTAVES, LOWER_OCTAVES, OCTAVES)
         return float(np.sum(2.0 ** (octaves - top - 1 - bits)))
 
@@ -93,9 +98,12 @@ class CubicTable:
 
     @functools.cached_property
     def guide(self) -> Array:
+        return self.guide_at(self.bits)
+
+    def guide_at(self, bits: int) -> Array:
         """The cubic at the start of each cell, and at the end of the last."""
-        edges = np.arange((OCTAVES << self.bits) + 1) / 2**self.bits
-        return (np.searchsorted(self.starts, edges, side="right") - 1).astype(np.int32)
+        firsts = np.append(np.ceil(self.starts[:-1] * 2**bits), (OCTAVES << bits) + 1)
+        return np.repeat(np.arange(firsts.size - 1, dtype=np.int32), np.diff(firsts).astype(int))
 
 
 def _fit_side(inverse: Inverse, breaks: Array, upper: bool, rtol: float) -> tuple[Array, Array]:

@@ -22,7 +22,8 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    return cast(Function, numba.njit(function, error_model="numpy", forceinline=True))
+    """For a kernel's inner steps. They cannot allocate, and so count no references to arrays."""
+    return cast(Function, numba.njit(function, error_model="numpy", forceinline=True, _nrt=False))
 
 
 def _float_bits(context: Any, value: Any) -> Any:

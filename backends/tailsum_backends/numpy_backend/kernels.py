@@ -80,7 +80,9 @@ def careful_term(seed: Any, tag: Any, row: int, term: int, word: int, table: Any
     """A term with no shortcuts: its second word, and a search among the cubics."""
     part = 0.5
     if word >= stream.REFINE_FROM:
-        part = (philox(seed, tag + stream.REFINE, row, term >> 2)[term & 3] + 0.5) * 2.0**-32
+        # An index could raise, and then Numba would count references to the table at each call.
+        a, b, c, d = philox(seed, tag + stream.REFINE, row, term >> 2)
+        part = (((d if term & 1 else c) if term & 2 else (b if term & 1 else a)) + 0.5) * 2.0**-32
     origin = _LOWER_ORIGIN if word < 2**31 else _UPPER_ORIGIN
     return read_table(table, float_bits(_tail_words(word, part)) + origin)
 
@@ -91,7 +93,10 @@ def read_table(table: Any, scaled: int) -> Any:
     bits, guide, starts, cubics = table
     cell, position = u64(scaled >> (52 - bits)), scaled * 2.0**-52
     low, high = u64(guide[cell]), u64(guide[cell + u64(1)])
-    while low < high:
+    # These two steps cannot be mispredicted, and in most cells they are enough.
+    for _ in range(2):
+        low += u64(starts[low + u64(1)] <= position)
+    while starts[low + u64(1)] <= position:
         middle = (low + high + u64(1)) >> u64(1)
         low, high = (middle, high) if starts[middle] <= position else (low, middle - u64(1))
     x = position - starts[low]

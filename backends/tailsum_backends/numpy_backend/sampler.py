@@ -17,7 +17,9 @@ from tailsum_backends.tables import LOWER_OCTAVES, CubicTable
 
 # From this many terms a row, its own blocks fill the lanes.
 _LONG_ROW = 2000
-_CELL_BITS = range(5, 12)
+_CELL_BITS, _GUIDE_BITS = range(5, 13), range(5, 15)
+# Finer cells crowd the cache, which costs as much as this chance of care times their number's root.
+_COST_OF_A_BIT = 1e-3
 # The chance of a word that needs care: what finer cells are tried for, and from where it is usual.
 _RARE, _USUAL = 0.002, 2e-4
 # Words nearer than this to either end always need care, as those that draw a second are among them.
@@ -30,7 +32,8 @@ class NumbaSampler(Sampler):
     def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)
         table = job.term_table
-        self._table = table.parts
+        bits = next((b for b in _GUIDE_BITS if table.shared(b, 3) < _RARE), _GUIDE_BITS[-1])
+        self._table = bits, table.guide_at(bits), table.starts, table.coefficients
         self._cells = _cell_table(table)
 
     def _address(self, first: int) -> tuple[Any, Any, int]:
@@ -76,10 +79,11 @@ def _cell_table(table: CubicTable) -> tuple[int, bool, bool, Array]:
     A row is a cubic in the word; or the values before and after one step, its place, and NaN; or
     all NaN. Exponents that no word has are never touched.
     """
-    for bits in _CELL_BITS:
-        rows, careful = _rows(table, bits)
-        if careful < _RARE:
-            break
+    bits = _CELL_BITS[0]
+    if table.shared(bits) > _RARE:
+        costs = [table.shared(b, steps=True) + _COST_OF_A_BIT * 2 ** (b / 2) for b in _CELL_BITS]
+        bits = _CELL_BITS[np.argmin(costs)]
+    rows, careful = _rows(table, bits)
     room = np.zeros((2**9 << bits) * 4 + 8)
     whole = room[-room.ctypes.data % 64 // 8 :][: room.size - 8].reshape(2, 2**8, 2**bits, 4)
     whole[:, 127 : 127 + _FIRST_OCTAVE] = whole[0, 0, 0] = np.nan

@@ -36,9 +36,16 @@ _EARLY = 16 * _STEPS
 _SPARSE = 7 * 2**29
 
 
-@inline
+@kernel
 def _by_length(counts: Array) -> Array:
     """The rows that have terms, nearly in order of their number of blocks."""
+    if counts.sum() < 8 * counts.size:  # a few passes that never wait beat a sort
+        short, size = np.empty(counts.size + 1, np.int32), u64(0)
+        for low, high in ((0, 4), (4, 8), (8, 12), (12, stream.MOST_TERMS)):
+            for i in range(counts.size):
+                short[size] = i
+                size += u64(u64(counts[i] - low - 1) < u64(high - low))
+        return short[:size]
     starts = np.zeros(16 * 34, np.int32)
     keys = np.empty(counts.size, np.uint16)
     for i in range(counts.size):
@@ -52,7 +59,7 @@ def _by_length(counts: Array) -> Array:
     return order[empty:]
 
 
-@inline
+@kernel
 def _keys(seed: Any) -> Array:
     """Each round's two keys, once for each lane."""
     keys = aligned(2 * stream.ROUNDS * LANES, u32).reshape((-1, LANES))
@@ -178,11 +185,20 @@ def _last_word_below(amount: float, table: Any) -> int:
 
 @inline
 def _list_large(
-    words: Array, steps: int, least: int, largest: Array, flags: Array, places: Array
+    words: Array,
+    cells: Array,
+    whole: int,
+    steps: int,
+    least: int,
+    largest: Array,
+    flags: Array,
+    places: Array,
 ) -> int:
     """Put the places of the words above `least` in `places`, and return their number."""
-    for step in range(steps):
-        flags[step] = vector.large_words(words, _STEP * step, least, largest)
+    for step in range(whole):
+        flags[step] = vector.large_words(words, cells, _STEP * step, least, largest)
+    for step in range(whole, steps):
+        flags[step] = vector.large_last_words(words, cells, _STEP * step, least, largest)
     count = 0
     for step in range(steps):
         left = flags[step]
@@ -246,7 +262,8 @@ def draw_totals(
             row = order[u64(min(i, order.size - 1))]
             length = counts[u64(row)] if i < order.size else 0
             rows[lane], lengths[lane] = first + row, length - 4 * lane * shared
-            longest, shortest = max(longest, length), min(shortest, lengths[lane])
+        for lane in range(LANES):
+            longest, shortest = max(longest, lengths[lane]), min(shortest, lengths[lane])
         for lane in range(LANES):
             product, swapped = (
                 u64(u32(u32(rows[lane]) ^ mixed)) * M0,
@@ -287,7 +304,7 @@ def draw_totals(
                 running[lane] += sums[lane]
 
             if sparse:
-                for i in range(_list_large(words, steps, least, top, flags, places)):
+                for i in range(_list_large(words, cells, whole, steps, least, top, flags, places)):
                     at = u64(places[i])
                     value, lane = _one_term(direct, cells[at], words[at]), places[i] & LANES - 1
                     if value != value:

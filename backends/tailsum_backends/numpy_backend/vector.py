@@ -78,7 +78,7 @@ class _Emitter:
         )
 
     def fused(self, a: Any, b: Any, c: Any) -> Any:
-        """a × b + c. It is spelled out, as fast-math could fuse one copy of a loop and not another."""
+        """a × b + c, spelled out, as fast-math could fuse one copy of a loop and not another."""
         name = "llvm.fmuladd.f64" if a.type == _DOUBLE else f"llvm.fmuladd.v{QUAD}f64"
         kind, module = ir.FunctionType(a.type, [a.type] * 3), self.builder.module
         return self.builder.call(
@@ -147,13 +147,12 @@ def _write_cells(
     builder = w.builder
     for i in range(4):
         # A float's sign, exponent and first bits name the cell.
-        single = builder.sitofp(word := w.load(words, at, _WORDS, i * LANES), _SINGLES)
+        single = builder.sitofp(w.load(words, at, _WORDS, i * LANES), _SINGLES)
         cell = w.and_(w.lshr(builder.bitcast(single, _WORDS), shift), -4)
         if masked:
             term = w.spread(builder.add(used, _INTEGER(i)), _WORDS)
             wanted = builder.icmp_signed(">", w.load(left, 0, _WORDS), term)
             cell = builder.select(wanted, cell, w.spread(ZERO_ROW, _WORDS))
-            w.store(builder.select(wanted, word, w.spread(0, _WORDS)), words, at, i * LANES)
         w.store(cell, cells, at, i * LANES)
 
 
@@ -197,10 +196,17 @@ def _write_stored(
     return flags
 
 
-def _write_large(w: _Emitter, words: Any, at: Any, least: Any, largest: Any) -> Any:
+def _write_large(
+    masked: bool, w: _Emitter, words: Any, cells: Any, at: Any, least: Any, largest: Any
+) -> Any:
     builder, flags, top = w.builder, _INTEGER(0), w.load(largest, 0, _WORDS)
     for offset in range(0, 4 * LANES, LANES):
         word = w.load(words, at, _WORDS, offset)
+        if masked:
+            unused = builder.icmp_unsigned(
+                "==", w.load(cells, at, _WORDS, offset), w.spread(ZERO_ROW, _WORDS)
+            )
+            word = builder.select(unused, w.spread(0, _WORDS), word)
         top = builder.select(builder.icmp_unsigned(">", word, top), word, top)
         flags = w.flagged(flags, builder.icmp_unsigned(">", word, w.spread(least, _WORDS)), offset)
     w.store(top, largest, 0)
@@ -258,7 +264,7 @@ def _locator(masked: bool) -> Any:
         context: Any, words: Any, at: Any, left: Any, used: Any, shift: Any, cells: Any
     ) -> Any:
         """Store each word's row of the table. If masked, a lane with no more terms `left` than are
-        `used` gets the row of zeros, and the word 0.
+        `used` gets the row of zeros.
         """
         write = functools.partial(_write_cells, masked)
         return _step(write, words, _WHOLE, left, _WHOLE, _WHOLE, cells)
@@ -283,9 +289,15 @@ def _storer(stepped: bool) -> Any:
     return intrinsic(store)
 
 
-def _large_words(context: Any, words: Any, at: Any, least: Any, largest: Any) -> Any:
-    """A bit for each of a step's words, set if it is above `least`. Each lane's largest is kept."""
-    return _step(_write_large, words, _WHOLE, _WHOLE, largest, result=numba.uint64)
+def _finder(masked: bool) -> Any:
+    def find(context: Any, words: Any, cells: Any, at: Any, least: Any, largest: Any) -> Any:
+        """A bit for each of a step's words, set if it is above `least`; and keep each lane's
+        largest. If masked, those that have the row of zeros do not count.
+        """
+        write = functools.partial(_write_large, masked)
+        return _step(write, words, cells, _WHOLE, _WHOLE, largest, result=numba.uint64)
+
+    return intrinsic(find)
 
 
 def _lowest_bit(context: Any, flags: Any) -> Any:
@@ -319,5 +331,9 @@ draw_own, draw_shared = _drawer(False), _drawer(True)
 locate, locate_last = _locator(False), _locator(True)
 add_cubics, add_with_steps = _summer(False), _summer(True)
 store_cubics, store_with_steps = _storer(False), _storer(True)
-large_words, add_to_bands = intrinsic(_large_words), intrinsic(_add_to_bands)
+large_words, large_last_words, add_to_bands = (
+    _finder(False),
+    _finder(True),
+    intrinsic(_add_to_bands),
+)
 lowest_bit, multiply_add = intrinsic(_lowest_bit), intrinsic(_multiply_add)

@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import one_of, open_level, warn_accuracy
 from tailsum.core.text import aligned
+from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severities.gaussian import InverseGaussian
 from tailsum.distributions.severities.generalized_pareto import GPD, Exponential, Lomax
 from tailsum.distributions.severities.light_tailed import Gamma, Lognormal, Weibull
@@ -160,7 +161,7 @@ def compress(
 
 def _templates(name: str, seen: Observations) -> list[Template]:
     def solve(template: Template, seen: Observations) -> Parameters:
-        return _nearest(template, seen, 8)[1]
+        return _nearest(template, seen, 8, 1)[1]
 
     of: Callable[..., Template] = functools.partial(templates.of_family, by_likelihood=False)
     if name in _MIXTURES:
@@ -181,8 +182,10 @@ def _templates(name: str, seen: Observations) -> list[Template]:
     return [dataclasses.replace(of(Tweedie, seen), starts=starts)]
 
 
-def _nearest(template: Template, seen: Observations, steps: int = 60) -> tuple[float, Parameters]:
-    """Least squares on the cdf, from the best two starts."""
+def _nearest(
+    template: Template, seen: Observations, steps: int = 60, tries: int = 2
+) -> tuple[float, Parameters]:
+    """Least squares on the cdf, from the best few starts."""
     from scipy.optimize import least_squares
 
     x, index = np.unique(seen.amounts, return_inverse=True)
@@ -191,7 +194,9 @@ def _nearest(template: Template, seen: Observations, steps: int = 60) -> tuple[f
 
     def gaps(point: Array) -> Array:
         law = template.at(point)
-        cdf = math.nan if law is None else law.cdf_at(x)
+        # A mixture's own cdf would work out its other tail too, for digits that do not count here.
+        plain = isinstance(law, Mixture)
+        cdf = math.nan if law is None else law.tail_at(x, False) if plain else law.cdf_at(x)
         # Parameters that give no law get the widest gap there is, so they are never the nearest.
         return np.sqrt(shares) * np.nan_to_num(cdf - wanted, nan=1.0, posinf=1.0)
 
@@ -201,6 +206,6 @@ def _nearest(template: Template, seen: Observations, steps: int = 60) -> tuple[f
     def moved(move: Array, start: Array) -> Array:
         return gaps(start + move)
 
-    found = [(at, least_squares(moved, 0 * at, args=(at,), **tolerances)) for at in starts[:2]]
+    found = [(at, least_squares(moved, 0 * at, args=(at,), **tolerances)) for at in starts[:tries]]
     start, best = min(found, key=lambda pair: pair[1].cost)
     return 2 * float(best.cost), template.values(start + best.x)

@@ -10,8 +10,12 @@ from tailsum.distributions.numerics.growth import grown, over_argument
 from tailsum.distributions.numerics.logs import log_of, log_of_event
 from tailsum.distributions.numerics.quadrature import Decay
 from tailsum.distributions.severities.generalized_pareto import GPD
+from tailsum.distributions.severities.light_tailed import Weibull
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
+
+# Nearer to 0, dividing by xi would lose over two digits of the mean.
+_NEARLY_GUMBEL = 0.005
 
 
 class GEV(Severity):
@@ -71,6 +75,14 @@ class GEV(Severity):
         where, xi = self.xp.where, self.xi
         end = self.location - self.scale / where(xi == 0, 1.0, xi)
         return where(xi > 0, end, -math.inf), where(xi < 0, end, math.inf)
+
+    def cumulant(self, order: int) -> Array:
+        """Unless xi is near 0, it is a line in an exponential variable to the power −xi."""
+        if not self.bound_to.certainly(self.xp.abs(self.xi) > _NEARLY_GUMBEL):
+            return super().cumulant(order)
+        power = self.make_bound(Weibull, shape=-1 / self.xi, scale=1.0).cumulant(order)
+        value = (self.scale / self.xi) ** order * (power - (order == 1))
+        return self.if_moment(order, value + self.location if order == 1 else value)
 
     def decay(self) -> Decay:
         return self.make_bound(GPD, xi=self.xi, scale=self.scale, threshold=0.0).decay()

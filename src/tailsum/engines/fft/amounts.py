@@ -131,8 +131,11 @@ class Amounts:
             curve.refine(min(more_cells(curve, excess), _MOST_CELLS))
 
     def _refined(self, total: Total, x: float, scale: float) -> Curve:
-        curve = curve_at(total, self._start, x, self.rtol)
-        self._refine(curve, x, scale)
+        for own in (total,) if self.traced else (total.with_thrift(), total):
+            curve = curve_at(own, self._start, x, self.rtol)
+            self._refine(curve, x, scale)
+            if curve.complete or not total.pooled.atoms.size or self._excess(curve, x, scale) <= 1:
+                break
         check_curve(curve, losses=True)
         return curve
 

@@ -45,6 +45,8 @@ from tailsum_backends import Array, Backend
 REACH = 1e-12
 # A count's own long tail can leave too much noise there. Then it ends at one of these.
 _REACHES = REACH * 100.0 ** np.arange(4)
+#: A grid that is wanted up to a limit ends this far past it, clear of any atom there.
+PAST_A_LIMIT = 1.01
 #: The tolerance is kept down to where this share of them lie below.
 LOWEST = 1e-4
 # For one window. More would meet the tolerance at sharper features, but a grid has many windows.

@@ -8,6 +8,7 @@ that a limited loss makes with its expense. So such a loss X is split at its ato
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,7 @@ from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum.engines.choice import required_form
-from tailsum.engines.fft.automatic import best_distribution
+from tailsum.engines.fft.automatic import PAST_A_LIMIT, best_distribution
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
 from tailsum.models.forms import added
@@ -41,11 +42,14 @@ def _(risk: Risk, rtol: float) -> Tabulated:
     with np.errstate(all="ignore"):
         advice = "simulate it, and use ts.Empirical(years.values) as the claim"
         form = required_form(risk, _PURPOSE, advice)
-        law, met = _of_sum(on_host(form.total, _PURPOSE).compounds(), rtol, _MOST_SPLITS)
+        parts, bands = on_host(form.total, _PURPOSE).compounds(), form.year.plain()
+        until = PAST_A_LIMIT * bands[-1][1] if bands else math.inf
+        law, met = _of_sum(parts, rtol, _MOST_SPLITS, until)
         return Tabulated(form.year.of(law), met)
 
 
-def _of_sum(parts: Sequence[Compound], rtol: float, splits: int) -> Tabulated:
+def _of_sum(parts: Sequence[Compound], rtol: float, splits: int, until: float) -> Tabulated:
+    """Past `until`, the law need only be right about its chance of being there."""
     lone = [i for i, part in enumerate(parts) if part.frequency.support() == (1, 1)]
     if lone and len(parts) == 1:
         return Tabulated(parts[0].severity, 0.0)
@@ -54,18 +58,18 @@ def _of_sum(parts: Sequence[Compound], rtol: float, splits: int) -> Tabulated:
         atoms, masses = loss.atoms()
         if not 0 < (atoms := np.unique(atoms[(atoms > 0) & (masses > 0)])).size <= _MOST_ATOMS:
             continue
-        law, met = _of_sum(rest, rtol, splits - 1)
+        law, met = _of_sum(rest, rtol, splits - 1, until)
         laws: list[Severity] = [
             law.make_bound(Shifted, severity=law, amount=float(a)) for a in atoms
         ]
         chances = list(loss.pmf_at(atoms))
         if between := _between(loss, atoms):
             smooth = parts[i].with_fields(severity=_mixed(*zip(*between, strict=True)))
-            law, own = _of_sum([smooth, *rest], rtol, splits - 1)
+            law, own = _of_sum([smooth, *rest], rtol, splits - 1, until)
             laws, met = [*laws, law], max(met, own)
             chances.append(sum(chance for _, chance in between))
         return Tabulated(_mixed(laws, chances), met)
-    return _of_grid(added(parts), rtol)
+    return _of_grid(added(parts), rtol, until)
 
 
 def _between(loss: Severity, atoms: Array) -> list[tuple[Severity, float]]:
@@ -85,12 +89,12 @@ def _mixed(laws: Sequence[Severity], chances: Sequence[float]) -> Severity:
     return laws[0].make_bound(Mixture, components=tuple(laws), weights=weights)
 
 
-def _of_grid(total: Model, rtol: float) -> Tabulated:
-    points, survival, _, met = best_distribution(total, host, rtol, blurred=True)
+def _of_grid(total: Model, rtol: float, until: float) -> Tabulated:
+    points, survival, _, met = best_distribution(total, host, rtol, blurred=True, until=until)
     (rate, claim), end, last = total.pooled(), points[-1], survival[-1]
     level = np.minimum(last / rate, claim.sf_at(np.asarray(0.0)) / 2)
     start = claim.isf_at(level) if last else end
-    has_tail = bool(last and claim.sf_at(np.asarray(start)) > 0)
+    has_tail = bool(last and end < until and claim.sf_at(np.asarray(start)) > 0)
     heights = (survival - last) / (1 - last) if has_tail else survival
     points, heights = np.append(points, end), np.append(heights, 0.0)
     jumps = np.flatnonzero((np.diff(points) == 0) & (np.diff(heights) < 0))

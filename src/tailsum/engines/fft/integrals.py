@@ -62,6 +62,11 @@ class Integrals:
         self._total = Total(model, host, rtol) if model.zero_and_positive()[1] > 0 else None
         self._covers: dict[tuple[Total, float, float], _Cover] = {}
 
+    @functools.cached_property
+    def _thrifty(self) -> Total:
+        assert self._total is not None
+        return self._total.with_thrift()
+
     def of(self, integrand: Integrand) -> tuple[float, float]:
         """The value and its error."""
         bands = integrand.ramp.plain()
@@ -76,7 +81,9 @@ class Integrals:
                 self._covers[key] = _Cover(*key, self._rtol)
             return self._covers[key].integral(integrand)
 
-        value, error = checks.redone(self._total, attempt)
+        value, error = checks.redone(self._thrifty, attempt)
+        if not error <= self._rtol / 2 * value and self._total.pooled.atoms.size:
+            value, error = checks.redone(self._total, attempt)
         return value, error + (max(_LEAST_ERROR, self._model.precision) + self._total.blur) * value
 
 

@@ -221,7 +221,7 @@ def locate(total: Total, levels: Array, rtol: float, careful: bool) -> tuple[Cur
     """A curve with the first level's quantile near the end of its window."""
     window = first_window(total, levels[0])
     while True:
-        curve = Curve(total, window, levels[0], rtol, careful, thrifty=not careful)
+        curve = Curve(total, window, levels[0], rtol, careful)
         found = crossings(curve, levels)
         if found.high[0] == math.inf:
             (left,), (error,) = curve.band(np.array([window.at(1)]))

@@ -10,7 +10,7 @@ import numpy as np
 from tailsum.core.checks import as_levels
 from tailsum.engines.areas import Integrand
 from tailsum.engines.fft.amounts import Amounts
-from tailsum.engines.fft.automatic import best_distribution, warn_if_missed
+from tailsum.engines.fft.automatic import PAST_A_LIMIT, best_distribution, warn_if_missed
 from tailsum.engines.fft.checks import SLACK, held_within, require_order
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
@@ -28,8 +28,6 @@ _NEGLIGIBLE = 1e-12
 _FINER = 10
 # It goes no finer than this unless it is asked to, as the time grows fast.
 _FINEST = 1e-7
-# Under a limit, it ends just past that, clear of any atom there.
-_PAST = 1.01
 
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
@@ -146,7 +144,7 @@ def whole_side(form: Form, backend: Backend, rtol: float) -> tuple[Array, Array,
     total, year = on_host(form.total, "fft"), form.year
     finer = min(rtol, max(rtol / _FINER, _FINEST))
     points, survival, _, met = best_distribution(
-        total, backend, finer, until=_PAST * year.plain()[-1][1]
+        total, backend, finer, until=PAST_A_LIMIT * year.plain()[-1][1]
     )
     warn_if_missed(met, rtol)
     edges = np.array([edge for band in year.plain() for edge in band[:2] if edge < points[-1]])

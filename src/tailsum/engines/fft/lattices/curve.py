@@ -92,16 +92,15 @@ class Curve:
         rtol: float,
         careful: bool,
         *,
-        thrifty: bool = False,
         steps: Any = None,
     ) -> None:
         """For survival probabilities down to `survival`, and amounts within `rtol`.
 
-        A `careful` curve has the least noise that float64 allows, and takes longer. A `thrifty` one
-        does without exact steps that would take long. It may also be given its `steps`.
+        A `careful` curve has the least noise that float64 allows, and takes longer. It also finds
+        exact steps that take long, unless the total is thrifty. A curve may be given its `steps`.
         """
         self.total, self.window, claims = total, window, total.pooled
-        careful = careful or total.wary
+        careful, thrifty = careful or total.wary, (total.thrifty or not careful) and not total.wary
         singles = zip(total.singles, total.claims, strict=True)
         self._singles = [(w, part.severity) for w, part in singles if w > 0 and not window.start]
         self._unit = 0.0
@@ -111,7 +110,7 @@ class Curve:
         self._has_atoms = bool(inside.size) and all_atoms > _NEGLIGIBLE_ATOMS * survival
         if self._has_atoms:
             self._unit = common_unit(inside, _LEAST_UNIT * window.span)
-            self.steps = steps or self._best_steps(survival, thrifty and not total.wary)
+            self.steps = steps or self._best_steps(survival, thrifty)
         #: Whether the steps hold every year whose claims are all atoms.
         self.complete = self.steps is not None and self.steps.most is None
         #: Whether the steps are all there is.
@@ -132,6 +131,8 @@ class Curve:
         self._many = with_many_claims(total, most) if most else None
         self._whole_noise = 0.0
         self._corners = sums_of(claims.breaks, window.at(1)) if claims.continuous else inside[:0]
+        if claims.continuous and not self._corners.size:  # a table has a slight kink at each point
+            self._corners = sums_of(inside, window.at(1))
         ripple = functools.partial(Ripple, total, window.at(_RIPPLE_SHARE), rtol)
         self._ripple = ripple(0.0, 1) if claims.continuous or not self._has_atoms else None
         self._rtol, self._atoms_ripple = (

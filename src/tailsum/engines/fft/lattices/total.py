@@ -58,12 +58,19 @@ class Total:
         self.positive = -float(np.expm1(self.log_pgf(self.no_claim)))
         #: Whether this is a second attempt, which takes wider windows and finer lattices.
         self.wary = False
+        #: Whether even a careful curve may do without exact steps that would take long.
+        self.thrifty = False
         #: What `fine_structure` has found, which all windows share.
         self.ripples: dict[tuple[float, int], tuple[Array, Array, Array]] = {}
 
     def again(self) -> Total:
         other = copy.copy(self)
         other.wary = True
+        return other
+
+    def with_thrift(self) -> Total:
+        other = copy.copy(self)
+        other.thrifty = True
         return other
 
     @functools.cached_property
