@@ -8,7 +8,7 @@ PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "pr
 # Packages are installed uncompiled, which is quicker, and Python keeps what it then compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-all lint docs bench bench-short
 
 demo: .venv/base
 	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
@@ -31,6 +31,9 @@ docs: .venv/test
 
 bench: .venv/test .venv-peers/ready
 	$(BIN)/python gpu_bench/run.py --peer-python .venv-peers/bin/python
+
+bench-short: .venv/test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python gpu_bench/run.py --short
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv

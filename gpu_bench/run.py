@@ -3,22 +3,47 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import itertools
 import json
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 import agreement
 import derivatives
+import everyday
+import fits
 import lattices
 import peers
 import scale
 import simulation
+import sweeps
 import tailsum as ts
 from tailsum_backends import survey
 from tailsum_backends.sampler import usable_cores
+from timing import Row
 
-PARTS = {module.__name__: module for module in (simulation, lattices, derivatives, scale)}
+PARTS = {
+    module.__name__: module
+    for module in (everyday, fits, sweeps, simulation, lattices, derivatives, scale)
+}
+
+
+def short_rows() -> Iterator[Row]:
+    """The everyday jobs and the sampler, on NumPy and with no peers, in a few minutes."""
+    yield from everyday.rows(["numpy"])
+    yield from fits.rows(["numpy"])
+    yield from simulation.headline_rows()
+    yield from sweeps.rows(["numpy"], range(12))
+
+
+def processor() -> str:
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    return platform.processor() or platform.machine()
 
 
 def markdown(rows: list[list[str]]) -> str:
@@ -28,27 +53,35 @@ def markdown(rows: list[list[str]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer-python", required=True, help="a Python that has the peers")
-    parser.add_argument("--only", nargs="+", choices=["peers", *PARTS], default=["peers", *PARTS])
+    mode = parser.add_mutually_exclusive_group(required=True)
+    mode.add_argument("--peer-python", help="a Python that has the peers")
+    mode.add_argument("--short", action="store_true", help=short_rows.__doc__)
+    parser.add_argument("--only", nargs="+", choices=["peers", *PARTS])
     parser.add_argument("--output", type=Path, default=Path(__file__).with_name("results"))
     options = parser.parse_args()
+    if options.short and options.only:
+        parser.error("--short has its own parts; leave out --only")
+    parts = [] if options.short else options.only or ["peers", *PARTS]
     os.environ["JAX_ENABLE_X64"] = "1"
     options.output.mkdir(exist_ok=True)
-    backends, machine = [], f"tailsum {ts.__version__}, {usable_cores()} {platform.machine()} cores"
+    backends, machine = [], f"tailsum {ts.__version__}, {usable_cores()} cores of {processor()}"
     print(machine)
-    for name, found in survey().items():
+    for name, found in ({"numpy": ts.get_backend("numpy")} if options.short else survey()).items():
         if not isinstance(found, ts.Backend):
             print(f"not measured: {found}")
             continue
         backends.append(name)
         if name != "numpy":
             agreement.check(name)
-    records = peers.measure(backends, options.peer_python) if "peers" in options.only else []
+    records = peers.measure(backends, options.peer_python) if "peers" in parts else []
     rows = list(peers.rows(records))
-    for part in (PARTS[name] for name in options.only if name in PARTS):
-        for row in part.rows(backends):
-            rows.append(row)
-            print("   ".join(row.cells()), flush=True)
+    sources = [short_rows()] if options.short else []
+    for part in (PARTS[name] for name in parts if name in PARTS):
+        peer = [options.peer_python] if part in (everyday, fits) else []
+        sources.append(part.rows(backends, *peer))
+    for row in itertools.chain(*sources):
+        rows.append(row)
+        print("   ".join(row.cells()), flush=True)
 
     text = markdown([["Work", "Figure", "Target", "Times"], *(row.cells() for row in rows)])
     if records:

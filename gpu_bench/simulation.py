@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
+import jobs
 import tailsum as ts
 from contenders import numpy_idiom as idiom
-from timing import Row, best_times, in_own_process, speedup
+from timing import Row, best_times, cpu_time, in_own_process, speedup, yardstick
 
 LOGNORMAL = ts.Lognormal(0, 2)
 OTHERS: dict[str, Callable[[], object]] = {
@@ -22,9 +25,40 @@ def years(rate: float, severity: object, size: int, backend: str, kernel: str = 
     return where.wait(ts.simulate(model, size, seed=1, backend=where, kernel=kernel).values)
 
 
+def tower(backend: str) -> object:
+    model, where = ts.Compound(ts.Poisson(100), LOGNORMAL), ts.get_backend(backend)
+    book = ts.Reinsured(model, ts.Tower([ts.XL(x, x, [1, 1]) for x in (50, 100, 200)]))
+    return where.wait(ts.simulate(book, 10**6, seed=1, backend=where).net.values)
+
+
+def headline_rows() -> Iterator[Row]:
+    spec, rng = jobs.draw_events(np.random.default_rng(0), 10_000), np.random.default_rng(1)
+    laws = list(map(ts.Lognormal, rng.uniform(8, 14, 10_000), rng.uniform(0.3, 1.5, 10_000)))
+    large = {
+        "lognormals": jobs.mixed(spec, laws).severity,
+        "beta events": jobs.events(spec).severity,
+        "policy limits": jobs.profile(jobs.draw_profile(rng, 10_000)).severity,
+    }
+    years(1, LOGNORMAL, 10, "numpy")
+    ready = [cpu_time(lambda law=law: years(1, law, 10, "numpy"))[0] for law in large.values()]
+    theirs, ours, layered, *mixed = best_times(
+        lambda: idiom(100, 10**6),
+        lambda: years(100, ts.Lognormal(0, 2), 10**6, "numpy"),
+        lambda: tower("numpy"),
+        *(lambda law=law: years(100, law, 10**6, "numpy") for law in large.values()),
+        rounds=3,
+    )
+    yield speedup("1e6 years at rate 100, numpy, fused", ours, theirs, "the NumPy idiom", 30)
+    yield speedup("A three-layer tower, numpy", layered, ours, "the plain run", 0.8)
+    for name, seconds, setup in zip(large, mixed, ready, strict=True):
+        yield speedup(f"A mixture of 10,000 {name}", seconds, ours, "lognormal claims", 0.5)
+        yield Row("Its tables", setup / yardstick(), "yardsticks", 60, "", most=True)
+
+
 def rows(backends: list[str]) -> Iterator[Row]:
+    yield from headline_rows()
     title = "1e6 years at rate 100"
-    samplers = [("numpy", "fused", 30), ("numpy", "portable", 0.7)]
+    samplers = [("numpy", "portable", 0.7)]
     samplers += [(name, "fused", 1.5 if name == "jax" else None) for name in backends[1:]]
     theirs, *ours = best_times(
         lambda: idiom(100, 10**6),
@@ -48,13 +82,9 @@ def rows(backends: list[str]) -> Iterator[Row]:
     yield Row("1e7 years at rate 100, and their TVaR", peak, "MB", 500, "", most=True)
     yield far_tail()
 
-    model = ts.Compound(ts.Poisson(100), LOGNORMAL)
-    book = ts.Reinsured(model, ts.Tower([ts.XL(x, x, [1, 1]) for x in (50, 100, 200)]))
-    for name in backends:
-        where = ts.get_backend(name)
+    for name in backends[1:]:
         times = best_times(
-            lambda at=where: at.wait(ts.simulate(book, 10**6, seed=1, backend=at).net.values),
-            lambda name=name: years(100, LOGNORMAL, 10**6, name),
+            lambda name=name: tower(name), lambda name=name: years(100, LOGNORMAL, 10**6, name)
         )
         yield speedup(f"A three-layer tower, {name}", *times, "the plain run", 0.5)
 

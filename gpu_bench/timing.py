@@ -55,6 +55,7 @@ def yardstick(times: int = 15) -> float:
 
 
 def cpu_time(work: Callable[[], Result]) -> tuple[float, Result]:
+    """Over all the process's threads."""
     start = time.process_time()
     found = work()
     return time.process_time() - start, found
