@@ -22,9 +22,8 @@ def timed(job: jobs.Job, specs: list[jobs.Spec]) -> tuple[np.ndarray, list[float
     """The yardsticks that each took, and its figure."""
     job.prepare(job.draw(np.random.default_rng(999)))(1e-6)
     calls = [job.prepare(spec) for spec in specs]
-    before = yardstick(5)
     times, figures = zip(*(cpu_time(lambda call=call: call(1e-6)) for call in calls), strict=True)
-    return np.divide(times, (before + yardstick(5)) / 2), list(figures)
+    return np.divide(times, yardstick()), list(figures)
 
 
 def beside(job: jobs.Job, specs: list[jobs.Spec], figures: list[float], peer_python: str) -> str:
@@ -65,7 +64,7 @@ def rows(backends: list[str], peer_python: str | None = None) -> Iterator[Row]:
     for job in jobs.JOBS:
         specs = [job.draw(np.random.default_rng(seed)) for seed in range(job.models)]
         times, figures = timed(job, specs)
-        detail = f"the slowest of {job.models} takes {times.max():.2g}"
+        detail = f"the slowest of {job.models} takes {times.max():.3g}"
         if peer_python and job.rival:
             detail += beside(job, specs[:_COMPARED], figures[:_COMPARED], peer_python)
         yield Row(job.title, np.median(times), "yardsticks", job.target, detail, most=True)

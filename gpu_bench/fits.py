@@ -59,7 +59,7 @@ def against_scipy(title: str, twins: dict, target: float | None, **held: float) 
 def rows(backends: list[str], peer_python: str | None = None) -> Iterator[Row]:
     def in_yardsticks(title: str, target: float, works: list, rival=None) -> Row:
         times = np.divide([cpu_time(work)[0] for work in works], unit := yardstick())
-        detail = f"the slowest of {times.size} takes {times.max():.2g}"
+        detail = f"the slowest of {times.size} takes {times.max():.3g}"
         if rival and peer_python:
             detail += f"; SciPy takes {cpu_time(rival)[0] / unit:.3g}"
         return Row(title, np.median(times), "yardsticks", target, detail, most=True)

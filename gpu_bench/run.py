@@ -23,7 +23,7 @@ import sweeps
 import tailsum as ts
 from tailsum_backends import survey
 from tailsum_backends.sampler import usable_cores
-from timing import Row
+from timing import Row, yardstick
 
 PARTS = {
     module.__name__: module
@@ -65,7 +65,7 @@ def main() -> None:
     os.environ["JAX_ENABLE_X64"] = "1"
     options.output.mkdir(exist_ok=True)
     backends, machine = [], f"tailsum {ts.__version__}, {usable_cores()} cores of {processor()}"
-    print(machine)
+    print(machine := f"{machine}; a yardstick takes {yardstick() * 1e3:.0f} ms")
     for name, found in ({"numpy": ts.get_backend("numpy")} if options.short else survey()).items():
         if not isinstance(found, ts.Backend):
             print(f"not measured: {found}")

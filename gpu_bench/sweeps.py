@@ -47,11 +47,10 @@ def measure(seeds: range) -> list[tuple[float, str, str]]:
     import test_book_sweep as books
     import test_fft_sweep as textbook
 
-    watch, units = Stopwatch(), []
+    watch = Stopwatch()
     with watch.running(), contextlib.redirect_stdout(None), warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.AccuracyWarning)
         for seed in seeds:
-            units.append(yardstick(3))
             for route in books.EXACT:
                 watch.model = f"{route.__name__} {seed}"
                 _, missed, warned = books.sweep(route, [seed])
@@ -60,7 +59,7 @@ def measure(seeds: range) -> list[tuple[float, str, str]]:
             for number, kind in enumerate(textbook.KINDS):
                 watch.model, (model, p, _) = f"{kind.__name__} {seed}", textbook.drawn(number, seed)
                 ts.quantile(model, p), ts.tvar(model, p)
-    unit = np.median(units)
+    unit = yardstick()
     return sorted(((seconds / unit, *rest) for seconds, *rest in watch.calls), reverse=True)
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
-
-import numpy as np
-import scipy.fft
 
 Result = TypeVar("Result")
 # Brief work repeats within its turn, so that one busy moment does not decide its time.
@@ -48,10 +46,19 @@ def best_times(*works: Callable[[], object], rounds: int = 5) -> list[float]:
     return best
 
 
-def yardstick(times: int = 15) -> float:
-    """The CPU seconds of one `scipy.fft.rfft` of 2**20 doubles, a unit that travels well."""
-    x = np.random.default_rng(0).random(2**20)
-    return float(np.median([cpu_time(lambda: scipy.fft.rfft(x))[0] for _ in range(times)]))
+@functools.cache
+def yardstick() -> float:
+    """The CPU seconds of one `scipy.fft.rfft` of 2**20 doubles, a unit that travels well.
+
+    It is timed in a process of its own. In one that has freed large arrays it can take half as
+    long, as it then needs no fresh memory.
+    """
+    script = (
+        "import time, timeit, numpy, scipy.fft; x = numpy.random.rand(2**20)\n"
+        "times = timeit.repeat(lambda: scipy.fft.rfft(x), timer=time.process_time, number=1, "
+        "repeat=41)\nprint(numpy.median(times))"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
 def cpu_time(work: Callable[[], Result]) -> tuple[float, Result]:

@@ -123,7 +123,9 @@ def goodness_of_fit(
             sample = _drawn(source, seen, rounding, rng)
             if len(most_tied) < _TIE_SAMPLES:
                 most_tied.append(_ties(law, sample).counts.max(initial=1))
-            return measured(refit(sample, {}).distribution.on(host) if refit else law, sample)
+            return measured(
+                refit(sample, {}, rough=True).distribution.on(host) if refit else law, sample
+            )
 
         found, others = measured(law, seen), np.array(bootstrap(draw, resamples))
     if excess > 2 * np.median(most_tied):
@@ -204,7 +206,9 @@ def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> A
     """The four statistics, against the product-limit estimate of the claims' levels."""
     with np.errstate(all="ignore"):
         hazards, logs = _levels(law.on(host), seen, rng)
-    n, order = seen.size, np.lexsort((seen.censored, logs, hazards))
+    n, order = seen.size, np.arange(hazards.size)
+    if not np.all(hazards[1:] > hazards[:-1]):
+        order = np.lexsort((seen.censored, logs, hazards))
     weights, exact = seen.weights[order], ~seen.censored[order]
     left = np.cumprod(1 - (weights / np.cumsum(weights[::-1])[::-1])[exact])
     # The estimate steps at each exact claim, and reaches as far as the last claim of any kind.
@@ -212,8 +216,9 @@ def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> A
     edges = np.concatenate([[0], hazards[order][exact], ends[:1]])
     logs = np.append(logs[order][exact], ends[1])
     u, steps = -np.expm1(-edges), 1 - np.append(1, left)
-    widest = max(np.abs(steps - u[:-1]).max(), np.abs(steps - u[1:]).max())
-    squares = np.sum((u[1:] - steps) ** 3 - (u[:-1] - steps) ** 3) / 3
+    before, after = u[:-1] - steps, u[1:] - steps
+    widest = max(np.abs(before).max(), np.abs(after).max())
+    squares = np.sum(after * after * after - before * before * before) / 3
     weighted = np.inf  # if the law cannot give some claim
     if np.isfinite(logs).all() and np.isfinite(hazards).all():
         spans = np.diff(edges[:-1] if exact[-1] else edges)

@@ -86,7 +86,7 @@ class Fit(Facade):
     _resampled: Callable[[np.random.Generator], Fit]
     _seen: Observations | None = None
     #: The same fit to other observations, with more parameters held fixed. It may also be given a
-    #: start, or be told to search afresh.
+    #: start, or be told to search afresh, or to be rough.
     _refit: Callable[..., Fit] | None = None
     #: What was fitted ("severity", "tail" or "counts") and with which arguments, for a saved fit.
     _origin: tuple[str, dict[str, Any]] | None = None

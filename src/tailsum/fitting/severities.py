@@ -24,7 +24,7 @@ from tailsum.fitting.search import collapse, templates
 from tailsum.fitting.search.coordinates import Located, standard_errors
 from tailsum.fitting.search.matching import distance_from, moment_gap
 from tailsum.fitting.search.optimizer import Cost, Minimum, polish, search
-from tailsum.fitting.search.quick import quickly, stands_for
+from tailsum.fitting.search.quick import quickly, roughly, stands_for
 from tailsum.fitting.search.templates import Parameters, Template
 from tailsum_backends import Array
 
@@ -154,8 +154,11 @@ def estimate(
     seen: Observations,
     method: str,
     near: Parameters | None = None,
+    rough: bool = False,
 ) -> Fit:
-    """`near` is a start that spares the search, for data like those of an earlier fit."""
+    """`near` is a start that spares the search, for data like those of an earlier fit. A `rough`
+    fit is one of a bootstrap's many, and only its parameters count.
+    """
     if seen.censored.all():
         raise ValueError("data must have a claim that is not censored")
     template = make_template(seen)
@@ -167,7 +170,8 @@ def estimate(
         )
     with np.errstate(all="ignore"):
         solve = _by_likelihood if method in ("mle", "unbiased") else _by_matching
-        point, basis, converged = solve(template, seen, method, near)
+        rapid = roughly(template, seen, near) if rough and near and method == "mle" else None
+        point, basis, converged = rapid or solve(template, seen, method, near)
         values = template.values(point) | template.edges | template.fixed
         if template.make(values) is None:
             raise ValueError(f"no {template.name} has the parameters {values}")
@@ -175,7 +179,7 @@ def estimate(
         if method == "unbiased":
             values, errors = _unbiased(template, seen, values, errors)
         law = template.make(values)
-        loglik = seen.loglik(law)
+        loglik = math.nan if rapid else seen.loglik(law)
     boundary = basis is None and (converged or method == "mle")
     message = (
         ""
@@ -188,10 +192,14 @@ def estimate(
         message = message if method == "mle" else message.replace("maximum", "best fit")
 
     def refit(
-        other: Observations, held: Parameters, start: Parameters | None = None, afresh: bool = False
+        other: Observations,
+        held: Parameters,
+        start: Parameters | None = None,
+        afresh: bool = False,
+        rough: bool = False,
     ) -> Fit:
         near = None if afresh else start or values
-        return estimate(lambda seen: make_template(seen).holding(held), other, method, near)
+        return estimate(lambda seen: make_template(seen).holding(held), other, method, near, rough)
 
     estimated = {
         name: REAL if isinstance(domain, Located) else domain
@@ -212,7 +220,7 @@ def estimate(
         message,
         estimated,
         stderr,
-        lambda rng: refit(seen.resampled(rng), {}),
+        lambda rng: refit(seen.resampled(rng), {}, rough=True),
         seen,
         refit,
     )

@@ -28,6 +28,8 @@ _SHARES = 2.0 ** -np.array([1, 2, 3, 4, 6, 8, 11, 14])[:, None]
 # It has settled when a step is this share of a standard error, and moves no coordinate by more than
 # this, and when curvatures over one and two steps agree this well.
 _SETTLED, _STILL, _SMOOTH = 1e-3, 1e-5, 1e-3
+# After a step of this share of a standard error, little is left.
+_ROUGHLY = 0.1
 # A ridge is left when it promises to gain this little; or the second, if no step gains anything.
 _SPENT, _STALLED = 2e-9, 2e-6
 
@@ -52,10 +54,13 @@ def _derivatives(values: Array, size: int) -> tuple[Array, Array, float]:
     return (8 * slopes[:size] - slopes[size : 2 * size]) / 6, hessian, float(np.abs(gap).max())
 
 
-def descend(costs: Costs, point: Array, basis: Array, rival: float = math.inf) -> Minimum:
+def descend(
+    costs: Costs, point: Array, basis: Array, rival: float = math.inf, rough: bool = False
+) -> Minimum:
     """From a guess at the point, and at the steps of one standard error.
 
-    It soon gives up if it cannot get below the `rival` cost.
+    It soon gives up if it cannot get below the `rival` cost. If `rough`, it ends within about a
+    thousandth of a standard error, and its basis is only a guide.
     """
     size, best, last, promise, flat = point.size, math.inf, point, math.inf, False
     for turn in range(_MOST_TURNS):
@@ -85,6 +90,8 @@ def descend(costs: Costs, point: Array, basis: Array, rival: float = math.inf) -
         if flat := bool(np.abs(basis).max() > FLAT):
             if promise < _SPENT:
                 return Minimum(last, None, True)
+        elif rough and promise < _ROUGHLY**2 and curvatures[0] > 0:
+            return Minimum(point, basis, True)
         elif promise < _SETTLED**2 and np.abs(point - last).max() < _STILL:
             if gap < _SMOOTH * curvatures[0]:
                 return Minimum(point, basis, True)

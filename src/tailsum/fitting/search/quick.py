@@ -69,6 +69,15 @@ def _from(
     return found, -loglik
 
 
+def roughly(template: Template, seen: Observations, near: Parameters) -> Minimum | None:
+    """For a bootstrap sample of many claims, whose own noise is a whole standard error."""
+    if not (template.guesses and template.free) or seen.condensed is seen:
+        return None
+    costs, point = functools.partial(template.costs, seen.condensed), template.point(near)
+    found = descend(costs, point, np.eye(point.size) / math.sqrt(seen.size), rough=True)
+    return None if found.basis is None else found
+
+
 def _one(costs: Costs, point: Array) -> float:
     return float(costs(point[None])[0])
 

@@ -7,7 +7,6 @@ exactly, at the few amounts that a bisection tries, and the lattice is left with
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from tailsum.engines.fft.checks import SLACK, require_order
 from tailsum.engines.fft.lattices.claims import NEAR
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.few import Pairs
+from tailsum.engines.fft.lattices.steps import exact_steps
 from tailsum.engines.fft.lattices.window import Window
 from tailsum_backends import Array
 
 # The lengths of the two lists, and then the most cells: each try takes longer than the last.
 _TRIES = (2**17, 2**15, 2**15), (2**20, 2**17, 2**19)
-_FIRST_CELLS = 2**13
+_FIRST_CELLS, _TIED_CELLS = 2**13, 2**16
 # Bisection ends at this share of the tolerance. Then, if this few jumps are left, it goes on there.
 _NARROW, _MOST_JUMPS = 1 / 32, 2**12
 
@@ -42,6 +42,12 @@ def zoomed(curve: Curve, levels: Array, lows: Array, highs: Array, rtol: float) 
                 found[:, i] = _bracket(rest, levels[i], lows[i], highs[i], rtol)
             if (excess := np.max(_errors(found) / (rtol * found[1]))) <= 1:
                 return found
+            # A level that nearly ties with a step needs the lattice of the claims' own unit.
+            tied = rest.cells >= _TIED_CELLS and _errors(found).max() < 1.5 * rest.grain
+            if tied and (steps := exact_steps(total, window, levels[0], rest.grain, 2**21, 1e-9)):
+                exact = Curve(total, window, levels[0], rtol, False, steps=steps)
+                each = zip(levels, lows, highs, strict=True)
+                return np.transpose([_bracket(exact, *own, rtol) for own in each])
             if rest.cells >= most_cells or (most_cells < _TRIES[-1][2] and excess > 8):
                 break
             # Jumps that are left make the error fall slowly, about as the step does.
@@ -54,8 +60,6 @@ def _errors(found: Array) -> Array:
 
 
 def _bracket(curve: Curve, level: float, low: float, high: float, rtol: float) -> list[float]:
-    pairs: Any = curve.steps
-
     def reached(x: float, side: float) -> bool:
         (survival,), (error,) = curve.band(np.array([x]))
         return bool(survival + side * error <= level)
@@ -65,7 +69,9 @@ def _bracket(curve: Curve, level: float, low: float, high: float, rtol: float) -
         a, b = low * (1 - NEAR), high
         while b - a > _NARROW * rtol * b:
             a, b = (a, (a + b) / 2) if reached((a + b) / 2, side) else ((a + b) / 2, b)
-        if (jumps := pairs.between(a, b, _MOST_JUMPS)) is None:
+        pairs = curve.steps
+        jumps = pairs.between(a, b, _MOST_JUMPS) if isinstance(pairs, Pairs) else np.zeros(0)
+        if jumps is None:
             return a, b
         claims = curve.total.pooled.atoms
         jumps = np.append(jumps, claims[(claims > a) & (claims <= b)])

@@ -72,7 +72,12 @@ class Steps:
 
 
 def exact_steps(
-    total: Total, window: Window, survival: float, unit: float, most: int
+    total: Total,
+    window: Window,
+    survival: float,
+    unit: float,
+    most: int,
+    accuracy: float = BEST_ACCURACY,
 ) -> Steps | None:
     """By FFT on multiples of `unit`, or by listing them all; None if both pass `most` points."""
     points = window.span / unit + 2 if unit else math.inf
@@ -91,7 +96,7 @@ def exact_steps(
         return _listed(parts, limits, len(parts) * float(rare))
     if points <= most:
         cells = max(2 ** math.ceil(math.log2(points)), _FEWEST_CELLS)
-        return _on_lattice(total, window, survival, unit, cells)
+        return _on_lattice(total, window, survival, unit, cells, accuracy)
     return None
 
 
@@ -141,12 +146,14 @@ def _listed(parts: list[tuple[Count, LatticeClaims]], limits: list[int], left_ou
     )
 
 
-def _on_lattice(total: Total, window: Window, survival: float, unit: float, cells: int) -> Steps:
+def _on_lattice(
+    total: Total, window: Window, survival: float, unit: float, cells: int, accuracy: float
+) -> Steps:
     first = math.floor(window.start / unit)
     # The lattice may be longer than the window, but claims are still capped just past that.
     cap = min(cap_in_cells(cells), math.ceil(CAP_IN_SPANS * window.span / unit) + 2)
     tails = [claims.atoms_on_lattice(unit, cap, aligned=True) for claims in total.claims]
-    tilt = choose_tilt(total, window, survival, BEST_ACCURACY)
+    tilt = choose_tilt(total, window, survival, accuracy)
     if tilt.rate < 0:
         window = Window(first * unit, cells * unit)
     stretched = tilt._replace(rate=tilt.rate * cells * unit / window.span)
