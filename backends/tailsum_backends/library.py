@@ -32,6 +32,8 @@ class Library(ABC):
     device: Any
     #: Whether host threads can share its work.
     threaded: bool = False
+    #: Whether it compiles a program for each shape of array, so that few shapes are best.
+    compiles: bool = False
 
     @property
     def device_name(self) -> str:
@@ -100,6 +102,10 @@ class Library(ABC):
     def certainly(self, condition: Array) -> bool:
         """Whether the condition is known to hold everywhere."""
         return not self.is_traced(condition) and bool(self.xp.all(condition))
+
+    def plainly(self, condition: Array) -> bool:
+        """Like `certainly`, for a shortcut: false wherever asking would wait for a device."""
+        return False
 
     def select(self, condition: Array, yes: Callable[[], Array], no: Callable[[], Array]) -> Array:
         """`where`, skipping a branch that is known to be unused. All three share one shape."""

@@ -7,6 +7,7 @@ from scipy import stats
 import tailsum as ts
 from helpers import agrees, close
 from tailsum.distributions.mixtures.interpolated import Interpolated, quick
+from tailsum.engines.fft.lattices import bundle
 from tailsum_backends import host
 
 SHARED = ts.Lognormal(3, 1.5)
@@ -133,3 +134,34 @@ def test_a_sum_of_many_compounds(rtol):
     )
     assert above - 1e-14 <= 0.005 <= below + 1e-14
     assert found.error <= rtol * found.value
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(i, marks=pytest.mark.slow) for i in range(2, 16))]
+)
+def test_bundled_parts_give_what_they_give_one_by_one(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    rates, kinds = (
+        10 ** (rng.uniform(-3, 3) + rng.uniform(0, 1, 32)),
+        ["lognormal", "gamma", "burr"],
+    )
+    counts = [
+        ts.NegativeBinomial(r, rng.uniform(0.5, 9))
+        if i % 2
+        else ts.Binomial(int(r) + 2, r / (int(r) + 2))
+        for i, r in enumerate(rates)
+    ]
+    model = sum(ts.Compound(n, KINDS[kinds[seed % 3]](rng, rng.uniform(1, 30))) for n in counts)
+    model, p = model + ts.Compound(ts.Poisson(rates[0]), ts.Pareto(3, 5)), [0.9, 0.9999]
+
+    def figures():
+        cover = ts.StopLoss(2 * model.mean(), 1.1 * model.mean())
+        premium = ts.distortion_premium(ts.Reinsured(model, cover).ceded, ts.distortions.Wang(0.3))
+        return ts.quantile(model, p), ts.tvar(model, p), premium
+
+    monkeypatch.setattr(bundle, "_FEWEST", 4)
+    together, grid = figures(), ts.fft(model)
+    monkeypatch.setattr(bundle, "_FEWEST", 99)
+    for one, other in zip(together, apart := figures(), strict=True):
+        assert np.all(np.abs(one.value - other.value) <= one.error + other.error)
+    close(grid.quantile(p), apart[0].value, 2e-6)

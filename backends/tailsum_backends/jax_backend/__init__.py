@@ -26,6 +26,7 @@ _MOST_PIECES = 64
 
 class JaxBackend(Backend):
     name = "jax"
+    compiles = True
     xp = jnp
     device = None  # JAX places new arrays itself, and moves them to meet committed ones
     threaded = True

@@ -90,6 +90,8 @@ class NumpyBackend(Backend):
     def certainly(self, condition: Array) -> bool:
         return bool(condition.all())
 
+    plainly = certainly
+
     def take(self, table: Array, index: Array) -> Array:
         return table[index]
 

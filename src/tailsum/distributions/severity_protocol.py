@@ -12,7 +12,7 @@ from tailsum.core.values import remembered
 from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.numerics.quadrature import Decay, Function, over_quantiles
 from tailsum.distributions.numerics.repairs import excess_over
-from tailsum_backends import Array, host
+from tailsum_backends import Array
 from tailsum_backends.roots import HUGE, TINY, positive_root
 
 # From this many levels, a table of brackets repays building it.
@@ -69,7 +69,7 @@ class SeverityProtocol(Distribution):
     def where_positive(self, x: Array, function: Function, otherwise: Array) -> Array:
         """function(x) where x is positive. It sees no other x, so no NaN reaches gradients."""
         positive = x > 0
-        if self.bound_to is host and positive.all():
+        if self.bound_to.plainly(positive):
             return function(x)
         return self.xp.where(positive, function(self.xp.where(positive, x, 1.0)), otherwise)
 

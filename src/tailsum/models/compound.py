@@ -17,7 +17,7 @@ from tailsum.core.risk import Risk
 from tailsum.core.values import part
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.count import Count
-from tailsum.distributions.counts.panjer_class import Poisson
+from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
 from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
@@ -145,7 +145,7 @@ class Compound(Model):
         factor, plain = self.frequency.unmodified()
         log_zero = plain.log_pgf(-self.severity.sf_at(zero))
         positive = xp.where(plain.cumulant(1) > 0, -factor * xp.expm1(log_zero), 0.0)
-        if type(plain) is Poisson and plain is self.frequency:  # a sum may have thousands
+        if type(self.frequency) in (Poisson, NegativeBinomial):  # a sum may have thousands
             return xp.exp(log_zero), positive
         no_size = xp.exp(log_zero) - plain.cdf_at(zero)
         no_size = xp.where(self.severity.cdf_at(zero) > 0, xp.clip(no_size, min=0.0), 0.0)

@@ -103,6 +103,15 @@ class Mixture(Severity):
                 found[group.places] = (low == 0) & (high == math.inf)
         return found
 
+    def by_component(self, quantity: Quantity, x: Array) -> Array:
+        """On the host, with a last axis for the `flattened` components. None may be `Fixed`."""
+        places, laws = zip(
+            *(p for group in self._groups for p in group.pieces(x.size)), strict=True
+        )
+        found = np.concatenate([quantity(law, x[..., None]) for law in laws], axis=-1)
+        order = np.argsort(np.concatenate(places))
+        return found if np.all(np.diff(order) > 0) else found[..., order]
+
     def _average(self, quantity: Quantity, *amounts: Array) -> Array:
         return pairwise_sum(group.total(quantity, *amounts) for group in self._groups)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,8 +38,14 @@ class Group:
     #: About how many plain severities cost as much to evaluate.
     cost = 1
 
-    def __init__(self, weights: Array, law: Severity) -> None:
+    def __init__(self, weights: Array, law: Severity, places: Sequence[int] = ()) -> None:
         self.weights, self.law, self.xp = weights, law, law.xp
+        #: Where its members stand among the mixture's components.
+        self.places = places
+
+    def pieces(self, amounts: int) -> Iterator[tuple[Sequence[int], Severity]]:
+        """Some places at a time, and their law: few enough for so many amounts to stay in cache."""
+        yield self.places, self.law
 
     def _weighted(self, value: Array) -> Array:
         # An infinite moment with no weight counts for nothing.
@@ -80,10 +86,10 @@ class Group:
 class Stack(Group):
     """Components of one form. Their weights and parameters are vectors."""
 
-    def __init__(self, weights: Array, law: Severity, places: Sequence[int]) -> None:
-        super().__init__(weights, law)
-        #: Where its members stand among the mixture's components.
-        self.places = places
+    def pieces(self, amounts: int) -> Iterator[tuple[Sequence[int], Severity]]:
+        most = max(4 * _MOST_VALUES // amounts, 2 * _FEWEST)
+        for own in (slice(i, i + most) for i in range(0, len(self.places), most)):
+            yield self.places[own], _member(self.law, own)
 
     @property
     def cost(self) -> int:  # type: ignore[override]
@@ -96,7 +102,7 @@ class Stack(Group):
             return reduce()
         amounts = xp.broadcast_arrays(*amounts)
         size, most = amounts[0].size, max(_MOST_VALUES // self.weights.shape[0], 1)
-        if size <= most or backend.name == "jax":  # whose programs are better whole
+        if size <= most or backend.compiles:
             return reduce(*(x[..., None] for x in amounts))
         columns = [xp.reshape(x, (-1, 1)) for x in amounts]
         pieces = [
@@ -171,9 +177,7 @@ class Stack(Group):
             return []
         cuts = np.unique((order.size * _CUTS).astype(int))
         parts = np.split(order, cuts[cuts <= order.size - _FEWEST])
-        return [
-            (tops[own[-1]], Stack(self.weights[own], _member(self.law, own), ())) for own in parts
-        ]
+        return [(tops[own[-1]], Stack(self.weights[own], _member(self.law, own))) for own in parts]
 
     def mass(self, x: Array) -> Array:
         values, chances = self.atoms()
@@ -201,7 +205,7 @@ def grouped(weights: Array, components: Sequence[Severity]) -> list[Group]:
     groups = []
     for form, own in places.items():
         if form is None or len(own) < _FEWEST:
-            groups += [Group(weights[i], components[i]) for i in own]
+            groups += [Group(weights[i], components[i], [i]) for i in own]
             continue
         shares = backend.take(weights, backend.asarray(own, xp.int64))
         law = stacked([components[i] for i in own])

@@ -9,7 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from tailsum_backends import Array
+from tailsum_backends import Array, backend_of
 
 
 def is_complex(xp: Any, z: Array) -> bool:
@@ -36,9 +36,12 @@ def times_log1p(xp: Any, factor: Array, z: Array) -> Array:
         return factor * xp.log1p(z)
     x, y = xp.real(z), xp.imag(z)
     growth = x * (2 + x) + y * y
-    near = xp.abs(growth) < 0.5
-    size = xp.log(xp.clip(xp.hypot(1 + x, y), min=1e-300))
-    size = xp.where(near, xp.log1p(xp.where(near, growth, 0.0)) / 2, size)
+    near = (growth > -0.5) & (growth < 1e100)
+    if backend_of([z]).plainly(near):
+        size = xp.log1p(growth) / 2
+    else:
+        size = xp.log(xp.clip(xp.hypot(1 + x, y), min=1e-300))
+        size = xp.where(near, xp.log1p(xp.where(near, growth, 0.0)) / 2, size)
     return joined(xp, factor * size, factor * xp.atan2(y, 1 + x))
 
 

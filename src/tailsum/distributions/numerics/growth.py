@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from tailsum_backends import Array
+from tailsum_backends import Array, backend_of
 
 
 def grown(xp: Any, rate: Array, time: Array) -> Array:
@@ -17,7 +15,7 @@ def grown(xp: Any, rate: Array, time: Array) -> Array:
 def over_argument(xp: Any, function: Any, z: Array, first: float, second: float) -> Array:
     """function(z)/z, by its series 1 + first z + second z² near zero."""
     small = xp.abs(z) < 1e-5
-    if isinstance(small, np.ndarray) and not small.any():
+    if backend_of([z]).plainly(~small):
         return function(z) / z
     safe = xp.where(small, 1.0, z)
     return xp.where(small, 1 + z * (first + z * second), function(safe) / safe)

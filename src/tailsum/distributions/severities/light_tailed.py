@@ -18,7 +18,7 @@ from tailsum.distributions.severities.closed_moments import (
 )
 from tailsum.distributions.severities.gaussian import LOG_ROOT_TAU, Normal
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array, host
+from tailsum_backends import Array
 
 
 def log_power_of_zero(law: Distribution, exponent: Array) -> Array:
@@ -322,12 +322,8 @@ class Beta(WithMoments):
     def moment_share(self, order: int, x: Array, upper: bool) -> Array:
         xp, betainc = self.xp, self.bound_to.special.betainc
         (inside, near, far), a = self._shares(x), self.a + order
-        # Outside, the function gets the arguments that cost it least.
-        near, far = (
-            (xp.where(inside, y, float(z)) for y, z in ((near, upper), (far, not upper)))
-            if self.bound_to is host
-            else (near, far)
-        )
+        if not self.bound_to.compiles:  # outside, it gets the arguments that cost it least
+            near, far = xp.where(inside, near, float(upper)), xp.where(inside, far, 1.0 - upper)
         share = betainc(self.b, a, far, near) if upper else betainc(a, self.b, near, far)
         return xp.where(inside, share, xp.astype((x > 0) != upper, xp.float64))
 

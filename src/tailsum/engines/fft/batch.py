@@ -16,6 +16,7 @@ lattice with twice the step, as in `lattices.curve`.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from typing import Any, TypeVar
@@ -27,7 +28,7 @@ from tailsum.core.values import Value
 from tailsum.distributions.combinators.kept import Kept
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.severity import Severity
-from tailsum.engines.fft.lattices.claims import FIRST_CELLS, NODES, WEIGHTS
+from tailsum.engines.fft.lattices.claims import smooth_tails
 from tailsum.engines.fft.lattices.lattice import cap_in_cells, corrected
 from tailsum.engines.fft.lattices.table import SAFETY
 from tailsum.engines.fft.lattices.transform import tilted_survival
@@ -38,7 +39,6 @@ from tailsum.models.compound import Compound, Model
 from tailsum_backends import Array, Backend, host, pytrees
 
 Kind = TypeVar("Kind", bound=Value)
-_FIRST = 15  # cells that are integrated in pieces
 # What wraps around is damped by exp(−23), or 1e-10, and noise grows by exp(23/2), or 1e5, at most.
 _DAMPING, _PADDING = 23.0, 2
 # What the error allows for those two: a share of the survival probability, and an absolute amount.
@@ -79,7 +79,7 @@ def solve_sets(
             for start in range(0, waiting.size, sets):
                 # A short last group repeats its sets, so that no new shape is compiled.
                 chosen = waiting[start : start + sets]
-                chosen = chosen if backend is host else np.resize(chosen, sets)
+                chosen = np.resize(chosen, sets) if backend.compiles else chosen
                 group = _picked(model, shape, chosen)
                 value[chosen], error[chosen] = _together(
                     group, backend, 1 - levels[chosen], cells, tvar
@@ -212,45 +212,25 @@ def _lagrange(t: Array) -> Array:
     )
 
 
-def _rule(edges: Array) -> tuple[Array, Array]:
-    """Nodes between these edges, and the matrix that takes sf there to the tails from k = −1."""
-    width = np.diff(edges)[:, None]
-    x, weights = (edges[:-1, None] + width * (NODES + 1) / 2).ravel(), (width * WEIGHTS / 2).ravel()
-    cell, t = x.astype(int), x % 1
-    matrix = np.zeros((cell[-1] + 3, x.size))
-    for i, share in enumerate((t * t / 2 - t + 1 / 3, 5 / 6 + t - t * t, t * t / 2 - 1 / 6)):
-        matrix[cell + i, np.arange(x.size)] = weights * share
-    return x, matrix
-
-
-# Every second edge from 2⁻³² steps on: half the work, and the drift shows what that misses.
-_HEAD = _rule(np.unique(np.concatenate([FIRST_CELLS[128::2], np.arange(_FIRST + 1)])))
-_CELL = _rule(np.array([0.0, 1.0]))
+def _sf_in_steps(law: Severity, step: Array, x: Array) -> Array:
+    return law.sf_at(x * step)
 
 
 def _pass(backend: Backend, cells: int, tvar: bool, model: Model, step: Array) -> Array:
     """Tables of the survival function and the stop-loss, and the error in the lattice's mean."""
-    model, xp, put = model.on(backend), backend.xp, backend.asarray
-    cap, sets, parts = cap_in_cells(cells), step.shape[0], []
+    model, xp = model.on(backend), backend.xp
+    cap, parts = cap_in_cells(cells), []
     mean = bias = excess = 0.0
-
-    def padded(rows: Array, before: int) -> Array:
-        after = cap + 2 - before - rows.shape[0]
-        above, below = (xp.reshape(backend.zeros(n * sets), (n, sets)) for n in (before, after))
-        return xp.concat([above, rows, below])
 
     for compound in model.compounds():
         law, rate = compound.severity, compound.frequency.cumulant(1)
-        tails = padded(xp.matmul(put(_HEAD[1]), law.sf_at(put(_HEAD[0][:, None]) * step)), 0)
-        x = (backend.arange(_FIRST, cap)[:, None] + put(_CELL[0][:, None, None])) * step
-        shares = xp.unstack(xp.tensordot(put(_CELL[1]), law.sf_at(x), axes=1))
-        tails = tails + sum(padded(share, _FIRST + i) for i, share in enumerate(shares))
+        tails = smooth_tails(backend, cap, functools.partial(_sf_in_steps, law, step))
         own = step * xp.sum(tails, axis=0)
         mean, bias = mean + rate * own, bias + rate * xp.abs(own - law.limited_mean_at(cap * step))
         excess = excess + (rate * law.stop_loss_at(cap * step) if tvar else 0.0)
         parts.append((compound.frequency, tails, 0.0))
     tilt, margin = -_DAMPING / (_PADDING * cells), cells // CELLS_PER_MARGIN
-    tilted = tilted_survival(parts, _PADDING * cells, tilt, first=-1)
+    tilted = tilted_survival(parts, _PADDING * cells, tilt, first=-1, batch=True)
     survival = xp.concat([tilted[-margin:, :], tilted[: cells + 2, :]])
     survival = survival * xp.exp(-tilt * backend.arange(-margin, cells + 2))[:, None]
     sums = mean + excess - step * xp.cumulative_sum(survival, axis=0, include_initial=True)

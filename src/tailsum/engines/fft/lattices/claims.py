@@ -14,6 +14,7 @@ cell takes Gauss and Legendre's four-point rule.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,11 @@ class LatticeClaims:
     def breaks(self) -> Array:
         """The atoms, and the amounts at which the density may jump."""
         return np.append(self.atoms, self.severity.kinks())
+
+    def layers(self, edges: Array) -> tuple[Array, Array]:
+        """These edges and the landmarks, in order; and the mean claim between each two."""
+        edges = np.unique(np.append(edges, np.minimum(self.landmarks, edges.max())))
+        return edges, self.severity.layer_means(edges)
 
     def marks(self, step: float) -> Array:
         """Where quadrature splits a cell, in steps."""
@@ -154,15 +160,19 @@ class LatticeClaims:
         changes = np.expm1(-rates[:, None] * self.atoms) @ self.chances
         if not self.continuous:
             return changes
-        # From where exp(−rate × x) is 1 to where it is 0, in half octaves.
-        low, high = np.log2([_FLAT_EXPONENT / rates.max(), _SPENT_EXPONENT / rates.min()])
-        edges = 2.0 ** np.append(np.arange(low, high, 0.5), high)
-        edges = np.unique(np.concatenate([[0], edges, np.minimum(self.landmarks, edges[-1])]))
+        edges = laplace_edges(rates, 0.5)
+        edges = np.unique(np.append(edges, np.minimum(self.landmarks, edges[-1])))
         width = np.diff(edges)
         x = (edges[:-1] + width * (NODES[:, None] + 1) / 2).ravel()
         atoms = sums_from(np, self.chances)[np.searchsorted(self.atoms, x, side="right")]
         areas = (self.severity.sf_at(x) - atoms) * (width * WEIGHTS[:, None] / 2).ravel()
         return changes - rates * (np.exp(-rates[:, None] * x) @ areas)
+
+
+def laplace_edges(rates: Array, octaves: float) -> Array:
+    """From where exp(−rate × x) is 1 to where it is 0, this far apart."""
+    low, high = np.log2([_FLAT_EXPONENT / rates.max(), _SPENT_EXPONENT / rates.min()])
+    return np.append(0.0, 2.0 ** np.append(np.arange(low, high, octaves), high))
 
 
 def atom_tails(backend: Backend, cells: int, at: Array, chances: Array) -> Array:
@@ -208,3 +218,36 @@ def _shared(backend: Backend, mean: Array, before: Array, after: Array) -> Array
     xp, zero = backend.xp, backend.zeros(1)
     kept = xp.concat([zero, mean - before - after, zero])
     return kept + xp.concat([before, zero, zero]) + xp.concat([zero, zero, after])
+
+
+def _rule(edges: Array) -> tuple[Array, Array]:
+    """Nodes between these edges, and the matrix that takes sf there to the tails from k = −1."""
+    width = np.diff(edges)[:, None]
+    x, weights = (edges[:-1, None] + width * (NODES + 1) / 2).ravel(), (width * WEIGHTS / 2).ravel()
+    cell, t = x.astype(int), x % 1
+    matrix = np.zeros((cell[-1] + 3, x.size))
+    for i, share in enumerate((t * t / 2 - t + 1 / 3, 5 / 6 + t - t * t, t * t / 2 - 1 / 6)):
+        matrix[cell + i, np.arange(x.size)] = weights * share
+    return x, matrix
+
+
+# Every second edge from 2⁻³² steps on: half the work, and the drift shows what that misses.
+_FIRST = 15  # cells that are integrated in pieces
+_HEAD = _rule(np.unique(np.concatenate([FIRST_CELLS[128::2], np.arange(_FIRST + 1)])))
+_CELL = _rule(np.array([0.0, 1.0]))
+
+
+def smooth_tails(backend: Backend, cells: int, sf: Callable[[Array], Array]) -> Array:
+    """For many smooth severities, by one rule. `sf` takes steps, with a last axis for its own."""
+    xp, put = backend.xp, backend.asarray
+    head = xp.matmul(put(_HEAD[1]), sf(put(_HEAD[0][:, None])))
+    x = backend.arange(_FIRST, cells)[:, None] + put(_CELL[0][:, None, None])
+    sets = head.shape[1]
+
+    def padded(rows: Array, before: int) -> Array:
+        after = cells + 2 - before - rows.shape[0]
+        above, below = (xp.reshape(backend.zeros(n * sets), (n, sets)) for n in (before, after))
+        return xp.concat([above, rows, below])
+
+    shares = xp.unstack(xp.tensordot(put(_CELL[1]), sf(x), axes=1))
+    return padded(head, 0) + sum(padded(share, _FIRST + i) for i, share in enumerate(shares))

@@ -21,7 +21,7 @@ import numpy as np
 
 from tailsum.distributions.count import Count
 from tailsum.engines.fft.lattices.claims import Tails
-from tailsum.engines.fft.lattices.total import Total
+from tailsum.engines.fft.lattices.total import Total, on_average
 from tailsum.engines.fft.lattices.transform import tilted_survival
 from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN, Tilt, Window
 from tailsum_backends import Array, Backend
@@ -110,6 +110,7 @@ def convolve(
     )
     parts = [(count.on(backend), tails[i], missing[i]) for i, count in enumerate(counts)]
     tilted = tilted_survival(parts, length, rate, first=-1, shift=shift)
+    tails = list(map(on_average, counts, tails))
     alone = sum(singles[i] * part for i, part in enumerate(tails))
     size = length - margin if upward else cells + BORDER
     alone = xp.concat([backend.zeros(margin - 1), alone, backend.zeros(size)])[: margin + size]

@@ -12,14 +12,16 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
+from tailsum.engines.fft.lattices.bundle import bundled
 from tailsum.engines.fft.lattices.claims import LatticeClaims
 from tailsum.models.compound import Compound, Model, pooled
-from tailsum_backends import Array, Backend
+from tailsum_backends import Array, Backend, host
 
 #: A long-tailed count's generating function leaves out the years that are rarer than this.
 CUT_CHANCE = 1e-23
@@ -35,18 +37,23 @@ class Total:
             compounds = [c for c in compounds if _has_claims(c)]
         if rtol is not None:
             compounds = _merged(compounds)
-        self.backend, self.counts = backend, [compound.frequency for compound in compounds]
-        self.claims = [LatticeClaims(compound.severity, backend, rtol) for compound in compounds]
+        bundles: list[Any] = []
+        if rtol is not None and backend is host and all(map(_allows_bundles, compounds)):
+            compounds, bundles = bundled(compounds, rtol)
+        parts = [
+            (c.frequency, LatticeClaims(c.severity, backend, rtol)) for c in compounds
+        ] + bundles
+        self.backend, self.counts = backend, [count for count, _ in parts]
+        self.claims = [claims for _, claims in parts]
         #: Above zero, the model's survival function is this one's times the factor.
         self.factor = 1.0
-        if len(compounds) == 1:
+        if len(compounds) == 1 and not bundles:
             factor, self.counts[0] = self.counts[0].unmodified()
             self.factor = float(factor)
         self.rate = float(sum(count.cumulant(1) for count in self.counts))
         #: The law of a claim picked at random.
         self.pooled = self.claims[0]
-        if len(compounds) > 1:
-            parts = zip(self.counts, self.claims, strict=True)
+        if len(parts) > 1:
             mixture = pooled([(n.cumulant(1), part.severity) for n, part in parts])[1]
             self.pooled = LatticeClaims(mixture, backend, None)
         #: The relative error of the claims' stand-ins.
@@ -96,6 +103,16 @@ class Total:
 
 def _has_claims(compound: Compound) -> bool:
     return bool(compound.frequency.cumulant(1) > 0 and compound.severity.sf_at(np.asarray(0.0)) > 0)
+
+
+def _allows_bundles(compound: Compound) -> bool:
+    """Exact steps, and the cut of a long tail, need every count on its own."""
+    return not (compound.frequency.long_tailed or compound.severity.atoms()[0].size)
+
+
+def on_average(count: Any, figures: Array) -> Array:
+    """A part's figures along a lattice. For a bundle, those of a claim picked at random."""
+    return figures if figures.ndim == 1 else figures @ count.shares
 
 
 def _merged(compounds: list[Compound]) -> list[Compound]:

@@ -44,31 +44,37 @@ def tilted_survival(
     *,
     first: int = 0,
     shift: Array = 0.0,
+    batch: bool = False,
 ) -> Array:
     """exp(tilt × k) P(S > shift + k), at k modulo `length`; for negative k, less the whole mass.
 
     Each part is a count, its claims' tails and a missing chance. `tails[i]` is P(X > first + i),
     less the whole mass where first + i is negative. Only years with no missing claim are counted.
+    In a `batch`, the tails have a last axis over its models.
 
     Survival functions are transformed, never masses, so small probabilities keep their digits.
     A negative tilt damps what wraps around; a positive one lifts the tail above rounding noise.
     """
     backend, xp = parts[0][0].bound_to, parts[0][0].xp
-    sets = parts[0][1].shape[1:]  # any further axes hold other models
+    sets = parts[0][1].shape[1:] if batch else ()
     column = (-1, *(1 for _ in sets))
     circle = _kept_circle if backend is host and length <= _LONGEST_KEPT else _circle
     angle, chord = (xp.reshape(array, column) for array in circle(backend, length))
     z_less_one = xp.exp(tilt := backend.asarray(tilt)) * chord + xp.expm1(tilt)
     log_mass = log_pgf = 0.0
     for count, tails, missing in parts:
-        size = tails.shape[0]
+        size, own = tails.shape[0], tails.shape[1:]  # a bundle has an axis for its members
+        column = (-1, *(1 for _ in own))
         tilted = tails * xp.exp(tilt * xp.reshape(backend.arange(first, first + size), column))
         gap = xp.broadcast_to(
-            xp.reshape(backend.zeros(length - size), column), (length - size, *sets)
+            xp.reshape(backend.zeros(length - size), column), (length - size, *own)
         )
         padded = xp.concat([tilted[-first:, ...], gap, tilted[:-first, ...]])
         log_mass = log_mass + count.log_pgf(-backend.asarray(missing))
-        log_pgf = log_pgf + count.log_pgf(z_less_one * xp.fft.rfft(padded, axis=0) - missing)
+        log_pgf = log_pgf + count.log_pgf(
+            (z_less_one if own == sets else z_less_one[:, None]) * xp.fft.rfft(padded, axis=0)
+            - missing
+        )
     log_mass = xp.where(
         log_mass > _LEAST_LOG_MASS, log_mass, _LEAST_LOG_MASS
     )  # no year at all may be counted

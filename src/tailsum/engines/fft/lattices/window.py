@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.core.levels import Level
-from tailsum.engines.fft.lattices.total import CUT_CHANCE, Total, log_slopes
+from tailsum.engines.fft.lattices.total import CUT_CHANCE, Total, log_slopes, on_average
 from tailsum_backends import Array
 
 #: Every lattice in a window has this many cells, times a power of two.
@@ -143,8 +143,8 @@ class _Capped:
         # In units of the cap, so that no power of an amount overflows.
         self._layers = []
         for claims in total.claims:
-            edges = np.unique(np.concatenate([cap * _EDGES, np.minimum(claims.landmarks, cap)]))
-            areas = np.maximum(claims.severity.layer_means(edges), 0.0) / cap
+            edges, areas = claims.layers(cap * _EDGES)
+            areas = np.maximum(areas, 0.0) / cap
             if np.isnan(areas).any():
                 raise ValueError(
                     f"the limited means of {claims.severity!r} come out as NaN, so the FFT cannot "
@@ -155,6 +155,7 @@ class _Capped:
     def deviation(self) -> float:
         variance = 0.0
         for count, (middles, _, areas) in zip(self._total.counts, self._layers, strict=True):
+            areas = on_average(count, areas)
             mean, square = areas.sum(), 2 * areas @ middles
             variance += count.cumulant(1) * abs(square - mean**2) + count.cumulant(2) * mean**2
         return math.sqrt(variance)
@@ -166,7 +167,7 @@ class _Capped:
             # Exact where the survival function is flat across a layer.
             steep = np.maximum(np.abs(column) * widths, TINY)
             heights = np.exp(column * middles + steep / 2) * -np.expm1(-steep) / steep
-            found.append(np.maximum(tilts * (heights @ areas), _LEAST_CHANGE))
+            found.append(np.maximum((column * heights) @ areas, _LEAST_CHANGE))
         return found
 
     def log_upper_bound(self, tilts: Array) -> Array:
@@ -217,7 +218,7 @@ def first_window(total: Total, survival: float) -> Window:
         # Chernoff's bound is poor for a long-tailed count, so take each at its largest instead.
         rare, steep = np.asarray(survival / (4 * len(total.counts))), _FIXED_COUNT_TILTS
         parts = zip(total.counts, capped.changes(steep), strict=True)
-        bound = sum(count.isf_at(rare) * np.log1p(change) for count, change in parts)
+        bound = sum(np.dot(np.log1p(change), count.isf_at(rare)) for count, change in parts)
         end = min(end, np.min((bound - math.log(survival / 4)) / steep))
     start = np.max((_LOG_NEGLIGIBLE - capped.log_lower_bound(tilts)) / tilts)
     return window_to(total, cap * max(float(start), 0.0), _END_MARGIN * cap * float(end))
