@@ -72,14 +72,20 @@ class _Recorder:
     def zeros_like(self, row: _Row) -> _Row:
         return self.clip(row, 0.0, 0.0)
 
+    def searchsorted(self, *_: Any) -> Any:
+        raise NotImplementedError
+
     def plain(self, row: _Row) -> _Row:
         return row if (row.factor, row.shift) == (1, 0) else self.clip(row)
 
 
-def recorded(function: RowFunction, inputs: int) -> Recipe:
+def recorded(function: RowFunction, inputs: int) -> Recipe | None:
+    """None if the function searches a table, as one with very many pieces does."""
     book = _Recorder(inputs)
-    results = [
-        book.plain(row).index for row in function(book, [_Row(book, i) for i in range(inputs)])
-    ]
+    try:
+        rows = function(book, [_Row(book, i) for i in range(inputs)])
+    except NotImplementedError:
+        return None
+    results = [book.plain(row).index for row in rows]
     steps = np.reshape(book.steps, (-1, 7))
     return Recipe(steps[:, :2].astype(np.int32), steps[:, 2:].copy(), np.array(results, np.int32))

@@ -190,3 +190,20 @@ def test_the_words_beside_a_jump_are_on_their_own_sides(chances):
     found = np.where(np.isnan(rows[..., 3]) & ~(signed < rows[..., 2]), rows[..., 1], rows[..., 0])
     expected = 1 + np.searchsorted(np.cumsum(chances), (words + 0.5) / 2**32)
     assert np.all((found == expected) | np.isnan(found))
+
+
+def test_a_layer_with_many_different_reinstatements():
+    layer = ts.XL(1, 2, np.linspace(1, 0.1, 3000), aggregate_deductible=3)
+    book = ts.Reinsured(STANDARD, layer)
+    drawn, expected = ts.simulate(book, 200, seed=3), definition(book, 200, 3)
+    close(drawn.reinstatement_premiums[0], expected.reinstatement_premiums[0], 1e-7)
+
+
+def test_years_do_not_depend_on_what_a_mixture_was_asked_before():
+    def model():
+        return ts.Compound(
+            ts.Poisson(5), ts.Mixture([ts.Gamma(k, k) for k in (1, 2, 3, 4)], [0.25] * 4)
+        )
+
+    ts.quantile(used := model(), 0.9, rtol=1e-9)
+    assert np.array_equal(*(ts.simulate(m, 500, seed=1).values for m in (used, model())))

@@ -61,7 +61,8 @@ class NumbaSampler(Sampler):
         return totals[0] if bands is None else totals
 
     def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:
-        recipe = recorded(function, inputs)
+        if (recipe := recorded(function, inputs)) is None:
+            return super().prepared(function, inputs)
 
         def run(rows: Array) -> Array:
             found = np.empty((recipe.results.size, rows.shape[1]))

@@ -36,7 +36,7 @@ class Ramp:
     bands: tuple[Band, ...] = ((0.0, math.inf, 1.0),)
 
     def __call__(self, xp: Any, x: Array) -> Array:
-        if len(self.bands) > _FEW_BANDS and hasattr(xp, "searchsorted"):  # which a recipe lacks
+        if len(self.bands) > _FEW_BANDS:
             backend = backend_of([x])
             lows, highs, slopes, levels = map(backend.asarray, self._table)
             band = xp.clip(xp.searchsorted(lows, x) - 1, min=0)

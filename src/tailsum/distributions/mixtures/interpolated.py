@@ -93,10 +93,14 @@ class Interpolated(Delegate):
 def quick(severity: Severity, tolerance: float) -> Severity:
     """A severity on the host, with a stand-in for each large mixture in it; or else itself."""
     if isinstance(severity, Mixture):
-        kept = vars(severity).setdefault("_stand_ins", {})
-        if not any(known <= tolerance for known in kept):
-            kept[tolerance] = _for_mixture(severity, tolerance)
-        found: Severity = kept[max(known for known in kept if known <= tolerance)]
+        # A closer one would do too, but then a result would depend on what was asked before.
+        kept, digits = (
+            vars(severity).setdefault("_stand_ins", {}),
+            math.ceil(-math.log10(tolerance) - 1e-9),
+        )
+        if digits not in kept:
+            kept[digits] = _for_mixture(severity, 10.0**-digits)
+        found: Severity = kept[digits]
         return found
     for field, value in severity.field_values():
         if "kind" in field.metadata and isinstance(value, Severity):
@@ -183,7 +187,7 @@ def _fit(mixture: Mixture, tolerance: float, whole: bool = True) -> Any:
     places = np.flatnonzero(weights)
     # Claims that run from zero to infinity have no kinks, and can all be fitted at once.
     plain = mixture.endless()[places]
-    cheap, mixed = mixture.cost <= _LEAF or plain.all(), plain.sum() > _LEAF < (~plain).sum()
+    cheap, mixed = mixture.cost <= _LEAF or plain.all(), min(plain.sum(), (~plain).sum()) > _LEAF
     if cheap or (whole and not mixed):
         # A high degree takes fewer amounts for a smooth law, and longer to read.
         degree, most = 20 if mixture.cost > _COSTLY else 12, math.inf if cheap else _MOST_OPEN

@@ -135,10 +135,8 @@ class Curve:
             self._corners = sums_of(inside, window.at(1))
         ripple = functools.partial(Ripple, total, window.at(_RIPPLE_SHARE), rtol)
         self._ripple = ripple(0.0, 1) if claims.continuous or not self._has_atoms else None
-        self._rtol, self._atoms_ripple = (
-            rtol,
-            functools.cache(lambda: ripple(inside[-1], most or 1)),
-        )
+        self._atoms_ripple = functools.cache(lambda: ripple(inside[-1], most or 1))
+        self._rtol = rtol
         self._drift: float | None = None
         self._fine = self._smooth(self.cells)
         self.refine((_WARY_REFINEMENT if total.wary else 2) * self.cells)
