@@ -152,3 +152,17 @@ def test_claims_that_are_peaked_at_zero(rate, shape):
         for side in (-1, 1)
     )
     assert above <= 0.005 <= below
+
+
+@pytest.mark.parametrize("unit", [1, 0.01, 0.001, 1e6 / 3])
+def test_a_remote_layer_on_observed_claims_in_any_unit(unit):
+    claims = np.repeat([3, 4, 5, 6, 7, 8], [1, 3, 3, 7, 3, 3])
+    layer = ts.XL(10 * unit, 5 * unit, [1], aggregate_deductible=20 * unit)
+    found, masses = ts.price(ts.Compound(ts.Poisson(1), ts.Empirical(claims * unit)), layer), [1.0]
+    for part, rate in ((1, 0.35), (2, 0.15), (3, 0.15)):
+        own = np.zeros(60)
+        own[::part] = stats.poisson.pmf(np.arange(own[::part].size), rate)
+        masses = np.convolve(masses, own)
+    close(found.expected_loss, unit * np.clip(np.arange(masses.size) - 20, 0, 20) @ masses, 1e-9)
+    never = ts.Compound(ts.Binomial(2, 0.5), ts.Empirical(unit * np.array([2, 13, 25])))
+    assert ts.price(never, layer).expected_loss < 1e-15 * unit

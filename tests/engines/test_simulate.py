@@ -207,3 +207,14 @@ def test_years_do_not_depend_on_what_a_mixture_was_asked_before():
 
     ts.quantile(used := model(), 0.9, rtol=1e-9)
     assert np.array_equal(*(ts.simulate(m, 500, seed=1).values for m in (used, model())))
+
+
+@pytest.mark.parametrize("name", ["beta", "inverse", "mixture", "layered"])
+def test_quantiles_that_are_solved_for_do_not_depend_on_the_chunk(name):
+    mixture = ts.Mixture([ts.Lognormal(0, 1), ts.Gamma(2, 3), ts.Lomax(2, 1)], [0.2, 0.3, 0.5])
+    laws = ts.Beta(2, 5), ts.InverseGaussian(1, 2), mixture, ts.Layer(ts.Beta(2, 5), 0.1, 0.5)
+    model = ts.Compound(ts.Poisson(3), laws[["beta", "inverse", "mixture", "layered"].index(name)])
+    whole, cut = (
+        ts.simulate(model, 2000, seed=3, kernel="portable", chunk_size=n) for n in (2000, 700)
+    )
+    assert np.array_equal(whole.values, cut.values)

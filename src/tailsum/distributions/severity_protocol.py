@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from tailsum.core import cumulants
@@ -21,6 +24,17 @@ _MANY_LEVELS = 1000
 _MOST_RUNGS = 4096
 # From this coefficient of variation, a kurtosis from raw moments loses under three digits.
 _WIDE = 0.3
+_DRAWING = contextvars.ContextVar("drawing", default=False)
+
+
+@contextlib.contextmanager
+def drawing(many: bool = True) -> Iterator[None]:
+    """Inside this, a root does not depend, even in its last bit, on how many are sought with it."""
+    token = _DRAWING.set(many)
+    try:
+        yield
+    finally:
+        _DRAWING.reset(token)
 
 
 class SeverityProtocol(Distribution):
@@ -213,13 +227,15 @@ class SeverityProtocol(Distribution):
 
     def ladder_bracket(self, level: Level) -> tuple[Array, Array] | None:
         """Close amounts on each side of each quantile, or None if a table does not pay."""
-        backend = self.bound_to
-        if level.below.size > _MANY_LEVELS and not self.batched:
-            points, cdf, sf = self._ladder()
-            index = Level(*level[:2]).first_reached(self.xp, cdf, sf)
-            if backend.certainly((index > 0) & (index < points.shape[0])):
-                return backend.take(points, index - 1), backend.take(points, index)
-        return None
+        backend, xp = self.bound_to, self.xp
+        if self.batched or not (level.below.size > _MANY_LEVELS or _DRAWING.get()):
+            return None
+        points, cdf, sf = self._ladder()
+        if backend.is_traced(index := Level(*level[:2]).first_reached(xp, cdf, sf)):
+            return None
+        low, high = (xp.reshape(end, (1,)) for end in self.support())
+        ends = xp.concat([low, points, high])
+        return backend.take(ends, index), backend.take(ends, index + 1)
 
     def bracket(self, level: Level) -> tuple[Array, Array]:
         """Amounts on each side of each quantile, however far apart."""
@@ -230,7 +246,8 @@ class SeverityProtocol(Distribution):
     def _ladder(self) -> tuple[Array, Array, Array]:
         """Amounts in order, with cdf and sf at each, between which roots are quickly found."""
         xp, scores, ndtr = self.xp, self.bound_to.arange(-80, 81) / 8, self.bound_to.special.ndtr
-        points = self.landmarks(Level(ndtr(scores), ndtr(-scores)))
+        with drawing(False):  # or its own quantiles would ask for it
+            points = self.landmarks(Level(ndtr(scores), ndtr(-scores)))
         points = xp.sort(xp.where(xp.isfinite(points), points, 0.0))
         # Each component of a mixture brings landmarks, and is evaluated at all that are kept.
         points = points[:: 1 + points.shape[0] // _MOST_RUNGS]

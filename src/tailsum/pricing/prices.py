@@ -179,9 +179,9 @@ def price(
             else _exact(cover, form, allowed, spread(side))
             for side, cover in zip(bound.layers, bound.terms.covers, strict=True)
         ]
-    for layer in layers:
+    for layer, cover in zip(layers, bound.terms.covers, strict=True):
         # A layer that is almost never reached is measured against what it would cost if it were.
-        line = known(layer.premium) / (known(layer.rate_on_line) or 1)
+        line = known(_line(cover.contract))
         floor = 0.0 if math.isnan(line) else 1e-15 * line
         if layer.method == "fft" and not all(
             layer.errors[name] <= max(allowed * known(getattr(layer, name)), floor)
@@ -197,6 +197,12 @@ def price(
     method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
     whole = spread(bound.ceded)
     return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, whole, layers)
+
+
+def _line(contract: Any) -> Array:
+    """The placed limit, or NaN if there is none."""
+    limited = getattr(contract, "limit", None) is not None and known(contract.share)
+    return contract.limit * contract.share if limited else math.nan
 
 
 def _whole_cover(cover: Cover) -> float:
@@ -277,8 +283,7 @@ def _priced(
         loss[0] / premiums,
         (loss[1] + (known(loss[0] / premiums) * income[1] if income[1] else 0.0)) / known(premiums),
     )
-    limited = getattr(contract, "limit", None) is not None and known(contract.share)
-    line = contract.limit * contract.share if limited else math.nan
+    line = _line(contract)
     figures = {
         "expected_loss": loss,
         "premium": premium,

@@ -14,6 +14,7 @@ from tailsum.core.levels import Level
 from tailsum.distributions.count import Count
 from tailsum.distributions.mixtures.interpolated import quick
 from tailsum.distributions.severity import Severity
+from tailsum.distributions.severity_protocol import drawing
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
 from tailsum.models.reinsured import Reinsured
@@ -96,7 +97,11 @@ def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
 
 
 def _inverse(distribution: Count | Severity) -> Callable[[Array, Array], Array]:
-    return lambda below, above: distribution.on(backend_of([below])).invert(Level(below, above))
+    def inverse(below: Array, above: Array) -> Array:
+        with drawing():
+            return distribution.on(backend_of([below])).invert(Level(below, above))
+
+    return inverse
 
 
 def _count_table(count: Count, fewest: float, most: float) -> CountTable:

@@ -121,7 +121,8 @@ class LatticeClaims:
             atom_tails, (cells,), *map(self.backend.asarray, (at, self.chances))
         )
         # Atoms past the window need not be whole steps, so what rounding moved counts too.
-        excess = self.chances @ np.where(at == self.atoms / step, 0.0, self.atoms - step * at)
+        moved = self.atoms - step * at
+        excess = self.chances @ np.where(np.abs(moved) > NEAR * step * cells, moved, 0.0)
         return Tails(values, self.continuous, float(excess))
 
     def on_lattice(self, step: float, cells: int, atoms: Tails) -> Tails:
