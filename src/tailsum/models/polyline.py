@@ -66,10 +66,12 @@ class Polyline(Severity):
         both = sum(function(low + node * (high - low)) for node in _NODES)
         return self.xp.where(chance > 0, chance * both / 2, 0.0)
 
-    def _sums(self, function: Function) -> tuple[Array]:
+    def _pieces(self, function: Function) -> Array:
         chances = self.heights[:-1] - self.heights[1:]
-        pieces = self._mean_of(function, self.points[:-1], self.points[1:], chances)
-        return (sums_from(self.xp, pieces),)
+        return self._mean_of(function, self.points[:-1], self.points[1:], chances)
+
+    def _sums(self, function: Function) -> tuple[Array]:
+        return (sums_from(self.xp, self._pieces(function)),)
 
     @remembered
     def _amount_sums(self) -> tuple[Array]:
@@ -95,7 +97,16 @@ class Polyline(Severity):
     def moment_below(self, order: int, x: Array) -> Array:
         if order > 1:
             return super().moment_below(order, x)
-        return self._amount_sums()[0][0] - self.moment_above(1, x)
+        # Not the mean less the rest, in which a heavy tail would erase it.
+        x = self.xp.minimum(self.xp.maximum(x, self.points[0] - 1), self.points[-1])
+        i, low, high, first, _ = self._piece(x)
+        end = self.xp.minimum(self.xp.maximum(x, low), high)
+        part = self._mean_of(lambda y: y, low, end, first - self.sf_at(x))
+        return self.bound_to.take(self._amounts_before()[0], i) + part
+
+    @remembered
+    def _amounts_before(self) -> tuple[Array]:
+        return (self.xp.cumulative_sum(self._pieces(lambda x: x), include_initial=True),)
 
     def raw_moment(self, order: int) -> Array:
         return self._amount_sums()[0][0] if order == 1 else super().raw_moment(order)

@@ -171,7 +171,7 @@ def _counted(curve: Curve, levels: Array, found: Found, rtol: float) -> Found:
     """Closer quantiles where jumps or corners are in the way, from counting years exactly."""
     if levels.size > _MOST_COUNTED or found.high.max() == math.inf:
         return found
-    if curve.can_list_few:
+    if curve.is_jumpy(found.value):
         return Found(*zoomed(curve, levels, found.low, found.high, rtol))
     rows = np.array(found)
     for i, level in enumerate(levels):

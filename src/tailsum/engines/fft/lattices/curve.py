@@ -146,12 +146,12 @@ class Curve:
         if thrifty:
             most = _THRIFTY_MIXED_STEPS if total.pooled.continuous else _THRIFTY_STEPS
         steps = exact_steps(total, window, survival, self._unit, most)
-        if steps is None and self.can_list_few:
+        if steps is None and self._can_list_few:
             return few_steps(total, window.at(OVERSHOOT), _FEW_TOTALS, _NEGLIGIBLE_ATOMS * survival)
         return steps
 
     @property
-    def can_list_few(self) -> bool:
+    def _can_list_few(self) -> bool:
         """Whether it has jumps that no steps hold, of which the years of few claims could."""
         return self._has_atoms and len(self.total.counts) == 1 and not self.window.start
 
@@ -161,6 +161,13 @@ class Curve:
         if self.exact or len(self.total.counts) > 1 or self.window.start:
             return False
         return self._has_atoms or bool(self._corners.size)
+
+    def is_jumpy(self, x: Array) -> bool:
+        """Whether jumps that it could list may make much of its error, at any of these amounts."""
+        if not self._can_list_few:
+            return False
+        masses = dataclasses.replace(self._gap, values=widened(self._fine.rough))
+        return bool(np.any(SAFETY * _STENCIL * masses.nearest(x) > self.lattice_error(x) / 10))
 
     @property
     def damped(self) -> bool:
