@@ -128,24 +128,31 @@ class Value(_Fields):
         """A method's argument as numbers, matched by label with a batch of parameters."""
         return as_numbers(name, batch_labels.aligned(name, value, self._batch_labels))
 
-    @functools.cached_property
-    def _parameters(self) -> list[tuple[dataclasses.Field[Any], Array]]:
-        """Every numeric field, those of parts included."""
+    def scalars(self) -> list[tuple[str, Array]]:
+        """The parameters that are one number for one model, and an array for a batch of them."""
         found = []
         for field, value in self.field_values():
             if "kind" in field.metadata:
                 for inner in value if field.metadata["many"] else [value]:
-                    found += inner._parameters
-            elif value is not None and "static" not in field.metadata:
-                found.append((field, value))
+                    found += inner.scalars()
+            elif value is not None and field.metadata.get("vector") is False:
+                found.append((field.name, value))
         return found
 
-    def scalars(self) -> list[tuple[str, Array]]:
-        """The parameters that are one number for one model, and an array for a batch of them."""
-        return [(f.name, v) for f, v in self._parameters if f.metadata.get("vector") is False]
-
     def arrays(self) -> list[Array]:
-        return [value for _, value in self._parameters]
+        """Every numeric field, those of parts included."""
+        return list(self._arrays)
+
+    @functools.cached_property
+    def _arrays(self) -> list[Array]:
+        found = []
+        for field, value in self.field_values():
+            if "kind" in field.metadata:
+                for inner in value if field.metadata["many"] else [value]:
+                    found += inner._arrays
+            elif value is not None and "static" not in field.metadata:
+                found.append(value)
+        return found
 
     def require_single(self, purpose: str) -> None:
         for name, value in self.scalars() if self.batched else ():
@@ -157,7 +164,9 @@ class Value(_Fields):
 
     @functools.cached_property
     def batched(self) -> bool:
-        return any(getattr(value, "shape", ()) != () for _, value in self.scalars())
+        own = (value for f, value in self.field_values() if f.metadata.get("vector") is False)
+        inner = (part.batched for part in self.inner_values())
+        return any(getattr(value, "shape", ()) != () for value in own) or any(inner)
 
     @property
     def precision(self) -> float:
