@@ -2,15 +2,29 @@
 
 from tailsum_backends.base import Backend
 from tailsum_backends.library import Array, BackendError
-from tailsum_backends.selection import backend_of, get_backend, host, is_traced, survey
+from tailsum_backends.selection import (
+    Request,
+    backend_of,
+    get_backend,
+    home_for,
+    host,
+    is_traced,
+    requested,
+    survey,
+    worker_for,
+)
 
 __all__ = [
     "Array",
     "Backend",
     "BackendError",
+    "Request",
     "backend_of",
     "get_backend",
+    "home_for",
     "host",
     "is_traced",
+    "requested",
     "survey",
+    "worker_for",
 ]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from array_api_compat import is_cupy_array
 
 # The Array API has no static type that NumPy, CuPy and JAX all satisfy.
 Array: TypeAlias = Any
@@ -24,7 +27,7 @@ class BackendError(ValueError, RuntimeError):
     """
 
 
-class Library(ABC):
+class Library:
     """An array library on one of its devices. The defaults use the Array API alone."""
 
     name: str
@@ -41,6 +44,13 @@ class Library(ABC):
 
     def __repr__(self) -> str:
         return f"{self.name} on {self.device_name}"
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        """Within it, this thread's new arrays and arithmetic go to this device.
+
+        CuPy and JAX keep such settings for each thread, so every verb and every thread enters it.
+        """
+        return contextlib.nullcontext()
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         """Put numbers on this backend's device.
@@ -70,14 +80,13 @@ class Library(ABC):
     def zeros(self, size: int, dtype: Any = None) -> Array:
         return self.xp.zeros(size, dtype=dtype or self.xp.float64, device=self.device)
 
-    @abstractmethod
     def to_numpy(self, array: Array) -> Array:
         """Bring an array from the device to the host.
 
         Parameters
         ----------
         array : array
-            One of this library's arrays.
+            An array of any backend, or numbers that are on the host already.
 
         Returns
         -------
@@ -90,6 +99,11 @@ class Library(ABC):
         >>> backend.to_numpy(backend.asarray([1, 2]))
         array([1., 2.])
         """
+        return np.asarray(array.get() if is_cupy_array(array) else array)
+
+    def fetched(self, array: Array, owner: Library, dtype: Any = None) -> Array:
+        """An array of `owner`, as one of this backend's."""
+        return array if owner is self else self.asarray(owner.to_numpy(array), dtype)
 
     def deliver(self, array: Array) -> Array:
         """The array as this library's users expect a result."""

@@ -10,7 +10,7 @@ import importlib.util
 import os
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from array_api_compat import is_cupy_array, is_jax_array
@@ -20,6 +20,11 @@ from tailsum_backends.library import BackendError
 from tailsum_backends.numpy_backend import NumpyBackend
 
 host: Backend = NumpyBackend()
+#: What a user asked for. Any `backend=` argument takes it.
+Request = Backend | Literal["auto"]
+#: From this many random numbers, or their like in other work, "auto" uses a GPU. It depends on
+#: the job alone, so that one script always gives the same digits on one machine.
+LARGE_WORK = 10**7
 
 _LIBRARIES = ("numpy", "cupy", "jax")
 _NAMES = ("auto", "cpu", "gpu", *_LIBRARIES)
@@ -30,7 +35,8 @@ def get_backend(backend: str | Backend | None = None, *arrays: Any) -> Backend:
     """Choose the array library and the device on which work is done.
 
     Without a name the arrays decide, then the environment variable TAILSUM_BACKEND, and then
-    "auto", which is a working GPU if there is one and otherwise NumPy.
+    "auto", which is a working GPU if there is one and otherwise NumPy. Other functions, left to
+    "auto", use that GPU only for large jobs, and always give their results on the host.
 
     Parameters
     ----------
@@ -54,6 +60,11 @@ def get_backend(backend: str | Backend | None = None, *arrays: Any) -> Backend:
     >>> ts.get_backend("cpu").name
     'numpy'
     """
+    return worker_for(requested(backend, *arrays), LARGE_WORK)
+
+
+def requested(backend: str | Backend | None = None, *arrays: Any) -> Request:
+    """The backend that a name, the arrays or the environment insists on, or else "auto"."""
     if isinstance(backend, Backend):
         return backend
     source = "backend"
@@ -68,12 +79,22 @@ def get_backend(backend: str | Backend | None = None, *arrays: Any) -> Backend:
         raise BackendError(f"{source} must be one of {', '.join(_NAMES)}, got {backend!r}{hint}")
     if backend == "gpu":
         return _gpu()
-    if backend == "auto":
-        try:
-            return _gpu()
-        except BackendError:
-            return host
-    return _load(backend)
+    return "auto" if backend == "auto" else _load(backend)
+
+
+def home_for(request: Request) -> Backend:
+    """Where results go, and where small work is done."""
+    return host if request == "auto" else request
+
+
+def worker_for(request: Request, work: float) -> Backend:
+    """Where to do a job of this size."""
+    if request != "auto" or work < LARGE_WORK:
+        return home_for(request)
+    try:
+        return _gpu()
+    except BackendError:
+        return host
 
 
 def backend_of(values: Iterable[Any]) -> Backend:

@@ -35,6 +35,8 @@ class StrictBackend(Backend):
         self.special = Special(self, _ScipyOnDevice(self))
 
     def to_numpy(self, array: Array) -> Array:
+        if not type(array).__module__.startswith("array_api_strict"):
+            return super().to_numpy(array)
         if array.device != self.device:
             raise ValueError(f"an array on {array.device} strayed into work on {self.device}")
         return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))

@@ -38,8 +38,8 @@ class CupyBackend(Backend):
         # CuPy keeps the compiled module in its cache on disk.
         return cupy.RawModule(code=sampler.source(), options=sampler.options())
 
-    def to_numpy(self, array: Array) -> Array:
-        return cupy.asnumpy(array)
+    def active(self) -> Any:
+        return cupy.cuda.Device(self.device.id)  # a new one, as threads cannot share its stack
 
     def solve_lower(self, matrix: Array, vector: Array) -> Array:
         from cupyx.scipy import linalg  # this needs cuBLAS, which simulation does not

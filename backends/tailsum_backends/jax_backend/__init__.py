@@ -11,7 +11,6 @@ import jax.extend.core
 import jax.numpy as jnp
 import jax.scipy.linalg
 import jax.scipy.special
-import numpy as np
 
 from tailsum_backends.base import Backend
 from tailsum_backends.jax_backend import derivatives
@@ -38,9 +37,6 @@ class JaxBackend(Backend):
     def device_name(self) -> str:
         device = jax.config.jax_default_device or jax.devices()[0]
         return device if isinstance(device, str) else f"{device.platform}:{device.id}"
-
-    def to_numpy(self, array: Array) -> Array:
-        return np.asarray(array)
 
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer)

@@ -81,9 +81,6 @@ class NumpyBackend(Backend):
     def __init__(self) -> None:
         self.special = _ScipySpecial(self, scipy.special)
 
-    def to_numpy(self, array: Array) -> Array:
-        return np.asarray(array)
-
     def deliver(self, array: Array) -> Array:
         return np.asarray(array)[()]
 

@@ -18,7 +18,7 @@ from tailsum.io.model_file import read_model
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import with_error
-from tailsum_backends import get_backend
+from tailsum_backends import requested
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def act(options: argparse.Namespace) -> dict[str, Any]:
     levels, book = levels_of(options), read_model(options.model)
     seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
-    years, backend = whole_number("--years", options.years, 1, 2**53), get_backend(options.backend)
+    years, backend = whole_number("--years", options.years, 1, 2**53), requested(options.backend)
     if not isinstance(book, Reinsured):
         raise ValueError(
             f"{options.model} has no [reinsurance] table to price; add one at the top of the file, "

@@ -29,7 +29,7 @@ from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
 from tailsum.results.estimate import Estimate, with_error
-from tailsum_backends import Backend, get_backend, host
+from tailsum_backends import Request, home_for, host, requested
 
 _FLAGS = {
     "fft": ("rtol",),
@@ -89,7 +89,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         return _portfolio(model, levels, options)
     # Workers choose their own backend, which this machine need not have.
     remote = options.scheduler is not None
-    backend = get_backend("numpy" if remote else options.backend)
+    backend = requested("numpy" if remote else options.backend)
     report: dict[str, Any] = {
         "model": repr(model),
         "mean": float(model.mean()),
@@ -97,7 +97,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         "skewness": float(model.skewness()),
     }
     if engine in ("fft", "both"):
-        where = {"backend": backend.name, "device": backend.device_name}
+        where = {"backend": home_for(backend).name, "device": home_for(backend).device_name}
         required_form(model, f"--engine {engine}", "use --engine simulation")
         exact = model_for(model, "the FFT") if isinstance(model, Distribution) else model
         found = figures(exact, levels, rtol=rtol, backend=backend)
@@ -160,7 +160,7 @@ def _plot(total: Any, levels: Any, options: argparse.Namespace) -> None:
 
 
 def _panjer(
-    model: Risk, levels: Any, backend: Backend, options: argparse.Namespace
+    model: Risk, levels: Any, backend: Request, options: argparse.Namespace
 ) -> dict[str, Any]:
     if options.step is None or options.size is None:
         raise ValueError("the panjer engine needs --step and --size")

@@ -14,7 +14,7 @@ from tailsum.core.moments import UNEXPLAINED
 from tailsum.core.public import public
 from tailsum.core.values import Value
 from tailsum.distributions.protocol import DistributionProtocol
-from tailsum_backends import Array, Backend, get_backend, stream
+from tailsum_backends import Array, Backend, Request, home_for, requested, stream, worker_for
 
 _SAMPLE_CHUNK = 2**18
 # Each level takes about ten of the thousand frames that Python's stack allows.
@@ -295,7 +295,7 @@ class Distribution(DistributionProtocol):
         Returns
         -------
         array
-            The draws, as float64 on that backend.
+            The draws, as float64 on that backend, or under "auto" on the host.
 
         Examples
         --------
@@ -307,18 +307,19 @@ class Distribution(DistributionProtocol):
         shape = tuple(whole_number("size", length, 0, 2**53) for length in sizes)
         total, key = math.prod(shape), seed_or_fresh(seed)
         self.require_single("sample")
-        chosen = choose_backend(backend, self)
-        check_memory(chosen, 8 * total, f"size={total:,}", "draw fewer")
+        request = request_for(backend, self)
+        home, chosen = home_for(request), worker_for(request, total)
+        check_memory(home, 8 * total, f"size={total:,}", "draw fewer")
         bound = self.on(chosen)
 
         def draw(first: int) -> Array:
             length = min(_SAMPLE_CHUNK, total - first)
             levels = stream.row_levels(chosen, key, 0, stream.SAMPLE, first, length)
-            return bound.invert(Level(*levels))
+            return home.fetched(bound.invert(Level(*levels)), chosen)
 
-        with np.errstate(all="ignore"):
+        with chosen.active(), np.errstate(all="ignore"):
             chunks = map(draw, range(0, total or 1, _SAMPLE_CHUNK))
-            return chosen.xp.reshape(chosen.assemble(chunks, total, chosen.xp.float64), shape)
+            return home.xp.reshape(home.assemble(chunks, total, home.xp.float64), shape)
 
     def at_amounts(
         self,
@@ -349,7 +350,12 @@ class Distribution(DistributionProtocol):
         return self.answer(lambda b: compute(b, as_levels(b.bound_to, name, given)), given)
 
 
-def choose_backend(backend: str | Backend | None, value: Value, *arguments: Any) -> Backend:
+def request_for(backend: str | Backend | None, value: Value, *arguments: Any) -> Request:
     """A model's own NumPy arrays are only data, so they leave the choice of backend open."""
     placed = [array for array in value.arrays() if not isinstance(array, np.ndarray)]
-    return get_backend(backend, *placed, *arguments)
+    return requested(backend, *placed, *arguments)
+
+
+def choose_backend(backend: str | Backend | None, value: Value, *arguments: Any) -> Backend:
+    """Where a value's results go, and where small work on it is done."""
+    return home_for(request_for(backend, value, *arguments))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -10,11 +11,11 @@ import numpy as np
 
 from tailsum.core.checks import as_levels, move, tolerance, warn_accuracy
 from tailsum.core.risk import Risk, as_risk
-from tailsum.distributions.distribution import Distribution, choose_backend
+from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import fft
-from tailsum.engines.fft.batch import batch_form, solve_sets
+from tailsum.engines.fft.batch import batch_form, solve_sets, worker_for_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
@@ -29,7 +30,16 @@ from tailsum.results.far_tail import FarTail
 from tailsum.results.grid import Grid
 from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.years import Years
-from tailsum_backends import Array, Backend, backend_of, get_backend, host, is_traced
+from tailsum_backends import (
+    Array,
+    Backend,
+    Request,
+    backend_of,
+    home_for,
+    host,
+    is_traced,
+    requested,
+)
 
 # What the special functions behind the closed forms are tested to.
 FORMULA_ERROR = 1e-10
@@ -112,33 +122,38 @@ def _measure(
     risk = as_risk(source, name)
     levels, allowed = risk.in_batch_order("p", p), tolerance(rtol)
     if isinstance(risk, Distribution):
-        chosen = backend_of([*risk.arrays(), levels])
-        if backend is not None and get_backend(backend) is not chosen:
+        request: Request = backend_of([*risk.arrays(), levels])
+        if backend is not None and requested(backend) not in (request, "auto"):
             raise ValueError(
-                f"backend={backend!r} cannot apply, as this source lives on {chosen}; leave it out"
+                f"backend={backend!r} cannot apply, as this source lives on {request}; leave it out"
             )
     else:
         # Levels on the host are only data, so they leave the choice of backend open.
-        chosen = choose_backend(backend, risk, *([] if backend_of([levels]) is host else [levels]))
-    with np.errstate(all="ignore"):
-        value, error, method = _figures(risk, levels, allowed, chosen, name)
+        request = request_for(backend, risk, *([] if backend_of([levels]) is host else [levels]))
+    chosen = home_for(request)
+    with chosen.active(), np.errstate(all="ignore"):
+        value, error, method, worker = _figures(risk, levels, allowed, request, name)
         if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
             _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
-    return Estimate(chosen.deliver(value), chosen.deliver(error), method, chosen.name)
+    return Estimate(chosen.deliver(value), chosen.deliver(error), method, worker)
 
 
 def _figures(
-    risk: Risk, levels: Array, rtol: float, backend: Backend, name: str
-) -> tuple[Array, Array, str]:
-    """Values, errors and the method."""
+    risk: Risk, levels: Array, rtol: float, request: Request, name: str
+) -> tuple[Array, Array, str, str]:
+    """Values, errors, the method, and the name of the backend that did the work."""
+    backend = home_for(request)
     if isinstance(risk, Distribution):
-        return _read(risk.on(backend), levels, name)
+        return *_read(risk.on(backend), levels, name), backend.name
     if (form := form_for(risk)) is None:
-        return _read(years_for(risk, backend).on(backend), levels, name)
+        years = years_for(risk, request)
+        return *_read(years.on(backend), levels, name), years.backend
+    worker = worker_for_sets(request, form.gross)
+    solve = functools.partial(_solve, worker=worker)
     if form.is_plain:
-        return *_solve(form.gross, levels, rtol, backend, name), "fft"
+        return *solve(form.gross, levels, rtol, backend, name), "fft", worker.name
     placed = form if form.gross.bound_to is backend else form_for(risk, backend)
-    return *of_form(placed or form, levels, rtol, name, _solve), "fft"
+    return *of_form(placed or form, levels, rtol, name, solve), "fft", worker.name
 
 
 def quantiles_of(models: Sequence[Compound], p: float, rtol: float) -> Array:
@@ -161,12 +176,12 @@ def whole_law(source: Any, verb: str, rtol: float, backend: Backend | None = Non
         return risk
     if form_for(risk) is not None:
         return fft(risk, rtol=rtol, backend=backend)
-    years: Years = years_for(risk, choose_backend(backend, risk))
+    years: Years = years_for(risk, backend)
     return years
 
 
 def _solve(
-    model: Model, levels: Array, rtol: float, backend: Backend, name: str
+    model: Model, levels: Array, rtol: float, backend: Backend, name: str, worker: Backend
 ) -> tuple[Array, Array]:
     traced = any(map(is_traced, [*model.arrays(), levels]))
     if traced:
@@ -174,7 +189,7 @@ def _solve(
     plain = on_host(model, name, levels, derivatives=True)
     p, tvar = as_levels(host, "p", backend_of([levels]).constant(levels)), name == "tvar"
     if plain.batched:
-        value, error = solve_sets(plain, backend, p, rtol, tvar)
+        value, error = solve_sets(plain, backend, worker, p, rtol, tvar)
         return backend.asarray(value), backend.asarray(error)
     if traced and backend is not backend_of([*model.arrays(), levels]):
         raise ValueError(f"derivatives need the backend 'jax', got {backend.name!r}; leave it out")
@@ -224,7 +239,7 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         return value, xp.where(xp.isfinite(value), error, 0.0), method
     if isinstance(source, QuantileTable) and source.seed is not None:
         return value, source.error_at(p, value, name == "tvar"), method
-    truth, error, _ = _figures(source.model, levels, 1e-7, backend, name)
+    truth, error, *_ = _figures(source.model, levels, 1e-7, backend, name)
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
 
 

@@ -44,7 +44,7 @@ from tailsum.results.grid import Grid
 from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.years import KeptYears, Years
-from tailsum_backends import Backend, backend_of, get_backend, host, is_traced
+from tailsum_backends import Backend, Request, backend_of, home_for, host, is_traced, requested
 
 _KINDS = Count, Severity, Model, Contract, Copula
 _RECORDS: tuple[type, ...] = (
@@ -88,7 +88,7 @@ def load(path: str | os.PathLike[str], *, backend: str | Backend | None = None) 
     path : str or path
         The file.
     backend : str or Backend, optional
-        Where samples and grids go; see `get_backend`.
+        Where samples and grids go; see `get_backend`. Under "auto" that is the host.
 
     Returns
     -------
@@ -101,7 +101,7 @@ def load(path: str | os.PathLike[str], *, backend: str | Backend | None = None) 
     >>> ts.load("book.tsum")
     {'fire': Gamma(shape=2, scale=9)}
     """
-    content, reader = read_archive(Path(path), "result"), _Reader(get_backend(backend))
+    content, reader = read_archive(Path(path), "result"), _Reader(requested(backend))
     try:
         with np.errstate(all="ignore"):
             return reader.whole(content)
@@ -180,8 +180,8 @@ def _sample_fields(sample: Years | ReinsuredYears) -> dict[str, Any]:
 
 
 class _Reader:
-    def __init__(self, backend: Backend) -> None:
-        self._backend, self._types = backend, _types()
+    def __init__(self, request: Request) -> None:
+        self._request, self._types = request, _types()
 
     def whole(self, item: Any) -> Any:
         if isinstance(item, list):
@@ -214,7 +214,7 @@ class _Reader:
             raise ValueError("a grid's points and heights must be two lists of one length")
         for field in dataclasses.fields(kind):
             if not field.metadata and fields[field.name] is not None:
-                fields[field.name] = move(fields[field.name], self._backend)
+                fields[field.name] = move(fields[field.name], home_for(self._request))
         return kind(**fields)
 
     def _sample(self, model: Any, years: int, seed: int, rows: Any, **place: str) -> Any:
@@ -223,7 +223,7 @@ class _Reader:
             raise ValueError(f"a sample's rows must each hold its {years:,} years")
         seed = whole_number("seed", seed, 0, 2**64 - 1)
         where = place["backend"], place["device"], place["kernel"]
-        return restored(model, years, seed, rows, where, self._backend)
+        return restored(model, years, seed, rows, where, self._request)
 
 
 def _refitting(what: str, arguments: dict[str, Any]) -> dict[str, Any]:

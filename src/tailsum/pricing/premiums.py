@@ -14,7 +14,6 @@ from scipy import special
 from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
 from tailsum.core.levels import Level
 from tailsum.core.risk import as_risk
-from tailsum.distributions.distribution import choose_backend
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
 from tailsum.engines.choice import form_for
@@ -145,7 +144,7 @@ def _pricer(source: Any, rtol: float) -> tuple[Pricer, str]:
     if isinstance(plain, Severity):
         return _of_severity(plain), "exact"
     if (form := form_for(plain)) is None:
-        return _of_sample(years_for(risk, choose_backend(None, risk))), "simulation"
+        return _of_sample(years_for(risk, None)), "simulation"
     integrals = Integrals(on_host(form.capped_total, verb), rtol)
     return lambda g: integrals.of(_integrand(form.year, g)), "fft"
 

@@ -163,36 +163,40 @@ def price(
     book.require_single("price")
     chosen, allowed = choose_backend(backend, book), tolerance(rtol)
     bound = book.on(chosen)
-    sample = functools.cache(lambda: years_for(book, chosen, years, seed))
+    sample = functools.cache(lambda: years_for(book, backend, years, seed))
 
     def drawn(side: Side) -> Years:
         found: Years = sample().ceded if side.which == "ceded" else sample().layers[side.which]
         return found
 
     def spread(side: Side) -> Callable[[], Array]:
-        return lambda: chosen.deliver(moment(side.on(chosen), 2, allowed, lambda: drawn(side)))
+        def variance() -> Array:
+            with chosen.active():
+                return chosen.deliver(moment(side.on(chosen), 2, allowed, lambda: drawn(side)))
 
-    with np.errstate(all="ignore"):
+        return variance
+
+    with chosen.active(), np.errstate(all="ignore"):
         layers = [
             _simulated(cover, drawn(side), spread(side))
             if (form := form_for(side, chosen)) is None
             else _exact(cover, form, allowed, spread(side))
             for side, cover in zip(bound.layers, bound.terms.covers, strict=True)
         ]
+        names = ("expected_loss", "premium")
+        loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
     for layer, cover in zip(layers, bound.terms.covers, strict=True):
         # A layer that is almost never reached is measured against what it would cost if it were.
         line = known(_line(cover.contract))
         floor = 0.0 if math.isnan(line) else 1e-15 * line
         if layer.method == "fft" and not all(
             layer.errors[name] <= max(allowed * known(getattr(layer, name)), floor)
-            for name in ("expected_loss", "premium")
+            for name in names
         ):
             warn_accuracy(f"rtol={allowed:g} was not met for {layer.name}; see its errors")
     if len(layers) == 1:
         return layers[0]
 
-    names = ("expected_loss", "premium")
-    loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
     errors = {name: sum(layer.errors[name] for layer in layers) for name in names}
     method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
     whole = spread(bound.ceded)

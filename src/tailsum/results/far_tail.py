@@ -35,14 +35,16 @@ class FarTail:
     model: Compound
     years: int
     seed: int
+    #: Where it is held, and where it was drawn.
     _backend: Backend
+    _worker: Backend
     #: A column for each stratum: the other claims' total, and the chance of topping them all.
     _others: Array
     _room: Array
 
     def __repr__(self) -> str:
         return (
-            f"<far tail of {self.model!r}, {self.years:,} years, seed {self.seed}, {self._backend}>"
+            f"<far tail of {self.model!r}, {self.years:,} years, seed {self.seed}, {self._worker}>"
         )
 
     def sf(self, x: Any) -> Estimate:
@@ -58,7 +60,7 @@ class FarTail:
         return self._estimate(self._quantile, 1 - levels)
 
     def _estimate(self, find: Callable[[float], tuple[float, float]], at: Array) -> Estimate:
-        with np.errstate(all="ignore"):
+        with self._backend.active(), np.errstate(all="ignore"):
             value, error = np.reshape(np.transpose(list(map(find, at.flat))), (2, *at.shape))
         if np.isinf(error).any():
             warn_accuracy(
@@ -67,7 +69,7 @@ class FarTail:
             )
         backend = self._backend
         found = (backend.deliver(backend.asarray(figure)) for figure in (value, error))
-        return Estimate(next(found), next(found), "conditional simulation", backend.name)
+        return Estimate(next(found), next(found), "conditional simulation", self._worker.name)
 
     def _exceeding(self, x: float, others: Array, room: Array) -> Array:
         """The chance that one more claim is the largest and takes the year past x."""

@@ -15,7 +15,7 @@ import numpy as np
 from tailsum.core.checks import AccuracyWarning, as_levels, move, seed_or_fresh
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
-from tailsum.distributions.distribution import choose_backend
+from tailsum.distributions.distribution import request_for
 from tailsum.engines.approx import by_largest_claim, by_moments
 from tailsum.engines.choice import claims_for
 from tailsum.engines.limits import on_host
@@ -23,7 +23,7 @@ from tailsum.engines.measures import quantile
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
 from tailsum.models.compound import Model
-from tailsum_backends import Array, Backend, host
+from tailsum_backends import Array, Backend, Request, host
 
 _PANJER_SIZE = 2**13
 _MOST_YEARS, _MOST_CLAIMS = 1e6, 2e8
@@ -97,7 +97,7 @@ def compare(
     -0.21
     """
     model = claims_for(model, "compare")
-    levels, chosen = as_levels(host, "p", p), choose_backend(backend, model)
+    levels, chosen = as_levels(host, "p", p), request_for(backend, model)
     plain, seed = on_host(model, "compare"), seed_or_fresh(seed)
     start = time.perf_counter()
     truth = move(quantile(model, levels, backend=chosen).value, host)
@@ -122,7 +122,7 @@ def compare(
 
 
 def _methods(
-    model: Model, p: Array, truth: Array, seed: int, backend: Backend
+    model: Model, p: Array, truth: Array, seed: int, backend: Request
 ) -> Iterator[tuple[str, str, Callable[[], Array]]]:
     step = 1.25 * (float(truth[np.isfinite(truth)].max(initial=0.0)) or 1.0) / _PANJER_SIZE
     yield (

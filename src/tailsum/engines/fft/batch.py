@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Hashable
 from typing import Any, TypeVar
@@ -36,7 +37,7 @@ from tailsum.engines.fft.lattices.window import CELLS_PER_MARGIN
 from tailsum.engines.fft.search import LEAST_ERROR, to_tolerance
 from tailsum.engines.limits import check_model, on_host
 from tailsum.models.compound import Compound, Model
-from tailsum_backends import Array, Backend, host, pytrees
+from tailsum_backends import Array, Backend, Request, host, pytrees, worker_for
 
 Kind = TypeVar("Kind", bound=Value)
 # What wraps around is damped by exp(−23), or 1e-10, and noise grows by exp(23/2), or 1e5, at most.
@@ -59,10 +60,21 @@ _CELLS_BEFORE, _CELLS_AFTER = 32, 8
 _CHORD_STEPS = 8
 
 
+def worker_for_sets(request: Request, model: Model) -> Backend:
+    """Where a bound model's sets are solved together."""
+    if request != "auto" or not model.batched or not _smooth(model.on(host)):
+        return worker_for(request, 0)
+    axes = itertools.zip_longest(*(np.shape(v)[::-1] for _, v in model.scalars()), fillvalue=1)
+    return worker_for(request, _CELLS[-1] * math.prod(map(max, axes)))
+
+
 def solve_sets(
-    model: Model, backend: Backend, p: Array, rtol: float, tvar: bool
+    model: Model, backend: Backend, worker: Backend, p: Array, rtol: float, tvar: bool
 ) -> tuple[Array, Array]:
-    """Values and errors, for a host model whose parameters broadcast with the levels."""
+    """Values and errors, for a host model whose parameters broadcast with the levels.
+
+    The `worker` solves sets together, and the `backend` searches for those that are left.
+    """
     try:
         shape = np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in model.scalars()))
     except ValueError:
@@ -72,17 +84,17 @@ def solve_sets(
         ) from None
     levels = np.broadcast_to(p, shape).ravel()
     value, error = np.zeros(levels.size), np.full(levels.size, math.inf)
-    sets = _SETS_ON_CPU if backend.device_name.startswith("cpu") else _SETS_ON_GPU
+    sets = _SETS_ON_CPU if worker.device_name.startswith("cpu") else _SETS_ON_GPU
     if _smooth(model):
         waiting = np.flatnonzero((levels >= _LOWEST_LEVEL) & (levels <= 1 - _LEAST_SURVIVAL))
         for cells in _CELLS:
             for start in range(0, waiting.size, sets):
                 # A short last group repeats its sets, so that no new shape is compiled.
                 chosen = waiting[start : start + sets]
-                chosen = np.resize(chosen, sets) if backend.compiles else chosen
+                chosen = np.resize(chosen, sets) if worker.compiles else chosen
                 group = _picked(model, shape, chosen)
                 value[chosen], error[chosen] = _together(
-                    group, backend, 1 - levels[chosen], cells, tvar
+                    group, worker, 1 - levels[chosen], cells, tvar
                 )
             waiting = waiting[
                 ~(error[waiting] <= rtol * value[waiting])

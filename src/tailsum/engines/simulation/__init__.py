@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from tailsum.core.checks import brief, check_memory, one_of, seed_or_fresh, whole_number
 from tailsum.core.risk import Multiple, Risk, as_risk
-from tailsum.distributions.distribution import Distribution, choose_backend
+from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.engines.choice import form_for
 from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.cluster import ClusterRun
@@ -27,7 +28,7 @@ from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.streamed import StreamedYears
 from tailsum.results.years import KeptYears, Years
-from tailsum_backends import Array, Backend, host, is_traced
+from tailsum_backends import Array, Backend, Request, home_for, host, is_traced, worker_for
 
 DEFAULT_YEARS = 1_000_000
 #: What stands for a portfolio's line that the FFT cannot give.
@@ -66,13 +67,15 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     seed : int, optional
         From 0 to 2**64 − 1. Without one, a fresh seed is drawn and kept in the result.
     backend : str or Backend, optional
-        See `get_backend`. On a cluster, each worker looks the name up for itself.
+        See `get_backend`. Under "auto", a GPU draws a large simulation and the years come to the
+        host. On a cluster, each worker looks the name up for itself.
     kernel : str
         "fused" is the backend's compiled kernel, and "portable" the slower Array API sampler that
         defines the years. "auto" is the first where it exists.
     threads, chunk_size : int, optional
         Host threads (all cores by default), and years in each piece of work. They change only the
-        speed: the years are the same, bit for bit.
+        speed: the years are the same, bit for bit. Under "auto", giving `threads` keeps the work
+        on the host.
     progress : bool
         Show a progress bar on standard error.
     keep : bool, optional
@@ -106,7 +109,8 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1, 2**53)
     if client is None:
-        backend = chosen = choose_backend(backend, model)
+        backend = request = request_for(backend, model)
+        chosen = home_for(request)
         if threads is not None:
             threads = whole_number("threads", threads, 1, 1024)
             if threads > 1 and not chosen.threaded:
@@ -130,23 +134,30 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     seed = seed_or_fresh(saved.run["seed"] if saved else seed)
     plain = on_host(model, "simulate", derivatives=True) if isinstance(model, Model) else model
     task = _task(plain, years, seed, kernel, backend, chunk_size)
-    run = (
-        Run(lambda: task, years, threads)
-        if client is None
-        else ClusterRun(task, client, rows_of(model))
-    )
+    if client is None:
+        task = _placed(task, request if threads is None else chosen)
+        run = Run(lambda: task, years, threads, chosen)
+    else:
+        run = ClusterRun(task, client, rows_of(model))
     if not keep:
         orders, place = summarize(run, len(_sides(model)), saved, progress)
         streams = zip(_sides(model), orders, strict=True)
         return _joined([StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather)
-    if traced and isinstance(model, Model):
-        with np.errstate(all="ignore"):
+    with chosen.active(), np.errstate(all="ignore"):
+        if traced and isinstance(model, Model):
             check_pathwise(model.on(chosen), on_host(model, "simulate", derivatives=True), years)
-    show = functools.partial(shown, years=years) if progress else None
-    rows = list(chosen.xp.unstack(task.draw("figures", 0, years, run.threads, show)))
-    if traced and isinstance(model, Model):
-        rows[0] = rows[0] + _slopes(model, task)
-    return _kept(model, rows, run, seed, chosen.name, chosen.device_name, task.place[1])
+        show = functools.partial(shown, years=years) if progress else None
+        rows = list(chosen.xp.unstack(run.draw("figures", show)))
+        if traced and isinstance(model, Model):
+            rows[0] = rows[0] + _slopes(model, task)
+    worker, kernel = task.place
+    return _kept(model, rows, run, seed, worker.name, worker.device_name, kernel)
+
+
+def _placed(task: Task, request: Request) -> Task:
+    """The task, on the backend that is to draw it. The portable sampler gains little on a GPU."""
+    work = 0 if task.kernel == "portable" else task.work * task.years
+    return dataclasses.replace(task, backend=worker_for(request, work))
 
 
 def _kept(
@@ -165,7 +176,7 @@ def restored(
     seed: int,
     rows: Sequence[Array] | None,
     place: tuple[str, str, str],
-    backend: Backend,
+    backend: Request,
 ) -> Years | ReinsuredYears:
     """A saved sample on this backend. Without its rows of figures, it is drawn again."""
     if rows is None:
@@ -173,8 +184,11 @@ def restored(
     if not isinstance(model, Simulated) or len(rows) != rows_of(model):
         raise ValueError("a sample's rows do not suit its model")
     kernel = "portable" if place[2] == "portable" else "auto"
-    run = Run(lambda: _task(model, years, seed, kernel, backend), years)
-    return _kept(model, list(map(backend.asarray, rows)), run, seed, *place)
+    home = home_for(backend)
+    run = Run(
+        lambda: _placed(_task(model, years, seed, kernel, backend), backend), years, home=home
+    )
+    return _kept(model, list(map(home.asarray, rows)), run, seed, *place)
 
 
 def _joined(sides: Sequence[Years], row: Callable[[int], Array]) -> Years | ReinsuredYears:
@@ -237,10 +251,10 @@ def sources(portfolio: Portfolio) -> dict[str, Any]:
 
 
 def years_for(
-    risk: Any, backend: Backend, years: int = DEFAULT_YEARS, seed: int | None = None
+    risk: Any, backend: str | Backend | None, years: int = DEFAULT_YEARS, seed: int | None = None
 ) -> Any:
     """The years of a risk or a treaty. Where it is made from stored years alone, those years."""
-    plain, stored = _unstored(risk)
+    backend, (plain, stored) = request_for(backend, risk), _unstored(risk)
     if stored is None:
         return simulate(risk, years, seed=seed, backend=backend)
     if (years, seed) != (DEFAULT_YEARS, None):

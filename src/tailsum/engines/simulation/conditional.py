@@ -15,13 +15,13 @@ from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
 from tailsum.distributions.counts.tabulated import TabulatedCount
-from tailsum.distributions.distribution import choose_backend
+from tailsum.distributions.distribution import request_for
 from tailsum.engines.choice import claims_for
 from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.claims import job_of
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.results.far_tail import STRATA, FarTail
-from tailsum_backends import Array, Backend, host, stream
+from tailsum_backends import Array, Backend, home_for, host, stream, worker_for
 from tailsum_backends.sampler import PortableSampler, in_order, usable_cores
 from tailsum_backends.variates import as_keys, as_levels
 
@@ -66,16 +66,18 @@ def simulate_tail(
     strata, seed = STRATA.size - 1, seed_or_fresh(seed)
     years = whole_number("years", years, 100 * strata, 10**9)
     years += -years % strata
-    chosen, plain = choose_backend(backend, model), on_host(total, "simulate_tail").unbound()
-    check_memory(chosen, 80 * years, f"years={years:,}", "draw fewer")
+    request, plain = request_for(backend, model), on_host(total, "simulate_tail").unbound()
+    home = home_for(request)
+    check_memory(home, 80 * years, f"years={years:,}", "draw fewer")
     compound = plain.merged() if isinstance(plain, CompoundSum) else plain
     assert isinstance(compound, Compound)
     with np.errstate(all="ignore"):
         others = Compound(_others(compound.frequency.on(host)), compound.severity)
-        drawn = _draw(others.on(host), years, seed, chosen)
-    return FarTail(
-        compound, years, seed, chosen, *(chosen.xp.reshape(x, (-1, strata)) for x in drawn)
-    )
+        worker = worker_for(request, years * float(others.frequency.on(host).cumulant(1)))
+        with worker.active():
+            drawn = _draw(others.on(host), years, seed, worker)
+            columns = [home.xp.reshape(home.fetched(x, worker), (-1, strata)) for x in drawn]
+    return FarTail(compound, years, seed, home, worker, *columns)
 
 
 def _others(count: Count) -> Count:
@@ -117,5 +119,9 @@ def _draw(others: Compound, years: int, seed: int, backend: Backend) -> tuple[Ar
         )
         return xp.sum(xp.where(place < count, claims, 0.0), axis=0)
 
-    pieces = in_order(totals, range(0, years, rows), usable_cores() if backend.threaded else 1)
+    def in_thread(first: int) -> Array:
+        with backend.active():
+            return totals(first)
+
+    pieces = in_order(in_thread, range(0, years, rows), usable_cores() if backend.threaded else 1)
     return backend.assemble(pieces, years, xp.float64), backend.asarray(room)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from tailsum_backends import Array, Backend, BackendError, get_backend, host
 from tailsum_backends.sampler import in_order, usable_cores
 
 _LARGEST_CHUNK = 2**24
+# Years that must leave their device do so this many blocks at a time, as each copy is a wait.
+_BLOCKS_A_COPY = 16
 
 
 @dataclasses.dataclass(eq=False)
@@ -52,7 +55,7 @@ class Task:
     @functools.cached_property
     def drawer(self) -> Any:
         backend, fused = self.place[0], self.place[1] == "fused"
-        with np.errstate(all="ignore"):
+        with backend.active(), np.errstate(all="ignore"):
             if isinstance(self.plan, Lines):
                 return LineDrawer(self.plan, self.seed, backend, fused)
             return ClaimDrawer(self.plan, self.years, self.seed, backend, fused)
@@ -60,13 +63,16 @@ class Task:
     @functools.cached_property
     def block_rows(self) -> int:
         """It depends on the model alone, so sums over blocks are the same wherever they run."""
+        rows = 1 + len(getattr(self.plan, "layers", ()))
+        return 1 << max(min(28 - int(self.work).bit_length(), 21 - rows.bit_length()), 0)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """What a year costs, counted in claims."""
         if isinstance(self.plan, Lines):
-            work, rows = 32.0 * len(self.plan.lookups), 1
-        else:
-            gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
-            work = float(claims_behind(gross.on(host))[0])
-            rows = 1 + len(getattr(self.plan, "layers", ()))
-        return 1 << max(min(28 - int(work + 8).bit_length(), 21 - rows.bit_length()), 0)
+            return 32.0 * len(self.plan.lookups) + 8
+        gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
+        return float(claims_behind(gross.on(host))[0]) + 8
 
     def draw(self, what: str, first: int, size: int, threads: int = 1, show: Any = None) -> Array:
         """These years' "figures", "counts" or "lines"."""
@@ -78,15 +84,25 @@ class Task:
             rows += -rows % self.drawer.chunk_rows
 
         def chunk(start: int) -> Array:
-            with np.errstate(all="ignore"):  # each thread has its own setting
+            with backend.active(), np.errstate(all="ignore"):  # each thread has its own settings
                 drawn = method(start, min(rows, first + size - start))
                 for step in self.steps if what == "figures" else ():
                     drawn = step.apply(backend.xp, drawn)
                 return drawn
 
-        kind = backend.xp.int64 if what == "counts" else backend.xp.float64
-        with contextlib.closing(in_order(chunk, range(first, first + size, rows), threads)) as done:
-            return backend.assemble(show(done) if show else done, size, kind)
+        chunks = in_order(chunk, range(first, first + size, rows), threads)
+        return _joined(backend, chunks, size, what, show)
+
+
+def _joined(
+    backend: Backend, pieces: Generator[Array, None, None], size: int, what: str | int, show: Any
+) -> Array:
+    with backend.active(), contextlib.closing(pieces):
+        return backend.assemble(show(pieces) if show else pieces, size, _dtype(backend, what))
+
+
+def _dtype(backend: Backend, what: str | int) -> Any:
+    return backend.xp.int64 if what == "counts" else backend.xp.float64
 
 
 @dataclasses.dataclass
@@ -111,7 +127,7 @@ class Block:
 def on_block(
     function: Callable[..., Any], task: Task, first: int, size: int, held: Array, arguments: Any
 ) -> Any:
-    with np.errstate(all="ignore"):
+    with task.place[0].active(), np.errstate(all="ignore"):
         return function(Block(task, first, size, held), *arguments)
 
 
@@ -126,41 +142,74 @@ def on_host(block: Block, what: str | int) -> Array:
 
 
 class Run:
-    """On this machine. The task is made when it is first needed."""
+    """On this machine. The task is made when it is first needed.
 
-    def __init__(self, make: Callable[[], Task], years: int, threads: int | None = None) -> None:
+    Blocks go in turn to the task's backend and to the `others`. What is gathered goes to `home`.
+    """
+
+    def __init__(
+        self,
+        make: Callable[[], Task],
+        years: int,
+        threads: int | None = None,
+        home: Backend = host,
+        others: Sequence[Backend] = (),
+    ) -> None:
         self._make, self.years, self._threads = make, years, threads
+        self._home, self._others = home, others
 
     @functools.cached_property
     def task(self) -> Task:
         return self._make()
 
+    @functools.cached_property
+    def tasks(self) -> list[Task]:
+        """The task on each device."""
+        return [self.task, *(dataclasses.replace(self.task, backend=b) for b in self._others)]
+
     @property
     def threads(self) -> int:
-        return self._threads or (usable_cores() if self.task.place[0].threaded else 1)
+        cores = usable_cores() if self.task.place[0].threaded else 1
+        return self._threads or max(cores, len(self.tasks))
 
-    def spans(self, start: int) -> Iterator[tuple[int, int]]:
-        rows = self.task.block_rows
+    def spans(self, start: int, rows: int | None = None) -> Iterator[tuple[int, int]]:
+        rows = rows or self.task.block_rows
         return ((first, min(rows, self.years - first)) for first in range(start, self.years, rows))
 
     def map(self, function: Callable[..., Any], *arguments: Any, start: int = 0) -> Iterator[Any]:
-        task, _ = self.task, self.task.drawer
+        return self._shared_out(function, self.spans(start), *arguments)
 
-        def work(span: tuple[int, int]) -> Any:
-            return on_block(function, task, *span, None, arguments)
+    def _shared_out(
+        self, function: Callable[..., Any], spans: Iterator[tuple[int, int]], *arguments: Any
+    ) -> Generator[Any, None, None]:
+        for task in self.tasks:
+            _ = task.drawer  # its tables are built once, before any thread needs them
 
-        return in_order(work, self.spans(start), self.threads)
+        def work(turn: tuple[Task, tuple[int, int]]) -> Any:
+            return on_block(function, turn[0], *turn[1], None, arguments)
+
+        return in_order(work, zip(itertools.cycle(self.tasks), spans), self.threads)
 
     def pilot(self, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
         """The function of the first years."""
         return on_block(function, self.task, 0, size, None, arguments)
 
-    def gather(self, what: str | int) -> Array:
-        backend = self.task.place[0]
-        self.check_room(backend, what)
+    def draw(self, what: str | int, show: Any = None) -> Array:
+        """Every year's "figures", "counts" or "lines", or this row of its figures, at home."""
+        home, rows = self._home, self.task.block_rows
         if isinstance(what, str):
-            return self.task.draw(what, 0, self.years, self.threads)
-        return backend.assemble(self.map(piece, what), self.years, backend.xp.float64)
+            if [task.place[0] for task in self.tasks] == [home]:
+                return self.task.draw(what, 0, self.years, self.threads, show)
+            rows = min(_BLOCKS_A_COPY * rows, -(-self.years // len(self.tasks)))
+
+        def fetch(block: Block) -> Array:
+            return home.fetched(piece(block, what), block.backend, _dtype(home, what))
+
+        return _joined(home, self._shared_out(fetch, self.spans(0, rows)), self.years, what, show)
+
+    def gather(self, what: str | int) -> Array:
+        self.check_room(self._home, what)
+        return self.draw(what)
 
     def check_room(self, backend: Backend, what: str | int) -> None:
         if what == "counts" and isinstance(self.task.plan, Lines):

@@ -11,7 +11,7 @@ import numpy as np
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
 from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
-from tailsum_backends import Array, Backend, get_backend, host
+from tailsum_backends import Array, Backend, home_for, host, requested, worker_for
 from tailsum_backends.variates import Variates, as_levels
 
 MOST_LINES = 10_000
@@ -82,17 +82,19 @@ class Copula(Value, ABC):
         (1000, 3)
         """
         size, key = whole_number("size", size, 1, 2**53), seed_or_fresh(seed)
-        chosen, lines, plain = get_backend(backend), self.dimension or 2, self.on(host)
-        check_memory(chosen, 16 * size * lines, f"size={size:,}", "draw fewer")
+        request, lines, plain = requested(backend), self.dimension or 2, self.on(host)
+        home, chosen = home_for(request), worker_for(request, size * lines)
+        check_memory(home, 16 * size * lines, f"size={size:,}", "draw fewer")
         variates = chosen.best_variates()
         rows, xp = tile_rows(variates, lines), chosen.xp
 
         def tile(first: int) -> Array:
             keys = plain.draw_keys(variates, key, first, rows, lines)
-            return as_levels(xp, keys[:, : min(rows, size - first)])[0]
+            return home.fetched(as_levels(xp, keys[:, : min(rows, size - first)])[0], chosen)
 
-        tiles = map(tile, range(0, size, rows))
-        return xp.matrix_transpose(chosen.assemble(tiles, size, xp.float64))
+        with chosen.active():
+            tiles = map(tile, range(0, size, rows))
+            return home.xp.matrix_transpose(home.assemble(tiles, size, home.xp.float64))
 
     def __post_init__(self) -> None:
         if (dim := getattr(self, "dim", None)) is not None:
