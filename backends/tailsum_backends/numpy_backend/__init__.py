@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,7 +123,13 @@ class NumpyBackend(Backend):
 @functools.cache
 def _why_not_numba() -> str | None:
     try:
-        importlib.import_module("numba")
+        numba = importlib.import_module("numba")
     except ImportError as error:
-        return f"Numba does not import ({error}); install numba"
-    return None
+        reason = f"Numba does not import ({error}); install numba"
+    else:
+        if not numba.config.DISABLE_JIT:
+            return None
+        # The kernels are partly LLVM code, which Python cannot run.
+        reason = "NUMBA_DISABLE_JIT turns off Numba's compiler; unset it"
+    logging.getLogger("tailsum").warning("tailsum: NumPy has only its portable kernel: %s", reason)
+    return reason

@@ -90,5 +90,7 @@ def local_client(workers: int, threads: int = 1, reuse_memory: bool = True) -> A
             threads_per_worker=threads,
             host="127.0.0.1",
             dashboard_address=None,
+            # Even with no dashboard there is a web server, which would take every interface.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.ERROR,
         )

@@ -2,7 +2,7 @@
 
 One pass counts the years between a few thousand edges. An order statistic then needs only the
 years between two of them, which a second pass collects. The functions that take a `block` run
-wherever it is, and send back little.
+wherever it is. Each gives one short vector on the block's device, and none waits for that device.
 """
 
 from __future__ import annotations
@@ -20,11 +20,15 @@ from tailsum.core.levels import Level
 from tailsum.core.public import public
 from tailsum.core.values import static
 from tailsum.results.years import Replay, Years
-from tailsum_backends import Array, host
+from tailsum_backends import Array, Backend, BackendError, host
 from tailsum_backends.primitives import sums_from
 
 _EDGES = 4096
 _MOST_HELD = 2**24
+_CHANGED = (
+    "the years changed between passes, so they were drawn again on another kind of backend or "
+    "processor; simulate again, on one kind"
+)
 
 
 class Marks(NamedTuple):
@@ -36,12 +40,14 @@ class Marks(NamedTuple):
 
     @classmethod
     def of(cls, block: Any, row: int) -> Marks:
-        pilot = np.sort(block.backend.to_numpy(block.figures[row, :]))
-        outer = np.unique(np.geomspace(1, pilot.size, _EDGES // 16).astype(int))
-        ranks = np.concatenate([np.linspace(0, pilot.size - 1, _EDGES).astype(int), -outer])
-        center = float(pilot[pilot.size // 2])
-        unit = max(pilot[-1] - center, center - pilot[0]) or 1.0
-        return cls(np.append(np.unique(pilot[ranks]), math.inf), center, float(unit))
+        backend, size = block.backend, block.size
+        outer = np.unique(np.geomspace(1, size, _EDGES // 16).astype(int))
+        even = np.linspace(0, size - 1, _EDGES).astype(int)
+        ranks = backend.asarray(np.concatenate([[size // 2], even, size - outer]), backend.xp.int64)
+        picked = backend.to_numpy(backend.take(_in_order(block, row), ranks))
+        center, edges = float(picked[0]), np.unique(picked[1:])
+        unit = max(edges[-1] - center, center - edges[0]) or 1.0
+        return cls(np.append(edges, math.inf), center, float(unit))
 
 
 class Summary(NamedTuple):
@@ -52,21 +58,28 @@ class Summary(NamedTuple):
     powers: Array
     ends: Array
 
-    @classmethod
-    def of(cls, block: Any, row: int, marks: Marks) -> Summary:
-        backend, xp = block.backend, block.backend.xp
-        ordered, edges = xp.sort(block.figures[row, :], stable=False), backend.asarray(marks.edges)
-        below, upto = (xp.searchsorted(ordered, edges, side=side) for side in ("left", "right"))
+    @staticmethod
+    def packed(block: Any, row: int, marks: Marks) -> Array:
+        """That of a block, as one vector on its device."""
+        xp, ordered = block.backend.xp, _in_order(block, row)
+        below, upto = _ranks(block.backend, ordered, marks.edges, marks.edges, ("left", "right"))
         y = ordered - marks.center
         y /= marks.unit  # in place, as fresh memory costs more than the arithmetic
         square = y * y
         lower = xp.sum(y), xp.sum(square)
         y *= square
         square *= square
-        powers = xp.stack([*lower, xp.sum(y), xp.sum(square)])
-        below, upto = (backend.to_numpy(n).astype(np.int64) for n in (below, upto))
-        ends = backend.to_numpy(xp.stack([ordered[0], ordered[-1]]))
-        return cls(below, upto, backend.to_numpy(powers), ends)
+        rest = xp.stack([*lower, xp.sum(y), xp.sum(square), ordered[0], ordered[-1]])
+        return _packed(xp, below, upto, rest)
+
+    @staticmethod
+    def length(marks: Marks) -> int:
+        return int(2 * marks.edges.size + 6)
+
+    @classmethod
+    def unpacked(cls, vector: Array) -> Summary:
+        below, upto = vector[:-6].astype(np.int64).reshape(2, -1)
+        return cls(below, upto, vector[-6:-2], vector[-2:])
 
     def merged(self, other: Summary) -> Summary:
         ends = np.array([min(self.ends[0], other.ends[0]), max(self.ends[1], other.ends[1])])
@@ -75,33 +88,73 @@ class Summary(NamedTuple):
         )
 
 
-def _collect(block: Any, row: int, marks: Marks, lows: Array, highs: Array) -> tuple[Array, Array]:
-    """The years strictly between each low and high, and three powers' sums from each high on."""
-    values = block.figures[row, :]
-    ordered = np.sort(block.backend.to_numpy(values[values > float(lows[0])]))
-    starts: Array = np.searchsorted(ordered, lows, "right")
-    ends: Array = np.searchsorted(ordered, highs)
-    inside = np.concatenate([ordered[a:b] for a, b in zip(starts, ends, strict=True)])
-    y = np.append((ordered[ends[0] :] - marks.center) / marks.unit, 0.0)
-    cuts, wide = ends - ends[0], np.append(ends[1:] > ends[:-1], True)
-    sums = [
-        sums_from(np, np.add.reduceat(power, cuts) * wide)[:-1] for power in (y, y * y, y * y * y)
-    ]
-    return inside, np.array(sums)
+def _in_order(block: Any, row: int) -> Array:
+    return block.backend.xp.sort(block.figures[row, :], stable=False)
+
+
+def _ranks(
+    backend: Backend, ordered: Array, first: Array, second: Array, sides: tuple[str, str]
+) -> list[Array]:
+    placed = backend.asarray(first)
+    pairs = zip(
+        (placed, placed if second is first else backend.asarray(second)), sides, strict=True
+    )
+    xp = backend.xp
+    return [xp.astype(xp.searchsorted(ordered, x, side=side), xp.int64) for x, side in pairs]
+
+
+def _packed(xp: Any, *vectors: Array) -> Array:
+    return xp.concat([xp.astype(vector, xp.float64, copy=False) for vector in vectors])
+
+
+def _collect(block: Any, row: int, marks: Marks, lows: Array, highs: Array, share: float) -> Array:
+    """Three powers' sums from each high on; then a count, and the years between a low and its high.
+
+    To size the answer by that count would wait for the device. So there is room for ten deviations
+    over the `share` of all years that these are, which by Bernstein's bound fails once in 1e21.
+    """
+    backend, xp, values = block.backend, block.backend.xp, block.figures[row, :]
+    if backend.plainly(xp.any(high := values > float(lows[0]))):
+        values = values[high]
+    ordered = xp.sort(values, stable=False)
+    starts, ends = _ranks(backend, ordered, lows, highs, ("right", "left"))
+    y = (ordered - marks.center) / marks.unit
+    square = y * y
+    sums = [backend.take(sums_from(xp, power), ends) for power in (y, square, y * square)]
+    expected, totals = share * block.size, xp.cumulative_sum(ends - starts)
+    room = min(int(expected + 10 * math.sqrt(expected) + 35), ordered.shape[0])
+    slots = backend.arange(0, room, xp.int64)
+    bucket = xp.searchsorted(totals[:-1], slots, side="right") if lows.size > 1 else 0 * slots
+    index = slots + backend.take(ends - totals, bucket)
+    inside = backend.take(ordered, xp.where(slots < totals[-1], index, slots))
+    return _packed(xp, *sums, totals[-1:], inside)
+
+
+def _with_collected(found: list[Any], vector: Array) -> list[Any]:
+    """The sums, the years and their number, after one more block's."""
+    sums, values, filled = found
+    count, inside = int(vector[sums.size]), vector[sums.size + 1 :]
+    if count > min(inside.size, values.size - filled):
+        raise BackendError(_CHANGED)
+    values[filled : filled + count] = inside[:count]
+    return [sums + vector[: sums.size].reshape(sums.shape), values, filled + count]
 
 
 def _below(block: Any, row: int, x: Array) -> Array:
     """How many years are below each amount, how many are up to it, and the sum of those."""
-    ordered = np.sort(block.backend.to_numpy(block.figures[row, :]))
-    left, right = np.searchsorted(ordered, x, "left"), np.searchsorted(ordered, x, "right")
-    return np.stack([left, right, np.append(0, np.cumsum(ordered))[right]])
+    backend, xp, ordered = block.backend, block.backend.xp, _in_order(block, row)
+    left, right = _ranks(backend, ordered, x, x, ("left", "right"))
+    total = backend.take(xp.cumulative_sum(ordered, include_initial=True), right)
+    return _packed(xp, left, right, total)
 
 
 def _log_sum(block: Any, row: int, t: Array) -> Array:
-    from scipy.special import logsumexp
-
-    values = block.backend.to_numpy(block.figures[row, :])
-    return np.reshape([logsumexp(one * values) for one in t.flat], t.shape)
+    xp, values, logs = block.backend.xp, block.figures[row, :], [block.backend.zeros(0)]
+    for one in t.tolist():
+        top = xp.max(terms := one * values, keepdims=True)
+        top = xp.where(xp.isfinite(top), top, 0.0)
+        logs.append(top + xp.log(xp.sum(xp.exp(terms - top))))
+    return xp.concat(logs)
 
 
 class Order:
@@ -126,17 +179,16 @@ class Order:
         if self._sizes[[*self._held, *group]].sum() > _MOST_HELD:
             self._held.clear()
         lows, highs = np.append(-math.inf, self.marks.edges)[group], self.marks.edges[group]
-        parts, sums = [], np.zeros((3, group.size))
-        for inside, beyond in self.run.map(_collect, self.row, self.marks, lows, highs):
-            parts.append(inside)
-            sums += beyond
-        values = np.concatenate(parts)
+        size = int(self._sizes[group].sum())
+        sums, values, filled = self.run.total(
+            _collect,
+            *(self.row, self.marks, lows, highs, size / self.run.years),
+            merge=_with_collected,
+            start=[np.zeros((3, group.size)), np.zeros(size), 0],
+        )
+        if filled != size:
+            raise BackendError(_CHANGED)
         values.sort()
-        if values.size != self._sizes[group].sum():
-            raise RuntimeError(
-                "the years changed between passes, so they were drawn again on another kind of "
-                "backend or processor; give every worker the same"
-            )
         pieces = np.split(values, np.cumsum(self._sizes[group])[:-1])
         self._held.update(zip(group.tolist(), zip(pieces, sums.T, strict=True), strict=True))
 
@@ -194,7 +246,7 @@ class StreamedYears(Years):
         return f"{super().__repr__()[:-1]}, not held here>"
 
     def _counted(self, x: Array) -> Array:
-        return sum(self.run.map(_below, self._order.row, move(x, host)))
+        return self.run.total(_below, self.row, move(x, host).ravel()).reshape(3, *x.shape)
 
     def cdf_at(self, x: Array) -> Array:
         return self.bound_to.asarray(self._counted(x)[1] / len(self))
@@ -221,8 +273,9 @@ class StreamedYears(Years):
         return self.unless_infinite(order, self.bound_to.asarray(value))
 
     def log_mgf(self, t: Array) -> Array:
-        logs = list(self.run.map(_log_sum, self._order.row, move(t, host)))
-        value = self.bound_to.asarray(np.logaddexp.reduce(logs) - math.log(len(self)))
+        flat = move(t, host).ravel()
+        log = self.run.total(_log_sum, self.row, flat, merge=np.logaddexp, start=-math.inf)
+        value = self.bound_to.asarray(log.reshape(t.shape) - math.log(len(self)))
         return self.xp.where(self.has_mgf(t), value, math.inf)
 
     def quantile_at(self, p: Array) -> Array:

@@ -34,6 +34,11 @@ class Replay(Protocol):
     def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         """`function(block, *arguments)` for each block, in order."""
 
+    def total(
+        self, function: Callable[..., Array], *arguments: Any, merge: Any = np.add, start: Any = 0.0
+    ) -> Any:
+        """The same arrays, brought to the host and merged in order. A checkpoint keeps the sum."""
+
     def gather(self, what: str | int) -> Array:
         """Every year's "counts", its "lines", or this row of its figures."""
 

@@ -16,12 +16,13 @@ from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.engines.choice import form_for
 from tailsum.engines.limits import on_host
+from tailsum.engines.simulation.checkpoints import Checkpoint
 from tailsum.engines.simulation.cluster import ClusterRun
 from tailsum.engines.simulation.lines import Lines, lookup_for
 from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.plans import unwrapped
 from tailsum.engines.simulation.runs import Run, Task
-from tailsum.engines.simulation.summaries import Checkpoint, shown, summarize
+from tailsum.engines.simulation.summaries import shown, summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
@@ -82,7 +83,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         Whether to hold the years in memory. If not, a question draws them again, and gets the same
         answer. By default they are kept up to about 1e8 years, if there is room.
     checkpoint : str or path, optional
-        A file in which the run keeps its progress. The same call takes up from there.
+        A file in which the run keeps the progress of each pass. The same call takes up from there.
     client : distributed.Client, optional
         A Dask client, whose workers draw the years and hold them.
 
@@ -138,7 +139,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         task = _placed(task, request if threads is None else chosen)
         run = Run(lambda: task, years, threads, chosen)
     else:
-        run = ClusterRun(task, client, rows_of(model))
+        run = ClusterRun(task, client, rows_of(model), keep is None)
     if not keep:
         orders, place = summarize(run, len(_sides(model)), saved, progress)
         streams = zip(_sides(model), orders, strict=True)

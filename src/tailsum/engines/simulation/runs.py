@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import check_memory
+from tailsum.engines.simulation import passes
+from tailsum.engines.simulation.checkpoints import Checkpoint
 from tailsum.engines.simulation.claims import ClaimDrawer
 from tailsum.engines.simulation.lines import LineDrawer, Lines
 from tailsum.engines.simulation.plans import Step
@@ -147,6 +149,8 @@ class Run:
     Blocks go in turn to the task's backend and to the `others`. What is gathered goes to `home`.
     """
 
+    checkpoint: Checkpoint | None = None
+
     def __init__(
         self,
         make: Callable[[], Task],
@@ -189,6 +193,11 @@ class Run:
             return on_block(function, turn[0], *turn[1], None, arguments)
 
         return in_order(work, zip(itertools.cycle(self.tasks), spans), self.threads)
+
+    def total(
+        self, function: Callable[..., Array], *arguments: Any, merge: Any = np.add, start: Any = 0.0
+    ) -> Any:
+        return passes.total(self, function, arguments, merge, start)
 
     def pilot(self, function: Callable[..., Any], size: int, *arguments: Any) -> Any:
         """The function of the first years."""

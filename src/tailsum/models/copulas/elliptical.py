@@ -41,6 +41,11 @@ class _Elliptical(Copula):
             )
         super().__post_init__()
 
+    def comparable(self) -> tuple[Any, ...]:
+        # Checkpoints hold a digest of this, and the oldest are from before a matrix had names.
+        kind, matrix, names, headings, *rest = super().comparable()
+        return kind, matrix, *rest, *((names, headings) if names else ())
+
     def for_lines(self, names: Sequence[str]) -> Copula:
         if self.names is None:
             return self
