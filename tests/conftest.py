@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+import simulated_gpu
 import tailsum as ts
 from tailsum.cli import main
 from tailsum_backends.strict import strict_backend
@@ -24,6 +25,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+# The CuPy cases run on a real GPU where there is one.
+if (NOT_SIMULATED := simulated_gpu.why_not()) is None:
+    simulated_gpu.install()
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -45,9 +50,23 @@ def load_backend(name):
     try:
         return ts.get_backend(name)
     except ts.BackendError as error:
-        if name != "cupy":
+        if name != "cupy" or not NOT_SIMULATED:
             raise
-        pytest.skip(str(error))
+        pytest.skip(f"{error}; {NOT_SIMULATED}")
+
+
+@pytest.fixture
+def gpu():
+    """CuPy on a real GPU, or else on the simulated one."""
+    return load_backend("cupy")
+
+
+@pytest.fixture
+def simulated(gpu):
+    """For tests that count the device's work, or that need two devices."""
+    if NOT_SIMULATED:
+        pytest.skip(NOT_SIMULATED)
+    return gpu
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,16 @@ STANDARD = ts.Compound(ts.Poisson(100), ts.Lognormal(0, 2))
 def slow_except(names, *quick):
     """Parameters for a test that compiles much, of which `make test` runs only a few."""
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def python(code, **environment):
+    """What a fresh process prints. It can import from this folder."""
+    path = os.pathsep.join([str(ROOT / "tests"), *sys.path])
+    environment = {**os.environ, "PYTHONPATH": path, **environment}
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=False, env=environment
+    )
+    return done.stdout.strip() + done.stderr.strip()
 
 
 def host(array):

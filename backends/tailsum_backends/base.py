@@ -29,6 +29,10 @@ class Backend(Library):
 
     special: Special
 
+    def on_every_device(self) -> list[Backend]:
+        """This library's backend on each device of this kind, in the order of their numbers."""
+        return [self]
+
     def why_not_fused(self) -> str | None:
         """Why there is no fused kernel here, or None if there is one."""
         return f"{self.name} has no fused kernel"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
 
@@ -12,6 +13,8 @@ from array_api_compat import is_cupy_array
 # The Array API has no static type that NumPy, CuPy and JAX all satisfy.
 Array: TypeAlias = Any
 State = TypeVar("State")
+# A host is taken to have this much to spare, as asking costs more than small work does.
+_FEW_BYTES = 2**27
 
 
 class BackendError(ValueError, RuntimeError):
@@ -41,6 +44,10 @@ class Library:
     @property
     def device_name(self) -> str:
         return str(self.device)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.device_name.lower().startswith("cpu")
 
     def __repr__(self) -> str:
         return f"{self.name} on {self.device_name}"
@@ -104,6 +111,10 @@ class Library:
     def fetched(self, array: Array, owner: Library, dtype: Any = None) -> Array:
         """An array of `owner`, as one of this backend's."""
         return array if owner is self else self.asarray(owner.to_numpy(array), dtype)
+
+    def own_copy(self, array: Array) -> Array:
+        """A parameter's array, whole on this device, and safe from changes to the user's."""
+        return self.xp.asarray(array, copy=True)
 
     def deliver(self, array: Array) -> Array:
         """The array as this library's users expect a result."""
@@ -243,12 +254,20 @@ class Library:
         matrix, vector = self.to_numpy(matrix), self.to_numpy(vector)
         return self.asarray(scipy.linalg.blas.dtrsv(matrix.T, vector, trans=1))
 
-    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
-        """Join chunks along their last axis as they arrive, without holding them all twice."""
-        whole, start = None, 0
+    def assemble(
+        self, chunks: Iterable[Array], size: int, dtype: Any, lead: tuple[int, ...] | None = None
+    ) -> Array:
+        """Join chunks along their last axis as they arrive, without holding them all twice.
+
+        Given their other axes as `lead`, it makes room for all before it asks for the first.
+        """
+
+        def room(lead: tuple[int, ...]) -> Array:
+            return self.xp.empty((*lead, size), dtype=dtype, device=self.device)
+
+        whole, start = None if lead is None else room(lead), 0
         for chunk in chunks:
-            if whole is None:
-                whole = self.xp.empty((*chunk.shape[:-1], size), dtype=dtype, device=self.device)
+            whole = room(chunk.shape[:-1]) if whole is None else whole
             whole[..., start : start + chunk.shape[-1]] = chunk
             start += chunk.shape[-1]
         return whole
@@ -257,6 +276,14 @@ class Library:
         import psutil
 
         return int(psutil.virtual_memory().available)
+
+    def spare_bytes(self, wanted: float) -> float:
+        """The free memory, or infinity if that surely covers what is wanted."""
+        return math.inf if wanted <= _FEW_BYTES and self.on_cpu else self.free_bytes()
+
+    def ran_out(self, error: Exception) -> bool:
+        """Whether this error says that the memory was used up."""
+        return isinstance(error, MemoryError)
 
     def wait(self, array: Array) -> Array:
         """Wait until the device has computed an array, as is needed to time work on a GPU.

@@ -51,12 +51,19 @@ class Sampler(ABC):
     #: The work in a chunk, in terms: enough to hide overheads, and brief enough to interrupt.
     chunk_terms = 2**22
 
+    #: Fewer rows than this take as much time and memory.
+    least_rows = 1
+
     def __init__(self, backend: Library, job: Job) -> None:
         self.backend, self.job = backend, job
 
     @property
     def chunk_rows(self) -> int:
         return max(1, int(self.chunk_terms / (self.job.mean_count + 8)))
+
+    def row_bytes(self, figures: int) -> float:
+        """The most memory that a row takes, while `totals` finds so many figures of it."""
+        return 8 * (6 + 4 * figures)
 
     def counts(self, first: int, size: int) -> Array:
         """The int64 counts of `size` rows."""

@@ -9,7 +9,7 @@ import importlib
 import importlib.util
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -77,9 +77,12 @@ def requested(backend: str | Backend | None = None, *arrays: Any) -> Request:
         close = difflib.get_close_matches(str(backend).lower(), _NAMES, n=1)
         hint = f"; did you mean {close[0]!r}?" if close else ""
         raise BackendError(f"{source} must be one of {', '.join(_NAMES)}, got {backend!r}{hint}")
-    if backend == "gpu":
-        return _gpu()
-    return "auto" if backend == "auto" else _load(backend)
+    if backend == "auto":
+        return "auto"
+    named = _gpu() if backend == "gpu" else _load(backend)
+    # A name chooses the library, and arrays of that library still choose the device.
+    own = list(filter(is_jax_array if named.name == "jax" else is_cupy_array, arrays))
+    return _load(named.name, *own) if own else named
 
 
 def home_for(request: Request) -> Backend:
@@ -97,16 +100,16 @@ def worker_for(request: Request, work: float) -> Backend:
         return host
 
 
-def backend_of(values: Iterable[Any]) -> Backend:
+def backend_of(values: Sequence[Any]) -> Backend:
     """The backend that holds these values. Numbers, lists and NumPy arrays go with any."""
     found = host
     for value in values:
         if value is None or isinstance(value, (float, int, np.ndarray, np.generic, list, tuple)):
             continue
         if is_jax_array(value):
-            owner = _load("jax")
+            owner = found if found.name == "jax" else _load("jax", *filter(is_jax_array, values))
         elif is_cupy_array(value):
-            owner = _load("cupy", value.device.id)
+            owner = found if found.name == "cupy" else _load("cupy", *filter(is_cupy_array, values))
         elif type(value).__module__.startswith("array_api_strict"):
             from tailsum_backends.strict import strict_backend
 
@@ -134,15 +137,17 @@ def survey() -> dict[str, Backend | BackendError]:
     return found
 
 
-def _load(name: str, *device: int) -> Backend:
+def _load(name: str, *arrays: Any) -> Backend:
+    """A library's backend, on the device of these arrays of its own."""
     if name in ("cpu", "numpy"):
         return host
     try:
         module = importlib.import_module(f"tailsum_backends.{name}_backend")
-    except ImportError as error:
-        state = "is not installed" if error.name == name else f"does not import ({error})"
+    except Exception as error:  # a broken install can raise anything
+        absent = isinstance(error, ImportError) and error.name == name
+        state = "is not installed" if absent else f"does not import ({error})"
         raise BackendError(f"{name} {state}; install {_EXTRAS[name]}") from error
-    backend: Backend = module.load(*device)
+    backend: Backend = module.load(*arrays)
     return backend
 
 
@@ -162,7 +167,7 @@ def _gpu() -> Backend:
     if _has_jax_plugins():
         try:
             backend = _load("jax")
-            if not backend.device_name.startswith("cpu"):
+            if not backend.on_cpu:
                 return backend
             reasons.append("jax sees only the CPU")
         except BackendError as error:

@@ -20,6 +20,9 @@ TAG = 4 * stream.LAST_STREAM + stream.SAMPLE
 
 
 class Variates:
+    #: Whether a row has the same digits in a tile of any size. A library's own kernels may not.
+    any_tile = False
+
     def __init__(self, backend: Library) -> None:
         self.backend = backend
         self._placed: dict[int, tuple[object, Any]] = {}
@@ -27,7 +30,7 @@ class Variates:
     @property
     def tile_values(self) -> int:
         """How many to work on at once: within a processor's cache, or enough to fill a device."""
-        return 2**19 if self.backend.device_name.lower().startswith("cpu") else 2**23
+        return 2**19 if self.backend.on_cpu else 2**23
 
     def keys(self, seed: int, first: int, size: int, pairs: int) -> Array:
         """Two lines of 64-bit uniforms for each pair, with a column for each row."""

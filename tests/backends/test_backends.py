@@ -1,5 +1,4 @@
-import subprocess
-import sys
+import re
 
 import jax.numpy as jnp
 import mpmath as mp
@@ -8,12 +7,7 @@ import pytest
 from scipy import special
 
 import tailsum as ts
-from helpers import STANDARD, close
-
-
-def python(code):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    return done.stdout.strip() + done.stderr.strip()
+from helpers import STANDARD, close, python
 
 
 def test_the_name_then_the_arrays_then_the_environment(monkeypatch):
@@ -28,12 +22,14 @@ def test_the_name_then_the_arrays_then_the_environment(monkeypatch):
 
 
 def test_without_a_gpu():
-    if ts.get_backend("auto").name != "numpy":
-        pytest.skip("this machine has a GPU")
-    with pytest.raises(ts.BackendError, match="no GPU is usable"):
-        ts.simulate(STANDARD, 1, backend="gpu")
-    with pytest.raises(ts.BackendError, match=r"cupy (cannot use a GPU|is not installed)"):
-        ts.fft(STANDARD, backend="cupy")
+    said = python(
+        "import os; os.environ['CUDA_VISIBLE_DEVICES'] = ''\n"
+        "import tailsum as ts\n"
+        "for name in ('auto', 'gpu', 'cupy'):\n"
+        "    try: print(ts.get_backend(name))\n"
+        "    except ts.BackendError as error: print(error)"
+    )
+    assert re.search(r"numpy on cpu\nno GPU is usable.*\ncupy (cannot use a GPU|is not inst)", said)
 
 
 def test_importing_loads_nothing_heavy():

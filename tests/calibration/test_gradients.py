@@ -188,7 +188,7 @@ def test_a_derivative_that_cannot_be_had_is_an_error(function, message):
         jax.grad(function)(0.5)
 
 
-@pytest.mark.slow_with("strict")
+@pytest.mark.slow_with("strict", "cupy")
 def test_many_parameter_sets_in_one_call(backend):
     rates, scales, p = np.geomspace(0.5, 500, 20), np.array([[1.0], [1e6]]), 0.995
     model = ts.Compound(

@@ -100,7 +100,7 @@ def test_count_moments_are_sums(name):
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
-@pytest.mark.slow_with("continuous")
+@pytest.mark.slow_with("continuous", "cupy")
 def test_backends_agree(name, backend):
     if backend.name == "jax" and name not in ("burr", "spliced", "weighted", "poisson"):
         pytest.skip("test_jax.py checks this under jit, which compiles far less")

@@ -144,7 +144,7 @@ FAR |= {f"{name}-cdf": ("logcdf", *case) for name, case in LOWER.items()}
 
 
 @pytest.mark.parametrize("name", FAR)
-@pytest.mark.slow_with("jax")
+@pytest.mark.slow_with("jax", "cupy")
 def test_a_tail_that_underflows(name, backend):
     method, law, x, tail = FAR[name]
     expected = float(mp.log(tail(M(x))))

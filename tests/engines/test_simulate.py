@@ -17,7 +17,7 @@ def definition(model, years, seed):
 
 
 @pytest.mark.parametrize("name", EVERY_SEVERITY)
-@pytest.mark.slow_with("continuous")
+@pytest.mark.slow_with("continuous", "cupy-fused-tweedie")
 def test_every_severity_gives_the_same_years(name, sampler):
     if sampler["backend"].name == "jax" and name not in ("pareto", "gev", *WITH_ATOMS):
         pytest.skip(

@@ -87,6 +87,25 @@ extern "C" __global__ void read_keys(
     values[i] = read_table(tail * 0x1p32, upper, bits, guide, starts, cubics);
 }
 
+// A lower triangular matrix times the lines. cuBLAS orders its sums by the shape, and this does not.
+// A thread gives MIXED lines of one column, and the matrix has a multiple of that many rows.
+extern "C" __global__ void mix_lines(
+    i64 size, i64 count, const double* __restrict__ lower, const double* __restrict__ lines,
+    double* __restrict__ mixed
+) {
+    const i64 i = thread_number(), first = i / size * MIXED, column = i % size;
+    if (first >= count) return;
+    double sums[MIXED] = {};
+    for (i64 j = 0; j < first + MIXED && j < count; ++j) {
+        const double x = lines[j * size + column];
+#pragma unroll
+        for (int k = 0; k < MIXED; ++k) sums[k] = fma(lower[(first + k) * count + j], x, sums[k]);
+    }
+#pragma unroll
+    for (int k = 0; k < MIXED; ++k)
+        if (first + k < count) mixed[(first + k) * size + column] = sums[k];
+}
+
 extern "C" __global__ void draw_counts(
     u64 seed, u32 tag, u64 first, i64 size, const int* __restrict__ guide,
     const double* __restrict__ thresholds, const i64* __restrict__ values, i64* __restrict__ counts
@@ -139,15 +158,17 @@ extern "C" __global__ void draw_sums(
     sums[i] = sum;
 }
 
-// Writes BANDS + 2 lines: the sums, those of the parts in each band, and the largest terms. The
-// number of bands is fixed, so that their sums stay in registers.
+// The lines of `sums` are the sums, those of the parts in each of `all_bands`, and the largest terms.
+// A launch takes BANDS of the bands, from `first_band` on, so that their sums stay in registers.
 extern "C" __global__ void draw_bands(
     u64 seed, u32 tag, u64 first, i64 size, int lane_bits, const i64* __restrict__ counts,
     int bits, const int* __restrict__ guide, const double* __restrict__ starts,
-    const Cubic* __restrict__ cubics, const double* __restrict__ bands, double* __restrict__ sums
+    const Cubic* __restrict__ cubics, const double* __restrict__ bands, int first_band,
+    int all_bands, double* __restrict__ sums
 ) {
     const i64 i = thread_number();
     if (i >= size) return;
+    bands += 2 * first_band;
     double sum = 0.0, largest = 0.0, parts[BANDS] = {};
     visit_terms(seed, tag, first, i, lane_bits, counts, bits, guide, starts, cubics, [&](double x) {
         sum += x;
@@ -157,8 +178,9 @@ extern "C" __global__ void draw_bands(
     });
     sums[i] = sum;
 #pragma unroll
-    for (int j = 0; j < BANDS; ++j) sums[(j + 1) * size + i] = parts[j];
-    sums[(BANDS + 1) * size + i] = largest;
+    for (int j = 0; j < BANDS; ++j)
+        if (first_band + j < all_bands) sums[(first_band + j + 1) * size + i] = parts[j];
+    sums[(all_bands + 1) * size + i] = largest;
 }
 
 // From `first_largest` on, a group gives its largest part and not their sum.

@@ -1,28 +1,35 @@
-"""Launches the CUDA kernels. It needs only a backend's arrays and a compiled module."""
+"""Launches the CUDA kernels. The caller has made the backend active."""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
+import cupy
 import numpy as np
 
 from tailsum_backends import stream, tables, variates
 from tailsum_backends.base import Backend
+from tailsum_backends.cupy_backend import recipes
 from tailsum_backends.library import Array, Library
+from tailsum_backends.recipes import RowFunction, recorded
 from tailsum_backends.sampler import Job, Sampler
 
 _BLOCK_THREADS = 256
 _GROUP_BITS = 5
 _BANDS = 4
+_MIXED = 8
 
 
+@functools.cache
 def source() -> str:
     return resources.files(__package__).joinpath("kernels.cu").read_text(encoding="ascii")
 
 
+@functools.cache
 def options() -> tuple[str, ...]:
     constants = {
         "MULTIPLIER_0": f"{stream.MULTIPLIERS[0]}u",
@@ -34,6 +41,7 @@ def options() -> tuple[str, ...]:
         "LEAST_ABOVE": variates.LEAST_ABOVE,
         "MOST_TAIL": variates.MOST_TAIL,
         "BANDS": _BANDS,
+        "MIXED": _MIXED,
         "ROUNDS": stream.ROUNDS,
         "COUNT": stream.COUNT,
         "TERMS": stream.TERMS,
@@ -44,14 +52,15 @@ def options() -> tuple[str, ...]:
     return ("-std=c++17", *(f"-D{name}={value}" for name, value in constants.items()))
 
 
-def _launch(
-    backend: Backend, module: Any, name: str, size: int, dtype: Any, *arguments: Any, lines: int = 1
-) -> Array:
-    """Run one thread for each column of a new array, which is the last argument."""
-    result = backend.xp.empty(lines * size, dtype=dtype, device=backend.device)
-    blocks = -(-size // _BLOCK_THREADS)
-    module.get_function(name)((blocks,), (_BLOCK_THREADS,), (*arguments, result))
-    return result
+@functools.lru_cache(64)
+def _module(code: str, flags: tuple[str, ...]) -> Any:
+    # CuPy compiles it when a device first needs it, and keeps that in its cache on disk.
+    return cupy.RawModule(code=code, options=flags)
+
+
+def _launch(name: str, threads: int, *arguments: Any, module: Any = None) -> None:
+    kernel = (module or _module(source(), options())).get_function(name)
+    kernel((-(-threads // _BLOCK_THREADS),), (_BLOCK_THREADS,), arguments)
 
 
 def _placed(backend: Library, table: tables.CubicTable) -> tuple[Any, ...]:
@@ -61,20 +70,26 @@ def _placed(backend: Library, table: tables.CubicTable) -> tuple[Any, ...]:
 
 
 class CudaVariates(variates.Variates):
-    def __init__(self, backend: Backend, module: Any) -> None:
-        super().__init__(backend)
-        self._launch = functools.partial(_launch, backend, module)
+    any_tile = True
 
     def keys(self, seed: int, first: int, size: int, pairs: int) -> Array:
         address = np.uint64(seed), np.uint32(variates.TAG), np.uint64(first)
-        shape = np.int64(size), np.int64(pairs)
-        keys = self._launch("draw_keys", size * pairs, np.float64, *address, *shape, lines=2)
-        return self.backend.xp.reshape(keys, (2 * pairs, size))
+        keys = cupy.empty((2 * pairs, size))
+        _launch("draw_keys", size * pairs, *address, np.int64(size), np.int64(pairs), keys)
+        return keys
 
     def evaluate(self, table: tables.CubicTable, keys: Array) -> Array:
-        flat = keys.ravel()
-        arguments = np.int64(flat.size), flat, *self.once(table, self._place)
-        return self._launch("read_keys", flat.size, np.float64, *arguments).reshape(keys.shape)
+        placed, values = self.once(table, self._place), cupy.empty(keys.shape)
+        _launch("read_keys", keys.size, np.int64(keys.size), keys.ravel(), *placed, values)
+        return values
+
+    def mix(self, lower: Array, lines: Array) -> Array:
+        (count, size), mixed = lines.shape, cupy.empty(lines.shape)
+        more = (0, -count % _MIXED), (0, 0)
+        matrix = self.once(lower, lambda _: self.backend.asarray(np.pad(lower, more)))
+        shape = np.int64(size), np.int64(count)
+        _launch("mix_lines", len(matrix) // _MIXED * size, *shape, matrix, lines.ravel(), mixed)
+        return mixed
 
     def _place(self, table: tables.CubicTable) -> tuple[Any, ...]:
         return _placed(self.backend, table)
@@ -83,10 +98,9 @@ class CudaVariates(variates.Variates):
 class CudaSampler(Sampler):
     chunk_terms = 2**28
 
-    def __init__(self, backend: Backend, job: Job, module: Any) -> None:
+    def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)
-        self._launch = functools.partial(_launch, backend, module)
-        self._bands: dict[bytes, list[Array]] = {}
+        self._bands: dict[bytes, Array] = {}
         xp, put = backend.xp, backend.asarray
         self._terms = _placed(backend, job.term_table)
         if (counts := job.count_table) is not None:
@@ -103,41 +117,49 @@ class CudaSampler(Sampler):
         job = self.job
         return np.uint64(job.seed), np.uint32(4 * job.stream), np.uint64(first), np.int64(size)
 
+    def row_bytes(self, figures: int) -> float:
+        lanes = 1 << self._lane_bits
+        # The count, each lane's figures, and what the first round of adding leaves of those.
+        return 8 * (1 + figures * (lanes + (lanes > 1) + (lanes >> _GROUP_BITS)))
+
     def listed_counts(self, first: int, size: int) -> Array:
-        return self._launch(
-            "draw_counts", size, np.int64, *self._address(first, size), *self._counts
-        )
+        counts = cupy.empty(size, np.int64)
+        _launch("draw_counts", size, *self._address(first, size), *self._counts, counts)
+        return counts
 
     def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
-        if bands is None:
-            return self._sums("draw_sums", 1, first, counts)
-        key = bands.tobytes()
-        if key not in self._bands:  # copied once, as a copy would hold up every chunk
-            padded = np.concatenate(
-                [bands, np.zeros((-len(bands) % _BANDS if len(bands) else _BANDS, 2))]
-            )
-            self._bands[key] = [
-                self.backend.asarray(group) for group in padded.reshape(-1, _BANDS, 2)
-            ]
-        xp, shape = self.backend.xp, (_BANDS + 2, -1)
-        groups = [
-            xp.reshape(self._sums("draw_bands", _BANDS + 2, first, counts, group), shape)
-            for group in self._bands[key]
-        ]
-        parts = xp.concat([group[1:-1, :] for group in groups])[: len(bands), :]
-        return xp.concat([groups[0][:1, :], parts, groups[0][-1:, :]])
-
-    def _sums(self, name: str, lines: int, first: int, counts: Array, *more: Array) -> Array:
-        bits = self._lane_bits
+        bits, lines = self._lane_bits, 1 if bands is None else len(bands) + 2
         size = counts.shape[0] << bits
-        arguments = (*self._address(first, size), np.int32(bits), counts, *self._terms, *more)
-        sums = self._launch(name, size, np.float64, *arguments, lines=lines)
+        arguments = *self._address(first, size), np.int32(bits), counts, *self._terms
+        sums = cupy.empty((lines, size))
+        if bands is None:
+            _launch("draw_sums", size, *arguments, sums)
+        else:
+            placed, count = self._placed_bands(bands), np.int32(len(bands))
+            for start in range(0, len(bands) or 1, _BANDS):
+                _launch("draw_bands", size, *arguments, placed, np.int32(start), count, sums)
         while step := min(bits, _GROUP_BITS):
             size, bits = size >> step, bits - step
-            settings = (
-                np.int64(lines * size),
-                np.int32(1 << step),
-                np.int64(max(lines - 1, 1) * size),
-            )
-            sums = self._launch("add_groups", lines * size, np.float64, *settings, sums)
-        return sums
+            parts, sums = sums, cupy.empty((lines, size))
+            groups = np.int64(sums.size), np.int32(1 << step), np.int64(max(lines - 1, 1) * size)
+            _launch("add_groups", sums.size, *groups, parts, sums)
+        return sums[0] if bands is None else sums
+
+    def _placed_bands(self, bands: Array) -> Array:
+        if (key := bands.tobytes()) not in self._bands:
+            self._bands[key] = self.backend.asarray(np.pad(bands, ((0, _BANDS), (0, 0))))
+        return self._bands[key]
+
+    def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:
+        if (recipe := recorded(function, inputs)) is None:
+            return super().prepared(function, inputs)
+        module = _module(recipes.source(recipe, inputs), recipes.OPTIONS)
+        numbers = self.backend.asarray(recipe.numbers)
+
+        def run(rows: Array) -> Array:
+            size = rows.shape[1]
+            found = cupy.empty((recipe.results.size, size))
+            _launch(recipes.NAME, size, np.int64(size), numbers, rows, found, module=module)
+            return found
+
+        return run

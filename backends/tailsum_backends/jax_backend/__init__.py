@@ -1,9 +1,10 @@
-"""JAX, on its default device."""
+"""JAX, on one of its devices."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
 import jax
@@ -13,7 +14,7 @@ import jax.scipy.linalg
 import jax.scipy.special
 
 from tailsum_backends.base import Backend
-from tailsum_backends.jax_backend import derivatives
+from tailsum_backends.jax_backend import derivatives, placement
 from tailsum_backends.jax_backend.sampler import XlaSampler
 from tailsum_backends.jax_backend.special import JaxSpecial
 from tailsum_backends.library import Array, BackendError, State
@@ -27,16 +28,46 @@ class JaxBackend(Backend):
     name = "jax"
     compiles = True
     xp = jnp
-    device = None  # JAX places new arrays itself, and moves them to meet committed ones
+    # Naming one would commit new arrays to it, and they could then not meet a user's sharded ones.
+    device = None
     threaded = True
 
-    def __init__(self) -> None:
+    def __init__(self, place: Any) -> None:
+        self._place = place
         self.special = JaxSpecial(self, jax.scipy.special)
 
     @property
     def device_name(self) -> str:
-        device = jax.config.jax_default_device or jax.devices()[0]
-        return device if isinstance(device, str) else f"{device.platform}:{device.id}"
+        return placement.name_of(self._place)
+
+    def on_every_device(self) -> list[Backend]:
+        return list(map(_on, jax.local_devices(backend=self._place.platform)))
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        # Each is left alone where it holds already, so that no trace sees a change. Float64 is
+        # off only in our own threads, and for years that outlive the user's `enable_x64` block.
+        with contextlib.ExitStack() as settings:
+            if not jax.config.jax_enable_x64:
+                settings.enter_context(jax.enable_x64(True))
+            if placement.default_device() != self._place:
+                settings.enter_context(jax.default_device(self._place))
+            yield
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        with self.active():
+            return super().asarray(placement.freely_sharded(values), dtype)
+
+    def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
+        with self.active():
+            return super().arange(start, stop, dtype)
+
+    def zeros(self, size: int, dtype: Any = None) -> Array:
+        with self.active():
+            return super().zeros(size, dtype)
+
+    def own_copy(self, array: Array) -> Array:
+        return self.asarray(self.to_numpy(array) if placement.is_sharded(array) else array)
 
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer)
@@ -135,7 +166,9 @@ class JaxBackend(Backend):
     def fused_variates(self) -> Variates:
         return Variates(self)  # `run` compiles each of its steps
 
-    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
+    def assemble(
+        self, chunks: Iterable[Array], size: int, dtype: Any, lead: tuple[int, ...] | None = None
+    ) -> Array:
         # JAX arrays cannot be filled in place, and one join of thousands is slow to compile.
         levels: list[list[Array]] = [[]]
         for chunk in chunks:
@@ -149,10 +182,14 @@ class JaxBackend(Backend):
         return jnp.concatenate([piece for pieces in reversed(levels) for piece in pieces], axis=-1)
 
     def free_bytes(self) -> int:
-        memory = jax.devices()[0].memory_stats()
+        memory = self._place.memory_stats()
         if not memory:
             return super().free_bytes()
         return int(memory["bytes_limit"] - memory["bytes_in_use"])
+
+    def ran_out(self, error: Exception) -> bool:
+        exhausted = isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXH" in str(error)
+        return exhausted or super().ran_out(error)
 
     def wait(self, array: Array) -> Array:
         return jax.block_until_ready(array)
@@ -165,12 +202,13 @@ def _program(function: Callable[..., Any], fixed: int, frugal: bool) -> Any:
     return jax.jit(function, static_argnums=tuple(range(fixed)))
 
 
-_BACKEND = JaxBackend()
+_on = functools.cache(JaxBackend)
 
 
-def load() -> Backend:
+def load(*arrays: Array) -> Backend:
+    """The backend on the device of these arrays, or on the default one."""
     if not jax.config.jax_enable_x64:
         raise BackendError(
             'jax must work in float64: call jax.config.update("jax_enable_x64", True) first'
         )
-    return _BACKEND
+    return _on(placement.device_of(arrays))

@@ -31,8 +31,7 @@ class _Shape(NamedTuple):
 class XlaSampler(Sampler):
     def __init__(self, backend: Backend, job: Job) -> None:
         super().__init__(backend, job)
-        on_cpu = backend.device_name.startswith("cpu")
-        tile_blocks, program_terms = (2**12, 2**21) if on_cpu else (2**20, 2**26)
+        tile_blocks, program_terms = (2**12, 2**21) if backend.on_cpu else (2**20, 2**26)
         terms = 2 ** math.ceil(math.log2(job.mean_count + 8))
         width = min(max(terms // 64, 1), tile_blocks)
         height = tile_blocks // width
@@ -48,6 +47,7 @@ class XlaSampler(Sampler):
             bits=table.bits,
             search_steps=int(others.max()).bit_length(),
         )
+        self.least_rows = self.chunk_rows
         self._table = (
             jnp.asarray(table.guide),
             _padded(table.starts),

@@ -110,7 +110,8 @@ def as_numbers(name: str, value: Any) -> Array:
     if isinstance(value, (list, tuple)) and value:
         backend = backend_of(value) if len(value) < 1000 else host
         if backend is not host:
-            return backend.xp.stack([backend.asarray(item) for item in value])
+            with backend.active():
+                return backend.xp.stack([move(item, backend) for item in value])
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"{name} has masked elements; leave them out with .compressed()")
     try:
@@ -148,7 +149,9 @@ def as_levels(backend: Backend, name: str, value: Any) -> Array:
 def move(array: Any, backend: Backend) -> Array:
     """The array as float64 on a backend."""
     owner = backend_of([array])
-    return backend.asarray(array if owner in (host, backend) else owner.to_numpy(array))
+    # A traced array is on no device yet.
+    here = owner in (host, backend) or (owner.name == backend.name and owner.is_traced(array))
+    return backend.asarray(array if here else owner.to_numpy(array))
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -206,8 +209,11 @@ def suggest(value: Any, choices: Collection[str]) -> str:
 
 
 def check_memory(backend: Backend, needed: float, what: str, fix: str) -> None:
-    if needed > 2**27 and needed > (free := backend.free_bytes()):
+    if needed > (free := backend.spare_bytes(needed)):
         raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB, but {backend} has {free / 1e9:,.1f} GB "
-            f"free; {fix}"
+            f"{what} would need {_bytes(needed)}, but {backend} has {_bytes(free)} free; {fix}"
         )
+
+
+def _bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"

@@ -199,8 +199,6 @@ class Moments(Value, ABC):
         """A public method's result. NaN comes with a warning, unless `compute` sees to that."""
         bound = self.bound(*arrays)
         # Formulas overflow, or divide by zero, in branches that `where` then drops.
-        with np.errstate(all="ignore"):
+        with (backend := bound.bound_to).active(), np.errstate(all="ignore"):
             value = compute(bound)
-        return bound.bound_to.deliver(
-            _noticed(bound.bound_to, value, why_nan) if why_nan else value
-        )
+            return backend.deliver(_noticed(backend, value, why_nan) if why_nan else value)

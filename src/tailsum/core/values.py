@@ -102,8 +102,8 @@ class Value(_Fields):
         if batch:
             self.__dict__["_kept_labels"] = batch
         if type(self).validate is not Value.validate:
-            with np.errstate(all="ignore"):
-                self.bound().validate()
+            with (bound := self.bound()).bound_to.active(), np.errstate(all="ignore"):
+                bound.validate()
 
     def validate(self) -> None:
         """Check what the domains cannot: how parameters fit together."""
@@ -321,11 +321,11 @@ def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
             f"{'numbers' if field.metadata['empty'] else 'one number or more'}, got shape "
             f"{array.shape}"
         )
-    require(
-        backend, domain.contains(backend.xp, array), array, f"{name} must be {domain.description}"
-    )
-    if backend is not host:
-        return backend.xp.asarray(array, copy=True)
+    with backend.active():
+        rule = f"{name} must be {domain.description}"
+        require(backend, domain.contains(backend.xp, array), array, rule)
+        if backend is not host:
+            return backend.own_copy(array)
     if not array.ndim:
         return int(array) if domain.whole else float(array)
     array = array.copy()

@@ -15,8 +15,11 @@ from tailsum.core.public import public
 from tailsum.core.values import Value
 from tailsum.distributions.protocol import DistributionProtocol
 from tailsum_backends import Array, Backend, Request, home_for, requested, stream, worker_for
+from tailsum_backends.chunks import Chunks
 
 _SAMPLE_CHUNK = 2**18
+# Root finding holds a few dozen arrays.
+_BYTES_A_DRAW = 8 * 40
 # Each level takes about ten of the thousand frames that Python's stack allows.
 _MOST_DEPTH = 64
 
@@ -312,14 +315,14 @@ class Distribution(DistributionProtocol):
         check_memory(home, 8 * total, f"size={total:,}", "draw fewer")
         bound = self.on(chosen)
 
-        def draw(first: int) -> Array:
-            length = min(_SAMPLE_CHUNK, total - first)
+        def draw(first: int, length: int) -> Array:
             levels = stream.row_levels(chosen, key, 0, stream.SAMPLE, first, length)
             return home.fetched(bound.invert(Level(*levels)), chosen)
 
-        with chosen.active(), np.errstate(all="ignore"):
-            chunks = map(draw, range(0, total or 1, _SAMPLE_CHUNK))
-            return home.xp.reshape(home.assemble(chunks, total, home.xp.float64), shape)
+        chunks = Chunks(chosen, _SAMPLE_CHUNK, _BYTES_A_DRAW).map(draw, 0, total)
+        with home.active():
+            draws = home.assemble(chunks, total, home.xp.float64, ()) if total else home.zeros(0)
+            return home.xp.reshape(draws, shape)
 
     def at_amounts(
         self,

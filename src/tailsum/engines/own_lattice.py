@@ -73,12 +73,8 @@ class Lattice(NamedTuple):
         chosen = choose_backend(backend, model, *([] if isinstance(step, np.ndarray) else [step]))
         if step.ndim:
             raise ValueError(f"step must be one number, got shape {step.shape}")
-        require(
-            backend_of([step]),
-            (step > 0) & (step < 1e290),
-            step,
-            "step must be positive and finite",
-        )
+        with (owner := backend_of([step])).active():
+            require(owner, (step > 0) & (step < 1e290), step, "step must be positive and finite")
         check_memory(chosen, _BYTES_A_POINT * size, f"size={size:,}", "use a smaller size")
         return cls(move(step, chosen), size, discretization, interpolate, chosen)
 
@@ -86,14 +82,15 @@ class Lattice(NamedTuple):
 def grid_on(lattice: Lattice, risk: Risk, model: Model, solve: Solver) -> Grid:
     """The grid of a risk, which is solved as this model."""
     step, size, discretization, _, backend = lattice
-    with np.errstate(all="ignore"):
+    with backend.active(), np.errstate(all="ignore"):
         bound = model.on(backend)
         # The transform's exponent grows with the number of claims, and its rounding with it.
         rate = sum(compound.frequency.cumulant(1) for compound in bound.compounds())
         noise = _NOISE + _NOISE_A_CLAIM * backend.xp.where(rate < size, rate, float(size))
         floor = noise * bound.zero_and_positive()[1]
         points, survival, mean, beyond, masses = _distribution(lattice, bound, solve, floor)
-    if backend.certainly(survival[-1] > 0.5):
+        short = backend.certainly(survival[-1] > 0.5)
+    if short:
         warn_accuracy(
             "this grid is too short: most years lie beyond its end. Use a larger step or size"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ from tailsum.core.checks import as_levels, brief, move, require, warn_accuracy
 from tailsum.core.text import aligned
 from tailsum.engines.measures import quantile, tabulation_error, tvar
 from tailsum.engines.simulation import sources
-from tailsum.engines.simulation.lines import total
+from tailsum.engines.simulation.lines import LineDrawer, total
 from tailsum.engines.simulation.runs import Block
 from tailsum.engines.simulation.unseen import unseen_by_line
 from tailsum.models.portfolio import Portfolio
@@ -140,8 +141,16 @@ def _on_host(figure: Estimate) -> Estimate:
 
 def _sums(block: Block, amounts: Array, reaches: Array, unit: float) -> Array:
     """By level and line: powers 0 to 3 beyond the quantile, to 2 on it, and to 1 near it."""
-    backend, xp, sums = block.backend, block.backend.xp, 0.0
-    for lines in block.task.drawer.tiles(block.first, block.size):
+    drawer = block.task.drawer
+    of_chunk = functools.partial(_chunk_sums, drawer, amounts, reaches, unit)
+    return sum(drawer.chunks.map(of_chunk, block.first, block.size))
+
+
+def _chunk_sums(
+    drawer: LineDrawer, amounts: Array, reaches: Array, unit: float, first: int, size: int
+) -> Array:
+    backend, xp, sums = drawer.backend, drawer.backend.xp, 0.0
+    for lines in drawer.tiles(first, size):
         totals = backend.to_numpy(total(lines))
         rows = np.flatnonzero(totals >= np.min(amounts - reaches))
         # Few lengths, as JAX compiles each.

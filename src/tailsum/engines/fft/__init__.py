@@ -144,7 +144,7 @@ def choose_grid(
 
 def _automatic(risk: Risk, rtol: float, backend: Backend) -> Grid:
     purpose = "fft with an automatic grid"
-    with np.errstate(all="ignore"):
+    with backend.active(), np.errstate(all="ignore"):
         form = required_form(on_host(risk, purpose), "fft")
         if flat := form.flattened():
             plain = on_host(flat.total, purpose)

@@ -38,6 +38,7 @@ from tailsum.engines.fft.search import LEAST_ERROR, to_tolerance
 from tailsum.engines.limits import check_model, on_host
 from tailsum.models.compound import Compound, Model
 from tailsum_backends import Array, Backend, Request, host, pytrees, worker_for
+from tailsum_backends.chunks import Chunks
 
 Kind = TypeVar("Kind", bound=Value)
 # What wraps around is damped by exp(−23), or 1e-10, and noise grows by exp(23/2), or 1e5, at most.
@@ -48,6 +49,8 @@ _WRAPPED, _NOISE = 2e-10, 1e-12
 _LOWEST_LEVEL, _LEAST_SURVIVAL = 0.1, 1e-5
 # Sets at a time: few enough for a processor's cache, and enough to keep a GPU busy.
 _SETS_ON_CPU, _SETS_ON_GPU = 64, 4096
+# What a set holds at once, for each cell of its lattice.
+_BYTES_A_CELL = 256
 # The lattices that are tried. The second gains about 4⁴ = 256, so it skips sets that are far worse.
 _CELLS, _HOPELESS = (1024, 4096), 1e4
 # Margins in the span, for skewness. Wider ones lose fewer quantiles, but make the step coarser.
@@ -84,18 +87,21 @@ def solve_sets(
         ) from None
     levels = np.broadcast_to(p, shape).ravel()
     value, error = np.zeros(levels.size), np.full(levels.size, math.inf)
-    sets = _SETS_ON_CPU if worker.device_name.startswith("cpu") else _SETS_ON_GPU
+    sets = _SETS_ON_CPU if worker.on_cpu else _SETS_ON_GPU
+
+    def solve(waiting: Array, cells: int, first: int, size: int) -> None:
+        chosen = waiting[first : first + size]
+        # A short group repeats its sets, so that few shapes are compiled.
+        if worker.compiles:
+            chosen = np.resize(chosen, max(1 << (size - 1).bit_length(), _SETS_ON_CPU))
+        group = _picked(model, shape, chosen)
+        value[chosen], error[chosen] = _together(group, worker, 1 - levels[chosen], cells, tvar)
+
     if _smooth(model):
         waiting = np.flatnonzero((levels >= _LOWEST_LEVEL) & (levels <= 1 - _LEAST_SURVIVAL))
         for cells in _CELLS:
-            for start in range(0, waiting.size, sets):
-                # A short last group repeats its sets, so that no new shape is compiled.
-                chosen = waiting[start : start + sets]
-                chosen = np.resize(chosen, sets) if worker.compiles else chosen
-                group = _picked(model, shape, chosen)
-                value[chosen], error[chosen] = _together(
-                    group, worker, 1 - levels[chosen], cells, tvar
-                )
+            groups = Chunks(worker, sets, _BYTES_A_CELL * cells)
+            list(groups.map(functools.partial(solve, waiting, cells), 0, waiting.size))
             waiting = waiting[
                 ~(error[waiting] <= rtol * value[waiting])
                 & (error[waiting] < _HOPELESS * rtol * value[waiting])

@@ -18,10 +18,11 @@ from tailsum.engines.choice import form_for
 from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.checkpoints import Checkpoint
 from tailsum.engines.simulation.cluster import ClusterRun
+from tailsum.engines.simulation.devices import chosen_devices
 from tailsum.engines.simulation.lines import Lines, lookup_for
 from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.plans import unwrapped
-from tailsum.engines.simulation.runs import Run, Task
+from tailsum.engines.simulation.runs import SORTING_BYTES, Run, Task
 from tailsum.engines.simulation.summaries import shown, summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
@@ -29,7 +30,16 @@ from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.streamed import StreamedYears
 from tailsum.results.years import KeptYears, Years
-from tailsum_backends import Array, Backend, Request, home_for, host, is_traced, worker_for
+from tailsum_backends import (
+    Array,
+    Backend,
+    Request,
+    backend_of,
+    home_for,
+    host,
+    is_traced,
+    worker_for,
+)
 
 DEFAULT_YEARS = 1_000_000
 #: What stands for a portfolio's line that the FFT cannot give.
@@ -56,6 +66,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     keep: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
+    devices: str | Sequence[int] | None = None,
 ) -> Years | ReinsuredYears:
     """Simulate each year's total.
 
@@ -86,6 +97,9 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         A file in which the run keeps the progress of each pass. The same call takes up from there.
     client : distributed.Client, optional
         A Dask client, whose workers draw the years and hold them.
+    devices : "all" or list of int, optional
+        Several of the backend's devices, by their numbers, among which this process shares the
+        work. The years are the same as on one. Under "auto" they are the GPUs, or else the host.
 
     Returns
     -------
@@ -111,19 +125,27 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         chunk_size = whole_number("chunk_size", chunk_size, 1, 2**53)
     if client is None:
         backend = request = request_for(backend, model)
+        workers = [] if devices is None else chosen_devices(devices, request)
+        # Results go to a device that was asked for, unless the model's own arrays hold them.
+        if workers and request not in ("auto", *workers) and backend_of(model.arrays()) is host:
+            request = workers[0]
         chosen = home_for(request)
         if threads is not None:
             threads = whole_number("threads", threads, 1, 1024)
-            if threads > 1 and not chosen.threaded:
-                raise ValueError(f"threads must be 1 for {chosen}, got {threads}; leave it out")
-        # Each row of figures, a sorted copy for quantiles, and room to sort.
-        needed = 8 * (2 + rows_of(model)) * years
+            if threads > 1 and not (drawer := [*workers, chosen][0]).threaded:
+                raise ValueError(f"threads must be 1 for {drawer}, got {threads}; leave it out")
+        needed = (8 * rows_of(model) + SORTING_BYTES) * years
         if keep is None and checkpoint is None:
-            keep = needed < 2**27 or needed < min(MOST_KEPT_BYTES, chosen.free_bytes() / 2)
+            keep = needed < min(MOST_KEPT_BYTES, chosen.spare_bytes(needed) / 2)
         if keep:
             check_memory(chosen, needed, f"years={years:,}", "leave out keep=True")
     elif threads is not None or isinstance(backend, Backend):
         raise ValueError("with a client, leave out threads, and give backend as a name")
+    elif devices is not None:
+        raise ValueError(
+            f"devices={devices!r} is for this process, and each worker of a client uses its own; "
+            "leave it out"
+        )
 
     traced = any(map(is_traced, model.arrays()))
     if traced and not (keep and isinstance(model, Model)):
@@ -136,8 +158,8 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     plain = on_host(model, "simulate", derivatives=True) if isinstance(model, Model) else model
     task = _task(plain, years, seed, kernel, backend, chunk_size)
     if client is None:
-        task = _placed(task, request if threads is None else chosen)
-        run = Run(lambda: task, years, threads, chosen)
+        task = _placed(task, workers[0] if workers else request if threads is None else chosen)
+        run = Run(lambda: task, years, threads, chosen, workers[1:])
     else:
         run = ClusterRun(task, client, rows_of(model), keep is None)
     if not keep:
@@ -152,7 +174,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         if traced and isinstance(model, Model):
             rows[0] = rows[0] + _slopes(model, task)
     worker, kernel = task.place
-    return _kept(model, rows, run, seed, worker.name, worker.device_name, kernel)
+    return _kept(model, rows, run, seed, worker.name, "+".join(sorted(run.drawn_on)), kernel)
 
 
 def _placed(task: Task, request: Request) -> Task:
@@ -231,7 +253,7 @@ def _task(
     with np.errstate(all="ignore"):
         source, steps = unwrapped(model.on(host))
     plan = lines_of(source) if isinstance(source, Portfolio) else source
-    return Task(plan, years, seed, kernel, backend, chunk_size, steps)
+    return Task(plan, years, seed, kernel, backend, chunk_size, steps, rows_of(model))
 
 
 def lines_of(portfolio: Portfolio) -> Lines:

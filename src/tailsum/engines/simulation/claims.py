@@ -19,16 +19,22 @@ from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
 from tailsum.models.reinsured import Reinsured
 from tailsum_backends import Array, Backend, backend_of, host, stream
+from tailsum_backends.chunks import Chunks
 from tailsum_backends.sampler import Job, PortableSampler, merged
 from tailsum_backends.tables import LARGEST_VALUE, CountTable, CubicTable
 
 _LONGEST_COUNT_TABLE = 2**22
+_LARGEST_CHUNK = 2**24
+_EXTREMES = Level(np.array([stream.LEAST_LEVEL, 1.0]), np.array([1.0, stream.LEAST_LEVEL]))
 # The tolerance of a large mixture's stand-in, which adds little to that of the table.
 _STAND_IN_ERROR = 1e-9
 
 
 class ClaimDrawer:
     """Its figures are the totals; or under a contract, each side, the premiums and the largest."""
+
+    #: A chunk of this size has rows enough to fill a GPU.
+    usual_bytes = 48 * 2**20
 
     def __init__(
         self, model: Model | Reinsured, years: int, seed: int, backend: Backend, fused: bool
@@ -45,9 +51,19 @@ class ClaimDrawer:
         self.samplers = [
             backend.fused_sampler(job) if fused else PortableSampler(backend, job) for job in jobs
         ]
+        sums = figures = 1
         if self._terms:
-            self._settled = self.samplers[0].prepared(self._outcome, len(self._bands) + 2)
-        self.chunk_rows = min(sampler.chunk_rows for sampler in self.samplers)
+            sums, figures = len(self._bands) + 2, 4 + 2 * len(self._terms.covers)
+            self._settled = self.samplers[0].prepared(self._outcome, sums)
+        # Besides a sampler's own: the parts' sums as they merge, and this chunk's figures with the
+        # last one's.
+        others = 8 * (3 * sums * (len(jobs) > 1) + 2 * figures)
+        self.chunks = Chunks(
+            backend,
+            min(_LARGEST_CHUNK, *(sampler.chunk_rows for sampler in self.samplers)),
+            others + max(sampler.row_bytes(sums) for sampler in self.samplers),
+            min(sampler.least_rows for sampler in self.samplers),
+        )
 
     def counts(self, first: int, size: int) -> Array:
         return functools.reduce(operator.add, (s.counts(first, size) for s in self.samplers))
@@ -68,15 +84,13 @@ class ClaimDrawer:
 
 def job_of(model: Compound, years: int, seed: int, number: int) -> Job:
     count, severity = model.frequency, model.severity
-    least = np.array([stream.LEAST_LEVEL, 1.0])
-    extremes = Level(least, least[::-1])
-    fewest, most = count.invert(extremes)
+    fewest, most = count.invert(_EXTREMES)
     if most > stream.MOST_TERMS:
         raise ValueError(
             f"{model.frequency!r} can give {most:.3g} claims in a year, and simulate takes at most "
             f"{stream.MOST_TERMS:.3g}; use ts.quantile or ts.fft"
         )
-    if not np.abs(quick(severity, _STAND_IN_ERROR).invert(extremes)).max() < LARGEST_VALUE:
+    if not np.abs(quick(severity, _STAND_IN_ERROR).invert(_EXTREMES)).max() < LARGEST_VALUE:
         raise ValueError(
             f"{model.severity!r} can give claims above {LARGEST_VALUE:g}, whose sums could "
             "overflow; use ts.quantile or ts.fft"
@@ -102,6 +116,16 @@ def _inverse(distribution: Count | Severity) -> Callable[[Array, Array], Array]:
             return distribution.on(backend_of([below])).invert(Level(below, above))
 
     return inverse
+
+
+def count_table(count: Count) -> CountTable | None:
+    """None if its range is too wide to list. The work is kept with the count."""
+    if "_count_table" not in vars(count):
+        fewest, most = count.invert(_EXTREMES)
+        listed = most - fewest < _LONGEST_COUNT_TABLE
+        vars(count)["_count_table"] = _count_table(count, fewest, most) if listed else None
+    table: CountTable | None = vars(count)["_count_table"]
+    return table
 
 
 def _count_table(count: Count, fewest: float, most: float) -> CountTable:

@@ -22,10 +22,12 @@ from tailsum.engines.simulation.claims import job_of
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.results.far_tail import STRATA, FarTail
 from tailsum_backends import Array, Backend, home_for, host, stream, worker_for
-from tailsum_backends.sampler import PortableSampler, in_order, usable_cores
+from tailsum_backends.chunks import Chunks
+from tailsum_backends.sampler import PortableSampler, usable_cores
 from tailsum_backends.variates import as_keys, as_levels
 
 _MOST_CLAIMS = 2**22
+_ARRAYS_A_CLAIM = 10
 
 
 def simulate_tail(
@@ -108,8 +110,8 @@ def _draw(others: Compound, years: int, seed: int, backend: Backend) -> tuple[Ar
     pairs = int(counts.max()) // 2 + 1
     rows, place = max(variates.tile_values // (8 * pairs), 1), backend.arange(0, 2 * pairs)[:, None]
 
-    def totals(first: int) -> Array:
-        own = slice(first, first + rows)
+    def totals(first: int, size: int) -> Array:
+        own = slice(first, first + size)
         count, rare = backend.asarray(counts[own]), backend.asarray(room[own])
         below, above = as_levels(xp, variates.keys(seed, first, count.shape[0], pairs))
         # The first claim is at the highest level, and the rest are uniform beneath it.
@@ -119,9 +121,6 @@ def _draw(others: Compound, years: int, seed: int, backend: Backend) -> tuple[Ar
         )
         return xp.sum(xp.where(place < count, claims, 0.0), axis=0)
 
-    def in_thread(first: int) -> Array:
-        with backend.active():
-            return totals(first)
-
-    pieces = in_order(in_thread, range(0, years, rows), usable_cores() if backend.threaded else 1)
-    return backend.assemble(pieces, years, xp.float64), backend.asarray(room)
+    plan = Chunks(backend, rows, 8 * _ARRAYS_A_CLAIM * 2 * pairs)
+    pieces = plan.map(totals, 0, years, usable_cores() if backend.threaded else 1)
+    return backend.assemble(pieces, years, xp.float64, ()), backend.asarray(room)

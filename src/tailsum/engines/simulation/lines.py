@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft.automatic import best_distribution
-from tailsum.engines.simulation.claims import term_table
-from tailsum.models.copulas.base import Copula, tile_rows
+from tailsum.engines.simulation.claims import count_table, term_table
+from tailsum.models.copulas.base import Copula, tiles_for
 from tailsum.models.forms import claims_behind
 from tailsum.models.ramps import Ramp
 from tailsum.results.grid import Grid
@@ -44,28 +44,35 @@ class Lines:
 
 
 class LineDrawer:
+    #: Each line's lookup is a launch, so a device needs large tiles.
+    usual_bytes = 2**28
+
     def __init__(self, lines: Lines, seed: int, backend: Backend, fused: bool) -> None:
         self.backend, self._seed, self._copula = backend, seed, lines.copula.on(host)
         self._variates = backend.fused_variates() if fused else Variates(backend)
-        self._lookups = [
-            law if isinstance(law, CubicTable) else law.on(backend) for law in lines.lookups
-        ]
-        self.chunk_rows = tile_rows(self._variates, len(self._lookups))
+        self._readers = list(map(self._reader, lines.lookups))
+        self.chunks = tiles_for(self._variates, len(self._readers))
 
     def tiles(self, first: int, size: int) -> Iterator[list[Array]]:
-        """Each line's amounts. Tiles are drawn whole and in fixed places, so no digit can vary."""
-        rows = self.chunk_rows
-        for start in range(first - first % rows, first + size, rows):
+        """Each line's amounts. Tiles whose shape could change a digit have fixed places."""
+        rows = size if self._variates.any_tile else self.chunks.step
+        for start in range(first - first % self.chunks.step, first + size, rows):
             keys = self._copula.draw_keys(
-                self._variates, self._seed, start, rows, len(self._lookups)
+                self._variates, self._seed, start, rows, len(self._readers)
             )
             part = slice(max(first - start, 0), min(first + size - start, rows))
-            yield [self._read(law, keys[i, :])[part] for i, law in enumerate(self._lookups)]
+            yield [read(keys[i, :])[part] for i, read in enumerate(self._readers)]
 
-    def _read(self, law: Lookup, keys: Array) -> Array:
+    def _reader(self, law: Lookup) -> Callable[[Array], Array]:
+        """A line's amounts from its keys. Reading a table never waits for the host."""
+        backend, xp = self.backend, self.backend.xp
         if isinstance(law, CubicTable):
-            return self._variates.evaluate(law, keys)
-        return law.invert(Level(*as_levels(self.backend.xp, keys)))
+            return functools.partial(self._variates.evaluate, law)
+        if isinstance(law, Count) and (table := count_table(law.on(host))) is not None:
+            thresholds, values = backend.asarray(table.thresholds), backend.asarray(table.values)
+            return lambda keys: backend.take(values, xp.searchsorted(thresholds, keys))
+        placed = law.on(backend)
+        return lambda keys: placed.invert(Level(*as_levels(xp, keys)))
 
     def lines(self, first: int, size: int) -> Array:
         xp = self.backend.xp

@@ -27,6 +27,11 @@ class Step:
     row: int | None = None
     factor: float = 1.0
 
+    @property
+    def arrays(self) -> int:
+        """How many more rows it holds at once: a contract's figures twice, and its running sums."""
+        return 1 if self.contract is None else 12 + 4 * sum(map(len, self.contract.stages()))
+
     def apply(self, xp: Any, figures: Array) -> Array:
         if self.row is not None:
             return figures[self.row : self.row + 1, :]

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
@@ -21,11 +22,15 @@ from tailsum.models.compound import Model
 from tailsum.models.forms import claims_behind
 from tailsum.models.reinsured import Reinsured
 from tailsum_backends import Array, Backend, BackendError, get_backend, host
+from tailsum_backends.chunks import Chunks
 from tailsum_backends.sampler import in_order, usable_cores
 
+#: For each year that is kept: a sorted copy for quantiles, and room to sort.
+SORTING_BYTES = 16
 _LARGEST_CHUNK = 2**24
 # Years that must leave their device do so this many blocks at a time, as each copy is a wait.
 _BLOCKS_A_COPY = 16
+_LEAST_SHARE = 2**12
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,6 +45,8 @@ class Task:
     chunk_size: int | None = None
     #: What takes the plan's figures to the risk's.
     steps: Sequence[Step] = ()
+    #: How many of those a year has.
+    figures: int = 1
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -76,31 +83,50 @@ class Task:
         gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
         return float(claims_behind(gross.on(host))[0]) + 8
 
+    @functools.cached_property
+    def chunks(self) -> Chunks:
+        plan: Chunks = self.drawer.chunks
+        row_bytes = plan.row_bytes + 8 * sum(step.arrays for step in self.steps)
+        plan = dataclasses.replace(plan, row_bytes=row_bytes)
+        if self.chunk_size:
+            step = plan.step if isinstance(self.plan, Lines) else 1
+            rows = min(self.chunk_size, _LARGEST_CHUNK)
+            return dataclasses.replace(plan, rows=rows + -rows % step, step=step)
+        # Years that are kept leave room to be sorted, and until then a chunk may have it.
+        room = max(self.drawer.usual_bytes, SORTING_BYTES * self.years)
+        return dataclasses.replace(plan, rows=plan.within(room))
+
+    def shape(self, what: str | int) -> tuple[int, ...]:
+        """That of one year's "figures", "counts" or "lines", or of one of its figures."""
+        if what == "lines":
+            return (len(getattr(self.plan, "lookups", ())),)
+        return (self.figures,) if what == "figures" else ()
+
     def draw(self, what: str, first: int, size: int, threads: int = 1, show: Any = None) -> Array:
         """These years' "figures", "counts" or "lines"."""
-        backend, method = self.place[0], getattr(self.drawer, what)
-        rows = min(self.chunk_size or self.drawer.chunk_rows, _LARGEST_CHUNK)
+        backend, method, plan = self.place[0], getattr(self.drawer, what), self.chunks
         if what == "counts":
-            rows = max(rows, 2**16)
-        elif isinstance(self.plan, Lines):
-            rows += -rows % self.drawer.chunk_rows
+            plan = dataclasses.replace(plan, rows=max(plan.rows, 2**16), row_bytes=24)
 
-        def chunk(start: int) -> Array:
-            with backend.active(), np.errstate(all="ignore"):  # each thread has its own settings
-                drawn = method(start, min(rows, first + size - start))
-                for step in self.steps if what == "figures" else ():
-                    drawn = step.apply(backend.xp, drawn)
-                return drawn
+        def chunk(start: int, rows: int) -> Array:
+            drawn = method(start, rows)
+            for step in self.steps if what == "figures" else ():
+                drawn = step.apply(backend.xp, drawn)
+            return drawn
 
-        chunks = in_order(chunk, range(first, first + size, rows), threads)
-        return _joined(backend, chunks, size, what, show)
+        return self.joined(backend, plan.map(chunk, first, size, threads), size, what, show)
 
-
-def _joined(
-    backend: Backend, pieces: Generator[Array, None, None], size: int, what: str | int, show: Any
-) -> Array:
-    with backend.active(), contextlib.closing(pieces):
-        return backend.assemble(show(pieces) if show else pieces, size, _dtype(backend, what))
+    def joined(
+        self,
+        home: Backend,
+        pieces: Generator[Array, None, None],
+        size: int,
+        what: str | int,
+        show: Any,
+    ) -> Array:
+        with home.active(), contextlib.closing(pieces):
+            shown = show(pieces) if show else pieces
+            return home.assemble(shown, size, _dtype(home, what), self.shape(what))
 
 
 def _dtype(backend: Backend, what: str | int) -> Any:
@@ -161,6 +187,8 @@ class Run:
     ) -> None:
         self._make, self.years, self._threads = make, years, threads
         self._home, self._others = home, others
+        #: The devices that `draw` has used.
+        self.drawn_on: set[str] = set()
 
     @functools.cached_property
     def task(self) -> Task:
@@ -208,13 +236,27 @@ class Run:
         home, rows = self._home, self.task.block_rows
         if isinstance(what, str):
             if [task.place[0] for task in self.tasks] == [home]:
+                self.drawn_on.add(home.device_name)
                 return self.task.draw(what, 0, self.years, self.threads, show)
-            rows = min(_BLOCKS_A_COPY * rows, -(-self.years // len(self.tasks)))
+            rows = self._share(what)
 
         def fetch(block: Block) -> Array:
+            self.drawn_on.add(block.backend.device_name)
             return home.fetched(piece(block, what), block.backend, _dtype(home, what))
 
-        return _joined(home, self._shared_out(fetch, self.spans(0, rows)), self.years, what, show)
+        pieces = self._shared_out(fetch, self.spans(0, rows))
+        return self.task.joined(home, pieces, self.years, what, show)
+
+    def _share(self, what: str) -> int:
+        """How many years a device draws before it sends them home."""
+        year_bytes = 8 * math.prod(self.task.shape(what))
+        rows = min(_BLOCKS_A_COPY * self.task.block_rows, -(-self.years // len(self.tasks)))
+        # Each thread runs a few shares ahead, and a share leaves room for its chunks.
+        wanted = 8 * self.threads * year_bytes
+        spare = [task.place[0].spare_bytes(wanted * rows) for task in self.tasks]
+        whole = year_bytes * self.years
+        spare.append(self._home.spare_bytes(whole + wanted * rows) - whole)
+        return int(min(rows, max(min(spare) / wanted, _LEAST_SHARE)))
 
     def gather(self, what: str | int) -> Array:
         self.check_room(self._home, what)
@@ -223,6 +265,6 @@ class Run:
     def check_room(self, backend: Backend, what: str | int) -> None:
         if what == "counts" and isinstance(self.task.plan, Lines):
             raise TypeError("these years were drawn as totals, so they have no counts of claims")
-        rows = len(getattr(self.task.plan, "lookups", ())) if what == "lines" else 1
+        rows = math.prod(self.task.shape(what))
         fix = "ask for quantiles instead, or use ts.export"
         check_memory(backend, 8 * rows * self.years, f"gathering {self.years:,} years", fix)

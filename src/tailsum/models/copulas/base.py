@@ -12,9 +12,12 @@ from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
 from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum_backends import Array, Backend, home_for, host, requested, worker_for
+from tailsum_backends.chunks import Chunks
 from tailsum_backends.variates import Variates, as_levels
 
 MOST_LINES = 10_000
+# What a tile holds at once, for Frank's copula, which needs the most.
+_SHARED_ARRAYS, _ARRAYS_A_LINE = 8, 13
 
 
 class Copula(Value, ABC):
@@ -86,15 +89,15 @@ class Copula(Value, ABC):
         home, chosen = home_for(request), worker_for(request, size * lines)
         check_memory(home, 16 * size * lines, f"size={size:,}", "draw fewer")
         variates = chosen.best_variates()
-        rows, xp = tile_rows(variates, lines), chosen.xp
+        plan = tiles_for(variates, lines)
 
-        def tile(first: int) -> Array:
-            keys = plain.draw_keys(variates, key, first, rows, lines)
-            return home.fetched(as_levels(xp, keys[:, : min(rows, size - first)])[0], chosen)
+        def tile(first: int, rows: int) -> Array:
+            keys = plain.draw_keys(variates, key, first, max(rows, plan.step), lines)
+            return home.fetched(as_levels(chosen.xp, keys[:, :rows])[0], chosen)
 
-        with chosen.active():
-            tiles = map(tile, range(0, size, rows))
-            return home.xp.matrix_transpose(home.assemble(tiles, size, home.xp.float64))
+        with home.active():
+            levels = home.assemble(plan.map(tile, 0, size), size, home.xp.float64, (lines,))
+            return home.xp.matrix_transpose(levels)
 
     def __post_init__(self) -> None:
         if (dim := getattr(self, "dim", None)) is not None:
@@ -122,10 +125,12 @@ class Copula(Value, ABC):
         """Dependent keys, from two that a year's lines share and one of each line's own."""
 
 
-def tile_rows(variates: Variates, lines: int) -> int:
+def tiles_for(variates: Variates, lines: int) -> Chunks:
     """Each line's lookup is a call, so a tile has thousands of rows even if it has many lines."""
     least = min(4096, 2**23 >> lines.bit_length())
-    return min(max(variates.tile_values >> lines.bit_length(), least), variates.tile_values >> 4)
+    rows = min(max(variates.tile_values >> lines.bit_length(), least), variates.tile_values >> 4)
+    row_bytes = 8 * (_SHARED_ARRAYS + _ARRAYS_A_LINE * lines)
+    return Chunks(variates.backend, rows, row_bytes, 1 if variates.any_tile else rows)
 
 
 class IndependentCopula(Copula):
