@@ -12,7 +12,7 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         names = wheel.namelist()
-    for needed in ("tailsum/py.typed", "cupy_backend/kernels.cu", "licenses/LICENSE"):
+    for needed in ("tailsum/py.typed", "/kernels.cu", "/special.cu", "licenses/LICENSE"):
         assert any(name.endswith(needed) for name in names)
     code = "import tailsum.cli, tailsum_backends as b; print(b.__file__); tailsum.cli.main()"
     said = subprocess.check_output(

@@ -6,13 +6,14 @@ import functools
 import math
 from typing import Any
 
+from tailsum_backends import incomplete
 from tailsum_backends.library import Array, Library
 from tailsum_backends.roots import HUGE, TINY, positive_root
 
 # Past this shape, library series for the incomplete gamma function stop before they converge.
 _LARGE_SHAPE = 1e5
-# Up to this shape, the terms of a log-density lose no more than two digits to each other.
-_SMALL_SHAPE = 30.0
+#: Up to this shape, the terms of a log-density lose no more than two digits to each other.
+SMALL_SHAPE = 30.0
 # A smaller tail may have lost digits to underflow. It is over 30 deviations out, where continued
 # fractions need few terms.
 _FAINT, _FRACTION_TERMS = 1e-250, 12
@@ -49,8 +50,11 @@ class Special:
 
     def betaln(self, a: Array, b: Array) -> Array:
         # The libraries subtract log Γ(a + b), which loses the digits of a large argument.
-        log1p, rest = self._backend.xp.log1p, self._stirling_rest
-        return rest(a) + rest(b) - rest(a + b) - a * log1p(b / a) - b * log1p(a / b)
+        xp, rest = self._backend.xp, self._stirling_rest
+        least, most = xp.where(a < b, a, b), xp.where(a < b, b, a)
+        growth = xp.log1p(least / most)
+        powers = (a + b) * growth - least * self._log_ratio(least, most)
+        return rest(a) + rest(b) - rest(a + b) - powers
 
     def xlogy(self, x: Array, y: Array) -> Array:
         return self._module.xlogy(x, y)
@@ -59,11 +63,16 @@ class Special:
         """Mills's ratio, the normal tail above z over the density at z, and minus its slope."""
         xp, far = self._backend.xp, z > _FAR_SCORE
         large, small = xp.where(far, z, _FAR_SCORE), xp.where(far, 0.0, z)
-        square, fall = large**-2, 0.0
+        ratio = math.sqrt(math.pi / 2) * self._module.erfcx(small / 2**0.5)
+        series, fall = self.far_mills(large)
+        return xp.where(far, series, ratio), xp.where(far, fall, 1 - small * ratio)
+
+    def far_mills(self, z: Array) -> tuple[Array, Array]:
+        """The same by its asymptotic series, for a z of 20 or more."""
+        square, fall = z**-2, 0.0
         for k in reversed(range(_MILLS_TERMS)):
             fall = (2 * k + 1) * square * (1 - fall)
-        ratio = math.sqrt(math.pi / 2) * self.erfcx(small / 2**0.5)
-        return xp.where(far, (1 - fall) / large, ratio), xp.where(far, fall, 1 - small * ratio)
+        return (1 - fall) / z, fall
 
     def log_ndtr(self, x: Array) -> Array:
         """The log of `ndtr`. Like the other logs of tails here, it rounds to 0 as they do to 1."""
@@ -77,13 +86,13 @@ class Special:
 
     def log_gamma_kernel(self, a: Array, x: Array) -> Array:
         """log(x^a exp(−x)/Γ(a)) for positive a and x, in Loader's (2000) saddle-point form."""
-        if self._backend.certainly(a <= _SMALL_SHAPE):
+        if self._backend.certainly(a <= SMALL_SHAPE):
             return a * self._backend.xp.log(x) - x - self.gammaln(a)
         return self._shortfall(a, x, x - a) - self._stirling_rest(a)
 
     def log_beta_kernel(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
         """log(x^a rest^b/B(a, b)) for positive arguments with x + rest = 1, in the same form."""
-        if self._backend.certainly(a + b <= _SMALL_SHAPE):
+        if self._backend.certainly(a + b <= SMALL_SHAPE):
             log = self._backend.xp.log
             return a * log(x) + b * log(rest) - self._module.betaln(a, b)
         gap, rests = b * x - a * rest, self._stirling_rest(a) + self._stirling_rest(b)
@@ -93,11 +102,13 @@ class Special:
     def _stirling_rest(self, a: Array) -> Array:
         """log Γ(a) − a log a + a, whose terms cancel for a large a."""
         xp = self._backend.xp
-        large, small = xp.where(a > 20, a, 20.0), xp.where(a > 20, 20.0, a)
-        y = large**-2
-        series = (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / large
+        far = a > (start := float(incomplete.STIRLING_FROM))
+        large, small = xp.where(far, a, start), xp.where(far, start, a)
+        square, series = large**-2, 0.0
+        for coefficient in reversed(incomplete.STIRLING):
+            series = coefficient + square * series
         direct = self.gammaln(small) - small * xp.log(small) + small
-        return xp.where(a > 20, series + xp.log(math.tau / large) / 2, direct)
+        return xp.where(far, series / large + xp.log(math.tau / large) / 2, direct)
 
     def _shortfall(self, a: Array, x: Array, gap: Array) -> Array:
         """a log(x/a) − gap, for gap = x − a. Where these cancel, by the series of atanh."""
@@ -107,7 +118,14 @@ class Special:
         square, series = ratio * ratio, 0.0
         for k in range(19, 1, -2):
             series = square * (1 / k + series)
-        return xp.where(near, ratio * (2 * a * series - gap), a * (xp.log(x) - xp.log(a)) - gap)
+        return xp.where(near, ratio * (2 * a * series - gap), a * self._log_ratio(x, a) - gap)
+
+    def _log_ratio(self, x: Array, a: Array) -> Array:
+        """log(x/a). A difference of logs loses digits, so it is kept for a ratio out of range."""
+        xp = self._backend.xp
+        rough = xp.log(x) - xp.log(a)
+        fits = xp.abs(rough) < 200
+        return xp.where(fits, xp.log(xp.where(fits, x, a) / a), rough)
 
     def log_gamma_tail(self, a: Array, x: Array, upper: bool) -> Array:
         """The log of `gamma_tail`, even where that underflows."""
@@ -176,11 +194,19 @@ class Special:
 
     def betainc(self, a: Array, b: Array, x: Array, rest: Array) -> Array:
         """The regularized incomplete beta function at x, given `rest` = 1 − x with all digits."""
-        other = self._module.betainc(b, a, rest)
-        direct = self._module.betainc(a, b, x)
-        # The direct value has the digits of a small tail, unless rounding x has moved it.
-        moved = self._backend.xp.abs(direct + other - 1) > 1e-9
-        return self._backend.xp.where((x > 0.5) & ((other < 0.99) | moved), 1 - other, direct)
+        log, side = self.one_side(incomplete.beta_side, [a, b], x, rest)
+        return incomplete.tail(self._backend.xp, log, side, False)
+
+    def one_side(self, side: Any, shapes: list[Array], *amounts: Array) -> tuple[Array, Array]:
+        """`gamma_side` or `beta_side` of `incomplete`, which is shorter if no shape is tiny."""
+        backend = self._backend
+        any_tiny = any(
+            backend.is_traced(a) or bool((backend.to_numpy(a) < incomplete.TINY_SHAPE).any())
+            for a in shapes
+        )
+        # A gradient recomputes the terms at each node, and does not hold them all.
+        found: tuple[Array, Array] = backend.run(side, (any_tiny,), *shapes, *amounts, frugal=True)
+        return found
 
     def gamma_quantile(self, a: Array, below: Array, above: Array) -> Array:
         """The x at which `gammainc` is `below` and `gammaincc` is `above`."""

@@ -13,7 +13,7 @@ from simulated_gpu import counting
 from tailsum_backends.recipes import recorded
 
 pytest.importorskip("cupy")
-from tailsum_backends.cupy_backend import recipes, sampler
+from tailsum_backends.cupy_backend import recipes, sampler, special
 
 
 def forty_layers(xp, rows):
@@ -21,7 +21,18 @@ def forty_layers(xp, rows):
     return [*layers, sum(layers)]
 
 
+def special_kernels():
+    """Each special function in a kernel, as CuPy would wrap it."""
+    kernels = [special.source()]
+    for name, (arguments, value) in special.KERNELS.items():
+        declared = arguments.replace("float64", "double")
+        kernels.append(f'extern "C" __global__ void do_{name}({declared}, double* out)')
+        kernels.append(f"{{ *out = {value}; }}")
+    return "\n".join(kernels)
+
+
 MODULES = {
+    "special": (special_kernels(), ()),
     "kernels": (sampler.source(), sampler.options()),
     "recipe": (recipes.source(recorded(forty_layers, 40), 40), recipes.OPTIONS),
 }
@@ -33,6 +44,7 @@ def kernels_in(source):
     return names
 
 
+@pytest.mark.slow_with("sm_90-special")
 @pytest.mark.parametrize("module", MODULES)
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 def test_nvrtc_compiles_every_kernel(architecture, module):

@@ -279,7 +279,8 @@ def listening(process):
         parent = psutil.Process(process.pid)
         for each in (parent, *parent.children(recursive=True)):
             with contextlib.suppress(psutil.NoSuchProcess):
-                sockets = each.net_connections("inet")
+                # It has had the first name since psutil 6.
+                sockets = (getattr(each, "net_connections", None) or each.connections)("inet")
                 found |= {own.laddr for own in sockets if own.status == psutil.CONN_LISTEN}
     return found
 

@@ -5,7 +5,8 @@ import pytest
 
 import tailsum as ts
 from helpers import close, host
-from long_runs import MODEL, PORTFOLIO, same_figures
+from long_runs import MODEL, PORTFOLIO, same_figures, small_blocks
+from simulated_gpu import counting
 from tailsum.results import streamed
 
 
@@ -57,3 +58,18 @@ def test_every_side_and_the_allocation():
         ts.capital(ts.simulate(PORTFOLIO, 10**5, seed=1, keep=k), 0.99) for k in (False, True)
     ]
     assert tables[0].allocation["a"].value == tables[1].allocation["a"].value
+
+
+@pytest.mark.parametrize("devices", [None, "all"])
+def test_a_pass_on_a_gpu_copies_no_years_back_and_seldom_waits(devices, simulated, monkeypatch):
+    small_blocks(monkeypatch, 2**13)
+    size, place = 32 * 2**13, {"backend": simulated, "devices": devices}
+    years = ts.simulate(MODEL, size, seed=1, keep=False, **place)
+    kept = ts.Empirical(host(ts.simulate(MODEL, size, seed=1, backend=simulated).values))
+    questions = {"cdf": 9, "sf": 9, "pmf": 0, "limited_mean": 9, "mgf": -1, "tvar": 0.5}
+    for name, at in questions.items():
+        with counting() as counts:
+            found = getattr(years, name)(at)
+        close(found, getattr(kept, name)(at), 1e-10)
+        assert counts.waits == (4 if devices else 2), name
+        assert counts.downloaded_bytes < 8 * size / (20 if name == "tvar" else 2000), name

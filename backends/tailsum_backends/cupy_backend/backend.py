@@ -12,9 +12,9 @@ import cupyx.scipy.special
 
 from tailsum_backends.base import Backend
 from tailsum_backends.cupy_backend import namespace, sampler
+from tailsum_backends.cupy_backend.special import CupySpecial
 from tailsum_backends.library import Array, BackendError
 from tailsum_backends.sampler import Job, Sampler
-from tailsum_backends.special import Special
 from tailsum_backends.variates import Variates
 
 _CHUNKS_AHEAD = 3
@@ -32,7 +32,7 @@ class CupyBackend(Backend):
 
     def __init__(self, number: int) -> None:
         self.device = cupy.cuda.Device(number)
-        self.special = Special(self, cupyx.scipy.special)
+        self.special = CupySpecial(self, cupyx.scipy.special)
 
     @property
     def device_name(self) -> str:
