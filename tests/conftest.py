@@ -11,9 +11,11 @@ from hypothesis import HealthCheck, settings
 import simulated_gpu
 import tailsum as ts
 from tailsum.cli import main
+from tailsum_backends import selection
 from tailsum_backends.strict import strict_backend
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 # These programs are tiny and run once, so compiling them well would only cost time.
 jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile(
@@ -59,6 +61,13 @@ def load_backend(name):
 def gpu():
     """CuPy on a real GPU, or else on the simulated one."""
     return load_backend("cupy")
+
+
+@pytest.fixture
+def server(gpu, monkeypatch):
+    """A machine with a GPU, on which nobody has named a backend."""
+    monkeypatch.delenv("TAILSUM_BACKEND")
+    monkeypatch.setattr(selection, "_has_cuda_driver", lambda: True)
 
 
 @pytest.fixture

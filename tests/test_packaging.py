@@ -1,7 +1,12 @@
 import os
 import subprocess
 import sys
+import tomllib
 import zipfile
+from importlib import metadata
+
+import pytest
+from packaging.requirements import Requirement
 
 from helpers import ROOT
 
@@ -23,3 +28,19 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     )
     assert said.startswith(str(tmp_path))
     assert "5853.06" in said
+
+
+@pytest.mark.parametrize("major", [12, 13])
+def test_the_cuda_extras_bring_cudas_libraries(major):
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    (cupy,) = map(Requirement, extras[f"cuda{major}"])
+    assert cupy.name == f"cupy-cuda{major}x"
+    # CuPy's wheels for both versions have the same extras, and one of them is installed.
+    wheels = pytest.importorskip("cupy") and metadata.packages_distributions()["cupy"]
+    brought = set()
+    for needed in map(Requirement, metadata.requires(wheels[0])):
+        if any(needed.marker and needed.marker.evaluate({"extra": name}) for name in cupy.extras):
+            brought |= needed.extras
+    assert {"nvrtc", "cufft", "cublas", "cudart"} <= brought

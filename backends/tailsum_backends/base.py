@@ -29,9 +29,12 @@ class Backend(Library):
 
     special: Special
 
-    def on_every_device(self) -> list[Backend]:
-        """This library's backend on each device of this kind, in the order of their numbers."""
-        return [self]
+    def device_count(self) -> int:
+        """How many devices of this kind the process can use."""
+        return 1
+
+    def on_device(self, number: int) -> Backend:
+        return self
 
     def why_not_fused(self) -> str | None:
         """Why there is no fused kernel here, or None if there is one."""

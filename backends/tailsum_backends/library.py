@@ -112,9 +112,9 @@ class Library:
         """An array of `owner`, as one of this backend's."""
         return array if owner is self else self.asarray(owner.to_numpy(array), dtype)
 
-    def own_copy(self, array: Array) -> Array:
-        """A parameter's array, whole on this device, and safe from changes to the user's."""
-        return self.xp.asarray(array, copy=True)
+    def unsplit(self, array: Array) -> Array:
+        """The array in a form that can be sorted and sliced, even if it is sharded."""
+        return array
 
     def deliver(self, array: Array) -> Array:
         """The array as this library's users expect a result."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import brief, import_extra, move, open_level
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines import measures
@@ -417,6 +418,7 @@ def _ends(law: Distribution, p: float, rare: float) -> tuple[float, float]:
     return low, float(law.isf(min(rare, positive / 10))) if positive else 1.0
 
 
+@on_own_device
 def distribution(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     """A year's total as a histogram, with VaR and TVaR marked.
 
@@ -456,6 +458,7 @@ def distribution(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     return ax
 
 
+@on_own_device
 def exceedance(source: Risk, p: float = 0.995, *, ax: Any = None) -> Any:
     """The chance that a year's total exceeds each amount, with VaR and TVaR marked.
 

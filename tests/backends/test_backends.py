@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import tailsum as ts
-from helpers import STANDARD, close, python
+from helpers import ROOT, STANDARD, close, python
 
 
 def test_the_name_then_the_arrays_then_the_environment(monkeypatch):
@@ -60,6 +60,24 @@ def test_kernels_are_cached_on_disk():
     )
     ts.simulate(STANDARD, 1)
     assert python(code) == "1"
+
+
+def test_the_manuals_advice_keeps_every_jax_program(tmp_path):
+    advice = dict(
+        re.findall(r"^export (JAX_\w+)=(.*)", (ROOT / "docs/backends.md").read_text("utf-8"), re.M)
+    )
+    code = """
+import collections, jax, tailsum as ts
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name.split("/")[-1]]))
+ts.Lomax(3, 2).tvar(jax.numpy.array(0.9))
+print(events["compile_requests_use_cache"], events["cache_hits"])
+"""
+    assert "JAX_COMPILATION_CACHE_DIR" in advice
+    advice |= {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_ENABLE_X64": "1"}
+    (wanted, found), again = (list(map(int, python(code, **advice).split())) for _ in range(2))
+    assert wanted > 10 > found
+    assert again == [wanted, wanted]
 
 
 def test_jax_in_float32_gives_the_fix(monkeypatch):

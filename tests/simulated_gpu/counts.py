@@ -17,8 +17,10 @@ class Counts:
     waits: int = 0
     uploads: int = 0
     downloaded_bytes: int = 0
-    #: The most that a device had handed out at once. CuPy's pool holds on to what it has freed.
+    #: The most that a device had handed out at once, over what it had before. CuPy's pool holds
+    #: on to what it has freed, so that counts too.
     peak_bytes: int = 0
+    held_bytes: dict = dataclasses.field(default_factory=collections.Counter)
     #: For each of our kernels, the device and the number of threads of each launch.
     kernels: dict = dataclasses.field(default_factory=lambda: collections.defaultdict(list))
 
@@ -39,9 +41,10 @@ def add(**amounts):
             setattr(counts, name, getattr(counts, name) + amount)
 
 
-def note_memory(size):
+def note_memory(device, change):
     for counts in _open:
-        counts.peak_bytes = max(counts.peak_bytes, size)
+        counts.held_bytes[device] += change
+        counts.peak_bytes = max(counts.peak_bytes, counts.held_bytes[device])
 
 
 def note_kernel(name, device, threads):

@@ -39,12 +39,13 @@ class _Machine:
         address, device = _allocate(size), self.device()
         self._blocks[address] = device, size
         self._used[device] += size
-        counts.note_memory(self._used[device])
+        counts.note_memory(device, size)
         return address
 
     def free(self, address):
         device, size = self._blocks.pop(address)
         self._used[device] -= size
+        counts.note_memory(device, -size)
         _libc.free(address)
 
     def memory(self):

@@ -38,8 +38,11 @@ class CupyBackend(Backend):
     def device_name(self) -> str:
         return f"cuda:{self.device.id}"
 
-    def on_every_device(self) -> list[Backend]:
-        return list(map(_on, range(cupy.cuda.runtime.getDeviceCount())))
+    def device_count(self) -> int:
+        return int(cupy.cuda.runtime.getDeviceCount())
+
+    def on_device(self, number: int) -> Backend:
+        return _on(number)
 
     def active(self) -> Any:
         return cupy.cuda.Device(self.device.id)  # a new one, as threads cannot share its stack

@@ -27,7 +27,7 @@ _MOST_PIECES = 64
 class JaxBackend(Backend):
     name = "jax"
     compiles = True
-    xp = jnp
+    xp = placement.xp
     # Naming one would commit new arrays to it, and they could then not meet a user's sharded ones.
     device = None
     threaded = True
@@ -40,8 +40,11 @@ class JaxBackend(Backend):
     def device_name(self) -> str:
         return placement.name_of(self._place)
 
-    def on_every_device(self) -> list[Backend]:
-        return list(map(_on, jax.local_devices(backend=self._place.platform)))
+    def device_count(self) -> int:
+        return len(jax.local_devices(backend=self._place.platform))
+
+    def on_device(self, number: int) -> Backend:
+        return _on(jax.local_devices(backend=self._place.platform)[number])
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -56,7 +59,7 @@ class JaxBackend(Backend):
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         with self.active():
-            return super().asarray(placement.freely_sharded(values), dtype)
+            return super().asarray(values, dtype)
 
     def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
         with self.active():
@@ -66,14 +69,17 @@ class JaxBackend(Backend):
         with self.active():
             return super().zeros(size, dtype)
 
-    def own_copy(self, array: Array) -> Array:
-        return self.asarray(self.to_numpy(array) if placement.is_sharded(array) else array)
+    def unsplit(self, array: Array) -> Array:
+        return placement.unsplit(array)
 
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer)
 
     def take(self, table: Array, index: Array) -> Array:
-        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        def look(index: Array) -> Array:
+            return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return placement.looked_up(look, index)
 
     def segment_sum(self, values: Array, segments: Array, size: int) -> Array:
         return jax.ops.segment_sum(values, segments, size, indices_are_sorted=True)

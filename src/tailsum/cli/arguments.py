@@ -39,6 +39,13 @@ def _level_list(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
 
 
+def device_list(text: str) -> str | list[int]:
+    try:
+        return text if text == "all" else [int(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not all, or numbers such as 0,2") from None
+
+
 def whole(text: str) -> int:
     # Decimal keeps every digit of a 64-bit seed, and still reads 1e7.
     try:

@@ -10,14 +10,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum.cli.arguments import check_output, whole
+from tailsum.cli.arguments import check_output, device_list, whole
 from tailsum.core.checks import import_extra, whole_number
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.exports import export, writer_for
 from tailsum.io.saved import save
 from tailsum.results.years import Years
 
-FLAGS = ("years", "seed", "threads", "workers", "scheduler", "checkpoint", "save", "export")
+FLAGS = (
+    "years",
+    "seed",
+    "threads",
+    "devices",
+    "workers",
+    "scheduler",
+    "checkpoint",
+    "save",
+    "export",
+)
 TITLE = (
     "{years:,} simulated years, seed {seed}, {kernel} kernel, {backend} on {device} (errors at 99% "
     "confidence)"
@@ -29,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--years", type=whole, help="years to simulate, such as 1e7 (default: 1e6)")
     add("--seed", type=whole, help="default: a fresh one, which is printed")
     add("--threads", type=whole, help="default: all cores, or one in each worker")
+    add("--devices", type=device_list, help="share the work among GPUs: all, or such as 0,2")
     add("--workers", type=whole, metavar="N", help="start this many Dask workers here")
     add("--scheduler", metavar="ADDRESS", help="use the Dask cluster at this address")
     add("--checkpoint", metavar="FILE", help="keep progress here, and take up from it")
@@ -42,6 +53,8 @@ def check(options: argparse.Namespace) -> None:
         check_output(f"--{name}", file, options.model, *(files[n] for n in files if n != name))
     if options.export:
         writer_for(Path(options.export))
+    if options.devices is not None and (options.workers, options.scheduler) != (None, None):
+        raise ValueError("--devices is for this process; leave out --workers and --scheduler")
     if options.scheduler is not None and (options.workers, options.threads) != (None, None):
         raise ValueError(
             "--scheduler uses that cluster's workers; leave out --workers and --threads"
@@ -61,6 +74,7 @@ def simulated(model: Any, options: argparse.Namespace) -> Iterator[tuple[Years, 
             progress=sys.stderr.isatty(),
             checkpoint=options.checkpoint,
             client=client,
+            devices=options.devices,
         )
         for write, file in ((save, options.save), (export, options.export)):
             if file:

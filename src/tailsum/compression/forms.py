@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tailsum.core.checks import one_of, open_level, warn_accuracy
+from tailsum.core.placement import on_own_device
 from tailsum.core.text import aligned
 from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severities.gaussian import InverseGaussian
@@ -88,6 +89,7 @@ def as_distribution(source: Grid | Years, purpose: str) -> Grid | Years:
     return law
 
 
+@on_own_device
 def compress(
     source: Any, forms: Sequence[str] = FORMS, *, tail: tuple[float, float] = (0.9, 0.999)
 ) -> Compression:

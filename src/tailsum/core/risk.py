@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 from tailsum.core.checks import brief
 from tailsum.core.moments import Moments
+from tailsum.core.placement import on_own_device
 from tailsum.core.values import POSITIVE, Value, parameter, part
 from tailsum_backends import Array, is_traced
 
@@ -44,6 +45,7 @@ class Risk(Moments):
                 "would be deeper; put covers that follow each other in one Program"
             )
 
+    @on_own_device
     def __add__(self, other: Any) -> Risk:
         if isinstance(other, numbers.Real) and not isinstance(other, bool):
             if not other:  # where `sum` starts
@@ -63,6 +65,7 @@ class Risk(Moments):
             "ts.Reinsured(risk, contract).net"
         )
 
+    @on_own_device
     def __mul__(self, factor: Any) -> Risk:
         if isinstance(factor, Value):
             raise TypeError(f"a risk can be multiplied only by a number, got {brief(factor)}")
@@ -70,6 +73,7 @@ class Risk(Moments):
 
     __rmul__ = __mul__
 
+    @on_own_device
     def __truediv__(self, divisor: Any) -> Risk:
         if isinstance(divisor, (Value, str)):
             raise TypeError(f"a risk can be divided only by a number, got {brief(divisor)}")

@@ -325,7 +325,8 @@ def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
         rule = f"{name} must be {domain.description}"
         require(backend, domain.contains(backend.xp, array), array, rule)
         if backend is not host:
-            return backend.own_copy(array)
+            array = backend.unsplit(array) if field.metadata["vector"] else array
+            return backend.xp.asarray(array, copy=True)
     if not array.ndim:
         return int(array) if domain.whole else float(array)
     array = array.copy()

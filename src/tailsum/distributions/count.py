@@ -11,6 +11,7 @@ import numpy as np
 from tailsum.core import cumulants
 from tailsum.core.checks import move, require
 from tailsum.core.levels import Level
+from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.distributions.distribution import Distribution
 from tailsum.distributions.numerics.repairs import excess_over
@@ -69,6 +70,7 @@ class Count(Distribution):
         return self.answer(compute, given)
 
     @public
+    @on_own_device
     def scaled(self, volume: Any) -> Count:
         """The count for `volume` times the exposure. Dispersion between years stays as it is.
 
@@ -100,6 +102,7 @@ class Count(Distribution):
         return bound.with_volume(volume).unbound()
 
     @public
+    @on_own_device
     def thinned(self, share: Any) -> Count:
         """The count of the claims that are kept, if each is kept with the chance `share`.
 

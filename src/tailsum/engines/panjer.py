@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import BinomialFamily
@@ -27,6 +28,7 @@ _LARGEST_SIZE = 2**18
 _NEGLIGIBLE = 1e-150
 
 
+@on_own_device
 def panjer(
     model: Risk,
     *,

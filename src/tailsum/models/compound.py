@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core import cumulants
 from tailsum.core.checks import as_numbers, move, require
+from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.risk import Risk
 from tailsum.core.values import part
@@ -81,6 +82,7 @@ class Compound(Model):
     severity: Severity = part(Severity)
 
     @public
+    @on_own_device
     def split(self, threshold: Any) -> Split:
         """The totals of the claims up to `threshold` and of those above it.
 
@@ -184,6 +186,7 @@ class CompoundSum(Model):
             raise ValueError("parts must hold one compound or more, got none")
 
     @public
+    @on_own_device
     def merged(self) -> Compound:
         """One compound Poisson with the same distribution. Every part must be Poisson.
 

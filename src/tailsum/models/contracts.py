@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import as_numbers, move, require
+from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
 from tailsum.models.ramps import Ramp, known
@@ -37,6 +38,7 @@ class Contract(Value):
         self.require_single(type(self).__name__)
 
     @public
+    @on_own_device
     def apply(self, claims: Any) -> Outcome:
         """What happens in one year that has these claims, or in each of several years.
 

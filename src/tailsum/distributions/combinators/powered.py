@@ -40,7 +40,8 @@ class Powered(Delegate):
         super().__post_init__()
         bound = self.bound()
         try:
-            self.__dict__["_negative"] = bool(bound.exponent < 0)
+            with bound.bound_to.active():
+                self.__dict__["_negative"] = bool(bound.exponent < 0)
         except TypeError:
             raise TypeError(
                 "the sign of exponent must be known; make the Powered outside jax.jit"

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import as_numbers, brief, move, require, whole_number
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
@@ -21,6 +22,7 @@ from tailsum_backends import Array, Backend
 from tailsum_backends.roots import TINY, positive_root
 
 
+@on_own_device
 def single_loss(model: Risk, p: Any, corrected: bool = True) -> Array:
     """Approximate a high quantile (VaR) of a heavy-tailed total by one large claim.
 
@@ -59,6 +61,7 @@ def single_loss(model: Risk, p: Any, corrected: bool = True) -> Array:
     return _at_levels(model, p, "single_loss", compute)
 
 
+@on_own_device
 def multiplier(model: Risk, p: Any, *, anchor: float = 0.99, corrected: bool = True) -> Array:
     """Approximate a high quantile (VaR) by scaling up a lower quantile of one claim.
 
@@ -102,6 +105,7 @@ def multiplier(model: Risk, p: Any, *, anchor: float = 0.99, corrected: bool = T
     return _at_levels(model, p, "multiplier", compute)
 
 
+@on_own_device
 def multiplier_from_claims(
     claims: Any,
     frequency: Count | float,
@@ -163,6 +167,7 @@ def multiplier_from_claims(
     return _at_levels(Compound(count, Empirical(claims)), p, "multiplier_from_claims", compute)
 
 
+@on_own_device
 def perturbative(model: Risk, p: Any, *, order: int = 2) -> Array:
     """Approximate a high quantile (VaR) by a series around the year's largest claim.
 

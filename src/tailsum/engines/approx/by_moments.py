@@ -10,6 +10,7 @@ import numpy as np
 from tailsum.core.checks import brief, move, require, warn_accuracy, whole_number
 from tailsum.core.levels import Level
 from tailsum.core.moments import MOMENT_NAMES, Moments
+from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, REAL, parameter
 from tailsum.distributions.combinators.mapped import Shifted
@@ -41,6 +42,7 @@ def _require_positive(value: Array, rule: str) -> None:
     require(backend_of([value]), value > 0, value, rule)
 
 
+@on_own_device
 def normal(model: Moments) -> Normal:
     """The normal distribution with the total's mean and variance.
 
@@ -63,6 +65,7 @@ def normal(model: Moments) -> Normal:
     return Normal(*_moments(model, 2, "normal"))
 
 
+@on_own_device
 def lognormal(model: Moments) -> Lognormal:
     """The lognormal distribution with the total's mean and variance.
 
@@ -89,6 +92,7 @@ def lognormal(model: Moments) -> Lognormal:
     return Lognormal(xp.log(mean) - spread / 2, spread**0.5)
 
 
+@on_own_device
 def translated_gamma(model: Moments) -> Shifted:
     """The shifted gamma distribution with the total's mean, variance and skewness.
 
@@ -115,6 +119,7 @@ def translated_gamma(model: Moments) -> Shifted:
     )
 
 
+@on_own_device
 def translated_lognormal(model: Moments) -> Shifted:
     """The shifted lognormal distribution with the total's mean, variance and skewness.
 
@@ -142,6 +147,7 @@ def translated_lognormal(model: Moments) -> Shifted:
     return Shifted(Lognormal(xp.log(center) - spread / 2, spread**0.5), mean - center)
 
 
+@on_own_device
 def normal_power(model: Moments) -> NormalPower:
     """The normal power approximation, which corrects the normal's quantiles for skewness.
 
@@ -168,6 +174,7 @@ def normal_power(model: Moments) -> NormalPower:
     return NormalPower(mean, deviation, skewness)
 
 
+@on_own_device
 def edgeworth(model: Moments, *, order: int = 1) -> Edgeworth:
     """Edgeworth's series, which corrects the normal's cdf by the total's higher moments.
 

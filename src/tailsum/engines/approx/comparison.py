@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, as_levels, move, seed_or_fresh
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.distributions.distribution import request_for
@@ -64,6 +65,7 @@ class Comparison:
         return "\n".join(lines + [f"{m.name}: {m.note}" for m in self.methods.values() if m.note])
 
 
+@on_own_device
 def compare(
     model: Risk, p: Any, *, seed: int | None = None, backend: str | Backend | None = None
 ) -> Comparison:

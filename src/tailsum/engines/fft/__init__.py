@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.choice import model_for, required_form
@@ -25,6 +26,7 @@ _LARGEST_SIZE = 2**26
 _PADDING, _DAMPING = 4, 30.0
 
 
+@on_own_device
 def fft(
     model: Risk,
     *,
@@ -84,6 +86,7 @@ def fft(
     return grid_on(lattice, risk, total, _solve)
 
 
+@on_own_device
 def choose_grid(
     model: Risk, p: float, *, rtol: float | None = None, headroom: float = 2.0
 ) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
@@ -30,6 +31,7 @@ _MOST_CLAIMS = 2**22
 _ARRAYS_A_CLAIM = 10
 
 
+@on_own_device
 def simulate_tail(
     model: Risk,
     years: int = 100_000,

@@ -67,7 +67,8 @@ class ClaytonCopula(_Archimedean):
 
     @public
     def kendall_tau(self) -> Array:
-        return self.theta / (self.theta + 2)
+        with self.bound().bound_to.active():
+            return self.theta / (self.theta + 2)
 
     def _levels(
         self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
@@ -102,7 +103,8 @@ class GumbelCopula(_Archimedean):
 
     @public
     def kendall_tau(self) -> Array:
-        return 1 - 1 / self.theta
+        with self.bound().bound_to.active():
+            return 1 - 1 / self.theta
 
     def _levels(
         self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
