@@ -14,6 +14,7 @@ from pathlib import Path
 import agreement
 import derivatives
 import everyday
+import first_calls
 import fits
 import lattices
 import peers
@@ -27,7 +28,7 @@ from timing import Row, yardstick
 
 PARTS = {
     module.__name__: module
-    for module in (everyday, fits, sweeps, simulation, lattices, derivatives, scale)
+    for module in (everyday, fits, sweeps, simulation, lattices, derivatives, first_calls, scale)
 }
 
 

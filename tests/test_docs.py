@@ -47,6 +47,13 @@ def test_the_study_runs():
     assert np.all(variation > 0)
 
 
+def test_optax_recovers_a_model_from_its_prices():
+    example = runpy.run_path(str(ROOT / "examples/calibrate_with_optax.py"))
+    model = ts.Compound(ts.Poisson(5), ts.Pareto(1.7, 500_000))
+    quotes = [ts.price(model, ts.XL(*layer, [1])).premium for layer in example["LAYERS"].tolist()]
+    assert np.exp(example["calibrate"](np.array(quotes))) == pytest.approx([5, 1.7], rel=1e-3)
+
+
 def test_links_and_public_names():
     text = ""
     for page in PAGES:

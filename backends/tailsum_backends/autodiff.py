@@ -1,28 +1,71 @@
-"""Derivatives for callers that know nothing of JAX."""
+"""Derivatives of work that is planned on the host, for callers that know no library of them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_jax_array
 
+from tailsum_backends import pytrees
 from tailsum_backends.base import Backend
-from tailsum_backends.library import Array, BackendError
-from tailsum_backends.selection import get_backend
+from tailsum_backends.library import Array
+from tailsum_backends.selection import backend_of, is_traced
 
 
 def value_and_jacobian(
-    function: Callable[[Backend, Array], Array], point: Array
+    function: Callable[[Backend, Array], Sequence[Array]], point: Array
 ) -> tuple[Array, Array]:
-    """A vector function at a point on the host, and its derivatives, one row for each element."""
-    try:
-        import jax
-    except ImportError as error:
-        raise BackendError(f"derivatives need JAX ({error}); install tailsum[jax]") from None
-    # Nothing outside this block is traced, so here float64 can be switched on for a while.
-    with jax.enable_x64(True):
-        backend = get_backend("jax")
-        value, pull = jax.vjp(lambda x: function(backend, x), backend.asarray(point))
-        rows: list[Any] = [pull(backend.asarray(row))[0] for row in np.eye(value.size)]
-        return np.asarray(value), np.array(rows).reshape(value.size, len(point))
+    """A function's results at a point, end to end, and a row of derivatives for each element."""
+    from tailsum_backends.autograd_backend import load, tape
+
+    found = tape.recorded(lambda x: function(load(), x), [point])
+    rows = [tape.jacobian(*pair, point.size).reshape(-1, point.size) for pair in found]
+    return np.concatenate([np.ravel(value) for value, _ in found]), np.vstack(rows)
+
+
+def highest_order(inputs: Any) -> int:
+    """That of any derivative that is being taken of this tree on the host."""
+    from tailsum_backends.autograd_backend import tape
+
+    return max(map(tape.depth, pytrees.leaves(inputs)), default=0)
+
+
+def is_jax_tracing(inputs: Any, backend: Backend | None = None) -> bool:
+    """Whether JAX traces any array in this tree, or would trace work on them or on the backend."""
+    if sys.modules.get("jax") is None:
+        return False
+    arrays = list(filter(is_jax_array, pytrees.leaves(inputs)))
+    if any(map(is_traced, arrays)):
+        return True
+    backend = backend or backend_of(arrays)
+    return backend.name == "jax" and backend.is_traced(backend.zeros(1))
+
+
+def hosted(
+    function: Callable[[Any, bool], Sequence[Array]],
+    inputs: Any,
+    shapes: Sequence[tuple[int, ...]],
+    report: Callable[[ValueError], None],
+) -> list[Array]:
+    """`function(inputs, late)` as JAX arrays of these shapes, where `is_jax_tracing` the inputs.
+
+    The function gets the same tree with host arrays, which are on a tape if they need derivatives.
+    It is `late` if a compiled program calls it, and then its ValueError is reported, and gives NaN.
+    """
+    from tailsum_backends.jax_backend.hosted import Hosted
+
+    def with_host_arrays(late: bool, *arrays: Array) -> Sequence[Array]:
+        given = iter(arrays)
+
+        def plain(leaf: Any) -> Any:
+            if not is_jax_array(leaf):
+                return leaf
+            return next(given) if is_traced(leaf) else np.asarray(leaf, np.float64)
+
+        return function(pytrees.mapped(plain, inputs), late)
+
+    traced = filter(is_traced, pytrees.leaves(inputs))
+    return Hosted(with_host_arrays, shapes, report)(*traced)

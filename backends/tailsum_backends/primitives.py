@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
+import functools
 from typing import Any
 
+import numpy as np
+
 from tailsum_backends.library import Array, Library
+
+# Takes six values at −2 to 3 to the coefficients of the quintic through them.
+_POWERS = np.linalg.inv(np.vander(np.arange(-2.0, 4), increasing=True))
 
 
 def sums_from(xp: Any, values: Array) -> Array:
@@ -17,10 +22,10 @@ def local_polynomial(backend: Library, table: Array, at: Array, near: Array) -> 
     """A table at a fractional index, by the quintic through the six entries around `near`."""
     xp = backend.xp
     first = xp.clip(xp.floor(backend.constant(near)) - 2, 0.0, table.shape[0] - 6.0)
-    index, t = xp.astype(first, xp.int64), at - first
-    # Newton's forward differences, in which a constant table gives exactly that constant.
-    rows, value, factor = [backend.take(table, index + i) for i in range(6)], 0.0, 1.0
-    for order in range(6):
-        value, factor = value + factor * rows[0], factor * (t - order) / (order + 1)
-        rows = [b - a for a, b in itertools.pairwise(rows)]
-    return value
+    index, t = xp.astype(first, xp.int64), at - (first + 2)
+    steps = xp.reshape(backend.arange(0, 6, xp.int64), (6, *(1 for _ in index.shape)))
+    rows = backend.take(table, index + steps)
+    # Measured from one entry, so that a constant table gives exactly that constant.
+    value = rows[2, ...]
+    terms = xp.tensordot(backend.asarray(_POWERS[1:]), rows - value, axes=1)
+    return value + t * functools.reduce(lambda total, c: total * t + c, xp.unstack(terms)[::-1])

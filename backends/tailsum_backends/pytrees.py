@@ -1,20 +1,24 @@
-"""Makes dataclasses JAX pytrees once JAX is imported, without importing it."""
+"""Dataclasses as trees of arrays. They become JAX's pytrees once JAX is imported."""
 
 from __future__ import annotations
 
 import dataclasses
 import importlib.util
+import operator
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 _waiting: list[type] = []
+_registered: set[type] = set()
 
 
 def register(cls: type) -> None:
     """Fields are children, except those whose metadata says `static`."""
     _waiting.append(cls)
+    _registered.add(cls)
     if sys.modules.get("jax") is not None:
         _register_waiting()
     elif not any(isinstance(finder, _AfterJax) for finder in sys.meta_path):
@@ -26,6 +30,37 @@ def rebuild(cls: type, fields: dict[str, Any]) -> Any:
     instance: Any = object.__new__(cls)
     instance.__dict__.update(fields)
     return instance
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    """With the function applied to each leaf. A part that does not change keeps what it cached."""
+    if type(tree) in _registered:
+        fields = {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
+        names = [
+            field.name for field in dataclasses.fields(tree) if not field.metadata.get("static")
+        ]
+        new = mapped(function, old := {name: fields[name] for name in names})
+        return tree if new is old else rebuild(type(tree), fields | new)
+    if isinstance(tree, dict):
+        new = mapped(function, values := tuple(tree.values()))
+        return tree if new is values else dict(zip(tree, new, strict=True))
+    if not isinstance(tree, (tuple, list)):
+        return tree if tree is None else function(tree)
+    items = [mapped(function, item) for item in tree]
+    if all(map(operator.is_, items, tree)):
+        return tree
+    return getattr(tree, "_make", type(tree))(items)
+
+
+def leaves(tree: Any) -> list[Any]:
+    found: list[Any] = []
+
+    def note(leaf: Any) -> Any:
+        found.append(leaf)
+        return leaf
+
+    mapped(note, tree)
+    return found
 
 
 def _register_waiting() -> None:

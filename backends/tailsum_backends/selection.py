@@ -110,6 +110,8 @@ def backend_of(values: Sequence[Any]) -> Backend:
             owner = found if found.name == "jax" else _load("jax", *filter(is_jax_array, values))
         elif is_cupy_array(value):
             owner = found if found.name == "cupy" else _load("cupy", *filter(is_cupy_array, values))
+        elif _is_on_tape(value):
+            owner = _load("autograd")
         elif type(value).__module__.startswith("array_api_strict"):
             from tailsum_backends.strict import strict_backend
 
@@ -123,7 +125,11 @@ def backend_of(values: Sequence[Any]) -> Backend:
 
 
 def is_traced(value: Any) -> bool:
-    return "jax" in sys.modules and backend_of([value]).is_traced(value)
+    return _is_on_tape(value) or ("jax" in sys.modules and backend_of([value]).is_traced(value))
+
+
+def _is_on_tape(value: Any) -> bool:
+    return type(value).__name__ == "ArrayBox"
 
 
 def survey() -> dict[str, Backend | BackendError]:

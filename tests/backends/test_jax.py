@@ -55,7 +55,7 @@ def test_a_fixed_grid_runs_under_jit_grad_and_vmap():
 
 def test_engines_that_plan_say_so_under_jit():
     with pytest.raises(TypeError, match=r"use ts\.fft\(model, step="):
-        jax.jit(lambda model: ts.quantile(model, 0.5).value)(STANDARD)
+        jax.jit(lambda model: ts.fft(model).quantile(0.5))(STANDARD)
 
 
 def test_the_sampler_does_not_compile_for_each_chunk_or_seed():

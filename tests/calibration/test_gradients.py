@@ -33,8 +33,9 @@ def lognormal(parameters):
     return ts.Compound(ts.Poisson(parameters[0]), ts.Lognormal(parameters[1], parameters[2]))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "scipy"])
+@pytest.mark.parametrize(
+    "name", slow_except(MODELS, "gamma", "beta", "scipy", "spliced", "few-limited", "huge", "sum")
+)
 def test_gradients_match_central_differences(name):
     model, p = MODELS[name], 0.995
     finite = math.isfinite(model.mean())
@@ -98,7 +99,6 @@ def test_a_chosen_grid_under_jit_has_second_derivatives():
     close(hessian(jnp.array([100.0, 0, 2]))[1], GRADIENT, 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("p", [0.5, 0.9, 0.99, 0.999, 1 - 1e-6])
 def test_second_derivatives_to_a_tolerance(p):
     def quantile(mu):
@@ -131,7 +131,6 @@ def test_jit_vmap_and_grad_compose():
     close(slopes.T, [*expected, *(values.T[4:] / scale)], 1e-4)
 
 
-@pytest.mark.slow
 def test_a_quantile_on_an_atom_moves_with_it():
     model = ts.Compound(ts.Binomial(3, 0.5), ts.Layer(ts.Lomax(1, 20), limit=2))
     assert ts.quantile(model, 0.8).value == 4
@@ -179,7 +178,6 @@ def test_simulated_years_have_pathwise_gradients():
             "on steps",
         ),
         (lambda x: ts.Scaled(stats.expon(), x).sf(1), "only SciPy has"),
-        (lambda _: ts.sensitivities(MODELS["scipy"], 0.995), "only SciPy has"),
         (lambda x: ts.panjer(lognormal([1, x, 1]), step=1, size=64).mean(), "choose_grid"),
     ],
 )
@@ -210,3 +208,33 @@ def test_a_batch_agrees_with_its_members(family):
     for i in range(24):
         alone = ts.quantile(ts.Compound(ts.Poisson(rates[i]), family(a[i], b[i])), p[i], rtol=1e-7)
         assert abs(together.value[i] - alone.value) <= together.error[i] + alone.error
+
+
+@pytest.mark.parametrize(
+    ("rate", "claims", "p"),
+    [(50, np.arange(1, 20), 0.9), (0.3, np.arange(1, 40), 0.9), (3000, [2, 3, 5, 7, 11], 0.999)],
+)
+def test_claims_on_a_lattice_move_together(rate, claims, p):
+    # Both figures are proportional to the unit of money.
+    model = ts.Compound(ts.Poisson(rate), ts.Scaled(ts.Empirical(claims), 1000))
+    found = ts.sensitivities(model, p)["factor"]
+    close([found.quantile_elasticity, found.tvar_elasticity], [1, 1], 1e-7)
+
+
+def test_one_claim_moves_off_a_lattice():
+    def premium(claims):
+        model = ts.Compound(ts.Poisson(6), ts.Empirical(claims))
+        return ts.price(model, ts.StopLoss(attachment=80.5)).premium
+
+    # Each amount's copies are Poisson, so E[Nᵢ; S > x] is their rate times P(S + aᵢ > x).
+    claims = np.arange(1.0, 20)
+    grid = ts.panjer(ts.Compound(ts.Poisson(6), ts.Empirical(claims)), step=1, size=1024)
+    close(jax.grad(premium)(claims), 6 / 19 * grid.sf(80.5 - claims), 1e-7)
+    with pytest.raises(TypeError, match="no second derivative"):
+        jax.grad(jax.grad(lambda unit: premium(unit * claims)))(1.0)
+
+
+def test_the_greatest_total_moves_with_its_limit():
+    model = ts.Compound(ts.Binomial(2, 0.1), ts.Layer(ts.Uniform(0, 4), 1, 2.5))
+    found = ts.sensitivities(model, 1 - 1e-6)
+    assert (found["limit"].quantile, found["limit"].tvar, found["p"].tvar) == (2, 2, 0)

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,13 @@ from tailsum.core.text import aligned
 from tailsum.engines.limits import check_model, on_host
 from tailsum.fitting.search.coordinates import from_line, to_line
 from tailsum.models.compound import Model
-from tailsum_backends import Array, Backend, BackendError
+from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
+
+# A step that leaves the residuals this many times smaller is closing in on an exact fit.
+_CLOSING = 10
+# Figures are good to 1e-6, so a search ends well within that.
+_SETTLED = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -77,8 +83,7 @@ def calibrate(
     """Adjust a model's parameters until it matches given figures, data or both.
 
     The search minimizes half the sum of the squares of each figure's log(model/target)/error, less
-    the log-likelihoods of the data. Grids are chosen anew at every step. It needs `tailsum[jax]`,
-    but none of JAX's settings has to be changed.
+    the log-likelihoods of the data. Grids are chosen anew at every step.
 
     Parameters
     ----------
@@ -118,7 +123,7 @@ def calibrate(
     evaluate = functools.partial(problem.evaluate, figures, data)
     evaluate(point, strict=True)
     if rough:
-        point = _least_squares(functools.partial(problem.evaluate, rough, []), point)
+        point = _least_squares(functools.partial(problem.evaluate, rough, []), point, rough)
     if data:
         point = _with_likelihood(evaluate, point)
     values, slopes = evaluate(point)
@@ -177,7 +182,7 @@ class _Problem:
         self.start = np.array(
             [to_line(domain, known[name][0]) for name, domain in self.domains.items()]
         )
-        self._last: tuple[object, tuple[Array, Array]] | None = None
+        self._last: _Evaluation | None = None
 
     def _values(self, point: Array) -> Array:
         return np.array(
@@ -193,48 +198,64 @@ class _Problem:
         self, figures: list[Figure], data: list[Data], point: Array, strict: bool = False
     ) -> tuple[Array, Array]:
         """Each figure's scaled residual and then the log-likelihood, with their derivatives."""
-
-        def terms(backend: Backend, values: Array) -> Array:
-            xp = backend.xp
-            model = replaced(
-                self._model, dict(zip(self.domains, xp.unstack(values), strict=True))
-            ).on(backend)
-            residuals = [
-                xp.log(figure.figure_of(model) / figure.wanted_value) / figure.error
-                for figure in figures
-            ]
-            return xp.stack(
-                [*residuals, sum((source.log_likelihood(model) for source in data), 0 * values[0])]
-            )
-
-        key = len(figures), len(data), point.tobytes()
-        if self._last is None or self._last[0] != key:
+        key = len(figures), len(data)
+        last = self._last if self._last and self._last.key == key else None
+        if last is None or not np.array_equal(last.point, point):
             try:
                 with np.errstate(all="ignore"):
-                    self.at(point)  # parameters that do not fit together raise here
-                    values, slopes = value_and_jacobian(terms, self._values(point))
-                if (bad := ~np.isfinite(values + slopes.sum(axis=1))).any():
-                    target = [*figures, data][int(np.argmax(bad))]
-                    raise ValueError(
-                        f"the starting model gives zero or infinity for {target}; start nearer"
-                    )
-            except ValueError as error:
-                if strict or isinstance(error, BackendError):
+                    found = self._found(figures, data, point, last)
+            except ValueError:
+                if strict:
                     raise
                 # The optimizers step back from a point like this.
-                values, slopes = (
-                    np.append(np.full(len(figures), 1e8), -1e16),
-                    np.zeros((len(figures) + 1, point.size)),
-                )
-            stretch = (self._values(point + 1e-6) - self._values(point - 1e-6)) / 2e-6
-            self._last = key, (values, slopes * stretch)
-        return self._last[1]
+                found = np.append(np.full(key[0], 1e8), -1e16), np.zeros((key[0] + 1, point.size))
+            closing = last is not None and not data and last.is_far_worse(found[0])
+            last = self._last = _Evaluation(key, point.copy(), *found, closing)
+        return last.values, last.slopes
+
+    def _found(
+        self, figures: list[Figure], data: list[Data], point: Array, last: _Evaluation | None
+    ) -> tuple[Array, Array]:
+        def terms(model: Model) -> list[Array]:
+            ratios = ((f.figure_of(model) / f.wanted_value, f.error) for f in figures)
+            likelihood = sum((source.log_likelihood(model) for source in data), 0.0)
+            return [*(model.xp.log(ratio) / error for ratio, error in ratios), likelihood]
+
+        def moved(backend: Backend, values: Array) -> list[Array]:
+            changes = dict(zip(self.domains, backend.xp.unstack(values), strict=True))
+            return terms(replaced(self._model, changes).on(backend))
+
+        plain = self.at(point)  # parameters that do not fit together raise here
+        # While the residuals race toward zero, the last derivatives will do: the chord method.
+        if last and last.closing and last.is_far_worse(values := np.array(terms(plain.on(host)))):
+            return values, last.slopes
+        values, slopes = value_and_jacobian(moved, self._values(point))
+        if (bad := ~np.isfinite(values + slopes.sum(axis=1))).any():
+            target = [*figures, data][int(np.argmax(bad))]
+            raise ValueError(
+                f"the starting model gives zero or infinity for {target}; start nearer"
+            )
+        return values, slopes * (self._values(point + 1e-6) - self._values(point - 1e-6)) / 2e-6
+
+
+class _Evaluation(NamedTuple):
+    key: tuple[int, int]
+    point: Array
+    values: Array
+    slopes: Array
+    #: Whether the one before was far worse, and this one's derivatives are worth keeping.
+    closing: bool
+
+    def is_far_worse(self, values: Array) -> bool:
+        """Than these values, and only by missing its targets, not by having failed."""
+        gain = _CLOSING * np.linalg.norm(values[:-1]) <= np.linalg.norm(self.values[:-1])
+        return bool(gain and self.slopes.any())
 
 
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 
-def _least_squares(evaluate: Evaluate, start: Array) -> Array:
+def _least_squares(evaluate: Evaluate, start: Array, figures: list[Figure]) -> Array:
     from scipy.optimize import least_squares
 
     # Measured from the start, so that the first step is of order one whatever the unit of money.
@@ -242,7 +263,9 @@ def _least_squares(evaluate: Evaluate, start: Array) -> Array:
         return evaluate(start + move)[which][:-1]
 
     residuals, slopes = (functools.partial(part, which) for which in (0, 1))
-    return start + least_squares(residuals, 0 * start, slopes, xtol=1e-7, ftol=1e-9, max_nfev=200).x
+    gtol = _SETTLED / max(figure.error for figure in figures) ** 2
+    settings: Any = {"xtol": 1e-7, "ftol": 1e-9, "gtol": gtol, "max_nfev": 200}
+    return start + least_squares(residuals, 0 * start, slopes, **settings).x
 
 
 def _with_likelihood(evaluate: Evaluate, start: Array) -> Array:

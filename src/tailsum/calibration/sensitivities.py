@@ -53,8 +53,8 @@ class Sensitivities(ByName[Sensitivity]):
 def sensitivities(model: Risk, p: Any) -> Sensitivities:
     """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
 
-    It needs `tailsum[jax]`, but no setting of JAX's. An infinite TVaR has NaN for derivatives, with
-    a warning. A mixture's weight rises with all the weights then rescaled to add up to 1.
+    An infinite TVaR has NaN for derivatives, with a warning. A mixture's weight rises with all the
+    weights then rescaled to add up to 1.
 
     Parameters
     ----------
@@ -87,11 +87,9 @@ def sensitivities(model: Risk, p: Any) -> Sensitivities:
         raise ValueError(f"{risk!r} has no continuous parameter; fit a family to it first")
     measures = (quantile, tvar) if plain.mean() < math.inf else (quantile,)
 
-    def figures(backend: Backend, point: Array) -> Array:
+    def figures(backend: Backend, point: Array) -> list[Array]:
         traced = replaced(plain, dict(zip(values, backend.xp.unstack(point), strict=True)))
-        return backend.xp.concat(
-            [measure(traced, levels.ravel(), backend=backend).value for measure in measures]
-        )
+        return [measure(traced, levels.ravel(), backend=backend).value for measure in measures]
 
     found, slopes = value_and_jacobian(figures, np.array(list(values.values())))
     if len(measures) == 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tailsum.core.checks import finite_number, open_level, require
 from tailsum.core.public import Facade
-from tailsum.engines.fft.derivatives import on_curve
+from tailsum.engines.fft.derivatives import TracedCurves
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import Window
@@ -288,7 +288,7 @@ class YearlyTotals(Data):
         return [Quantile(middle, amount, error=0.1)] if amount > 0 else []
 
     def log_likelihood(self, model: Model) -> Array:
-        backend, xp, x = model.bound_to, model.xp, np.sort(self._totals[self._totals > 0])
+        xp, x = model.xp, np.sort(self._totals[self._totals > 0])
         zeros, total = (
             self._totals.size - x.size,
             Total(on_host(model, "YearlyTotals", derivatives=True), host, None),
@@ -304,7 +304,7 @@ class YearlyTotals(Data):
                 )
             while curve.cells < 2**16 and np.any(curve.lattice_error(group) > 1e-6):
                 curve.refine(4 * curve.cells)
-            density = on_curve(model, total, curve, group, 0 * backend.asarray(group), "density")
+            density = TracedCurves(model).density(curve, group)
             # The floor is the lattice's noise, below which a density says nothing.
             loglik = loglik + xp.sum(xp.log(xp.where(density > 0, density, 0.0) + 1e-9 / group[-1]))
         return loglik

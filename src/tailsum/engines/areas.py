@@ -132,6 +132,11 @@ def integrate(
     return Panels(x, values, errors, roughness, (area, doubt))
 
 
+def long_rule(edges: Array) -> tuple[Array, Array]:
+    """Nodes and weights for a function that is smooth between these edges."""
+    return _nodes(edges, *_LONG_RULES[1], True)
+
+
 def _nodes(x: Array, nodes: Array, weights: Array, in_logs: bool) -> tuple[Array, Array]:
     """Gauss's rule; perhaps on a log scale where a panel is wide, since there a power is gentle."""
     t, low, high = (nodes[:, None] + 1) / 2, x[:-1], x[1:]

@@ -21,12 +21,13 @@ from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.measures import inherited, tvar
 from tailsum.engines.simulation import years_for
 from tailsum.engines.simulation.unseen import unseen_square
+from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.forms import Form
 from tailsum.models.ramps import known
 from tailsum.models.reinsured import Side
 from tailsum.models.solved import tabulated
 from tailsum.results.years import Years, error_of_mean
-from tailsum_backends import Array, host
+from tailsum_backends import Array, Backend, host
 
 # The skewness and kurtosis are read off a grid, of which the manual promises this much.
 _SHAPE_RTOL = 1e-4
@@ -55,6 +56,12 @@ def _(risk: Risk, order: int) -> Array:
 
 def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> Array:
     """The mean or the variance of a bound risk. One that misses `rtol` comes with a warning."""
+    if under_jax(risk.bound_to, risk):
+
+        def solve(backend: Backend, risk: Risk) -> Figures:
+            return [(moment(risk.on(backend), order, rtol, no_years), 0.0)]
+
+        return through_jax(f"the {MOMENT_NAMES[order - 1]}", solve, [risk], [()])[0][0]
     backend, how = risk.bound_to, ""
     with np.errstate(all="ignore"):
         if backend.certainly(~risk.has_moment(order)):

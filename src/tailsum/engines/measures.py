@@ -15,7 +15,7 @@ from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import fft
-from tailsum.engines.fft.batch import batch_form, solve_sets, worker_for_sets
+from tailsum.engines.fft.batch import batch_form, batch_shape, solve_sets, worker_for_sets
 from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
@@ -23,6 +23,7 @@ from tailsum.engines.limits import on_host
 from tailsum.engines.simulation import lines, sources, years_for
 from tailsum.engines.simulation.plans import steepness, unwrapped
 from tailsum.engines.simulation.unseen import tvar_error
+from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.results.estimate import Estimate
@@ -121,6 +122,8 @@ def _measure(
         return source.quantile(p)
     risk = as_risk(source, name)
     levels, allowed = risk.in_batch_order("p", p), tolerance(rtol)
+    if not isinstance(risk, Distribution) and under_jax(backend, risk, levels):
+        return _under_jax(risk, levels, allowed, name)
     if isinstance(risk, Distribution):
         request: Request = backend_of([*risk.arrays(), levels])
         if backend is not None and requested(backend) not in (request, "auto"):
@@ -136,6 +139,18 @@ def _measure(
         if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
             _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
     return Estimate(chosen.deliver(value), chosen.deliver(error), method, worker)
+
+
+def _under_jax(risk: Risk, levels: Array, rtol: float, name: str) -> Estimate:
+    def solve(backend: Backend, risk: Risk, levels: Array) -> Figures:
+        if form_for(risk) is None:
+            no_years()
+        found = _measure(risk, levels, rtol, backend, name)
+        return [(found.value, found.error)]
+
+    shape = batch_shape(risk, levels)
+    ((value, error),) = through_jax(name, solve, [risk, levels], [shape])
+    return Estimate(value, error, "fft", "jax")
 
 
 def _figures(
@@ -191,16 +206,13 @@ def _solve(
     if plain.batched:
         value, error = solve_sets(plain, backend, worker, p, rtol, tvar)
         return backend.asarray(value), backend.asarray(error)
-    if traced and backend is not backend_of([*model.arrays(), levels]):
-        raise ValueError(f"derivatives need the backend 'jax', got {backend.name!r}; leave it out")
-    # Under a derivative the search is only planning, which is quicker on the host.
-    value, error = to_tolerance(plain, host if traced else backend, p.ravel(), rtol, tvar)
     if traced:
         flat = backend.xp.reshape(move(levels, backend), (-1,))
-        value = with_derivatives(model.on(backend), plain, flat, value, rtol, tvar)
-    return backend.xp.reshape(backend.asarray(value), p.shape), backend.asarray(
-        error.reshape(p.shape)
-    )
+        value, error = with_derivatives(model.on(backend), plain, flat, rtol, tvar)
+    else:
+        value, error = to_tolerance(plain, backend, p.ravel(), rtol, tvar)
+    value, error = (backend.xp.reshape(backend.asarray(x), p.shape) for x in (value, error))
+    return value, error
 
 
 def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array, str]:

@@ -13,7 +13,7 @@ from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
-from tailsum.models.ramps import Ramp, known
+from tailsum.models.ramps import Ramp, is_known, known
 from tailsum_backends import Array, host
 
 MOST_REINSTATEMENTS, MOST_COVERS = 100_000, 1_000
@@ -118,8 +118,8 @@ class _Layer(Contract):
         return math.inf if self.limit is None else self.limit
 
     def title(self) -> str:
-        size = "unlimited" if self.limit is None else f"{known(self.limit):,.10g}"
-        return f"{size} xs {known(self.attachment):,.10g}"
+        size = "unlimited" if self.limit is None else _shown(self.limit)
+        return f"{size} xs {_shown(self.attachment)}"
 
 
 class XL(_Layer):
@@ -239,7 +239,11 @@ class QuotaShare(Contract):
     share: Array = parameter(PROBABILITY)
 
     def title(self) -> str:
-        return f"quota share {100 * known(self.share):g}%"
+        return f"quota share {_shown(100 * self.share, 'g')}%"
+
+
+def _shown(number: Array, form: str = ",.10g") -> str:
+    return format(known(number), form) if is_known(number) else "?"
 
 
 def _require_few(name: str, contract: Contract) -> None:
@@ -274,7 +278,7 @@ class Tower(Contract):
             raise ValueError(
                 "layers must be one or more XL, or else all StopLoss; for other covers use Program"
             )
-        if any(self.bound_to.is_traced(self.bound_to.constant(a)) for a in self.arrays()):
+        if not all(map(is_known, self.arrays())):
             return
         lows, highs, shares = np.transpose(
             [list(map(known, (c.attachment, c.attachment + c.width, c.share))) for c in self.layers]
@@ -312,7 +316,7 @@ class Program(Contract):
         if not self.covers:
             raise ValueError("covers must hold one contract or more, got none")
         _require_few("covers", self)
-        if not any(self.bound_to.is_traced(self.bound_to.constant(a)) for a in self.arrays()):
+        if all(map(is_known, self.arrays())):
             Terms.of(self)
 
     def stages(self) -> list[Sequence[Contract]]:

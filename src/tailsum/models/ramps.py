@@ -29,6 +29,11 @@ def known(value: Array) -> float:
     return value if type(value) is float else float(backend_of([value]).constant(value))
 
 
+def is_known(value: Array) -> bool:
+    """Whether `known` can tell, as it cannot under `jax.jit` or `vmap`."""
+    return not is_traced(value) or not is_traced(backend_of([value]).constant(value))
+
+
 @dataclasses.dataclass(frozen=True)
 class Ramp:
     """Bands in order and apart, each with a positive slope."""

@@ -22,7 +22,7 @@ from tailsum.models.forms import (
     has_negative_claims,
     reduced,
 )
-from tailsum.models.ramps import Ramp
+from tailsum.models.ramps import Ramp, is_known
 from tailsum_backends import Array, host
 
 #: A treaty's whole sides, in the order of its rows of figures. Its layers come next.
@@ -62,7 +62,8 @@ class Reinsured(Value):
     contract: Contract = part(Contract)
 
     def validate(self) -> None:
-        if self.contract.sees_claims and not isinstance(self.gross, Model):
+        derived = self.contract.sees_claims and not isinstance(self.gross, Model)
+        if derived and all(map(is_known, self.arrays())):
             self.gross_claims()
 
     @property

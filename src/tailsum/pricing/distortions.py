@@ -14,8 +14,9 @@ from scipy import special
 
 from tailsum.core.checks import as_levels, brief, finite_number
 from tailsum.core.public import Facade
-from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Domain, parameter
-from tailsum_backends import Array, host
+from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Domain, parameter, static
+from tailsum.models.ramps import is_known
+from tailsum_backends import Array, Backend, backend_of, host, is_traced, pytrees
 
 _FROM_ONE = Domain("1 or more", 1)
 # A user's own function is searched for this many corners, down to this chance. A stretch of it is
@@ -25,18 +26,26 @@ _MOST_CORNERS, _LEAST_CORNER, _ROUGH = 200, 1e-14, 1e-9
 
 @dataclasses.dataclass(frozen=True)
 class Distortion(Facade):
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        pytrees.register(cls)
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            if domain := field.metadata.get("domain"):
-                vars(self)[field.name] = value = finite_number(
-                    field.name, getattr(self, field.name)
-                )
+            given = getattr(self, field.name)
+            if (domain := field.metadata.get("domain")) and is_known(given):
+                value = finite_number(field.name, self._backend.constant(given))
                 if not domain.contains(np, np.asarray(value)):
                     raise ValueError(f"{field.name} must be {domain.description}, got {value:g}")
+                vars(self)[field.name] = given if is_traced(given) else value
 
     def __call__(self, s: Any) -> Array:
         with np.errstate(all="ignore"):
             return self.distort(as_levels(host, "s", s))[()]
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(vars(self).values())
 
     @abstractmethod
     def distort(self, s: Array) -> Array: ...
@@ -115,7 +124,7 @@ class DualPower(Distortion):
     alpha: float = parameter(_FROM_ONE)
 
     def distort(self, s: Array) -> Array:
-        return -np.expm1(self.alpha * np.log1p(-s))
+        return -self._backend.xp.expm1(self.alpha * np.log1p(-s))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +170,7 @@ class SquareRoot(Distortion):
     alpha: float = parameter(POSITIVE)
 
     def distort(self, s: Array) -> Array:
-        return s * (np.sqrt(1 + self.alpha) + 1) / (np.sqrt(1 + self.alpha * s) + 1)
+        return s * ((1 + self.alpha) ** 0.5 + 1) / ((1 + self.alpha * s) ** 0.5 + 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,7 +193,8 @@ class Exponential(Distortion):
     alpha: float = parameter(POSITIVE)
 
     def distort(self, s: Array) -> Array:
-        return np.expm1(-self.alpha * s) / np.expm1(-self.alpha)
+        expm1 = self._backend.xp.expm1
+        return expm1(-self.alpha * s) / expm1(-self.alpha)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,7 +217,8 @@ class Logarithmic(Distortion):
     alpha: float = parameter(POSITIVE)
 
     def distort(self, s: Array) -> Array:
-        return np.log1p(self.alpha * s) / np.log1p(self.alpha)
+        log1p = self._backend.xp.log1p
+        return log1p(self.alpha * s) / log1p(self.alpha)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,7 +242,7 @@ class Wang(Distortion):
     shift: float = parameter(NONNEGATIVE)
 
     def distort(self, s: Array) -> Array:
-        return special.ndtr(special.ndtri(s) + self.shift)
+        return self._backend.special.ndtr(special.ndtri(s) + self.shift)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -254,7 +265,7 @@ class TVaR(Distortion):
     p: float = parameter(Domain("zero or more, and below 1", 0, 1 - 2.0**-53))
 
     def distort(self, s: Array) -> Array:
-        return np.minimum(s / (1 - self.p), 1.0)
+        return self._backend.xp.minimum(s / (1 - self.p), 1.0)
 
     @property
     def corners(self) -> list[float]:
@@ -263,7 +274,7 @@ class TVaR(Distortion):
 
 @dataclasses.dataclass(frozen=True)
 class _Own(Distortion):
-    function: Callable[[Array], Array]
+    function: Callable[[Array], Array] = static()
 
     def _written(self, s: Array) -> Array:
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from scipy import special
 
 from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
 from tailsum.core.levels import Level
-from tailsum.core.risk import as_risk
+from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
 from tailsum.engines.choice import form_for
@@ -22,17 +23,20 @@ from tailsum.engines.limits import on_host
 from tailsum.engines.measures import FORMULA_ERROR, inherited
 from tailsum.engines.simulation import years_for
 from tailsum.engines.simulation.unseen import unseen_premium
+from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.forms import tail_index
 from tailsum.models.ramps import Ramp
 from tailsum.pricing.distortions import Distortion, as_distortion
+from tailsum.pricing.premium_slopes import PremiumSlopes
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years, error_of_mean
-from tailsum_backends import Array, host
+from tailsum_backends import Array, Backend, host
 
 # Normal scores at which a severity's tail is cut into panels, as far as float64 has chances.
 _SCORES = np.arange(-64, 290) / 8
 _FEWEST_YEARS = 250
+_VERB = "distortion_premium"
 #: Gives a risk's premium under a distortion, and its error.
 Pricer = Callable[[Distortion], tuple[float, float]]
 
@@ -41,6 +45,9 @@ def distortion_premium(
     risk: Any, distortion: Distortion | Callable[[Array], Array], *, rtol: float | None = None
 ) -> Estimate:
     """Wang's premium: the integral of g(P(X > x)) from 0 to infinity.
+
+    Unless the risk must be simulated, it works under `jax.jit`, `vmap` and `grad`, in the
+    parameters of the risk and of the distortion.
 
     Parameters
     ----------
@@ -64,12 +71,50 @@ def distortion_premium(
     20.0
     """
     allowed, g = tolerance(rtol), as_distortion(distortion)
+    risk = _as_risk(risk)
+    if under_jax(None, risk, g):
+        solve = functools.partial(_with_derivatives, allowed)
+        ((value, error),) = through_jax(_VERB, solve, [risk, g], [()])
+        return Estimate(value, error, "exact" if isinstance(risk, Severity) else "fft", "jax")
     with np.errstate(all="ignore"):
         premium, method = _pricer(risk, allowed)
         value, error = map(np.float64, premium(g))
-        if not error <= allowed * value and (method != "simulation" or rtol or error == math.inf):
-            warn_accuracy(f"rtol={allowed:g} was not met: the premium is {value:.6g} ± {error:.2g}")
+    if method != "simulation" or rtol or error == math.inf:
+        _warn_if_short(value, error, allowed)
     return Estimate(value, error, method, host.name)
+
+
+def _warn_if_short(value: float, error: float, rtol: float) -> None:
+    if not error <= rtol * value:
+        warn_accuracy(f"rtol={rtol:g} was not met: the premium is {value:.6g} ± {error:.2g}")
+
+
+@np.errstate(all="ignore")
+def _with_derivatives(rtol: float, backend: Backend, risk: Risk, g: Distortion) -> Figures:
+    """The premium on the host, or on its tape."""
+    bound, fixed = risk.on(backend), dataclasses.replace(backend.constant(g))
+    if isinstance(bound, Severity):
+        law = on_host(bound, _VERB, derivatives=True)
+        value, error = _of_severity(law)(fixed)
+        slopes = functools.partial(
+            PremiumSlopes(backend, g, Ramp()).of_severity, bound, _edges(law)
+        )
+    else:
+        form = form_for(bound, backend) or no_years()
+        total = form.capped_total
+        plain = on_host(total, _VERB, derivatives=True)
+        integrals = Integrals(plain, rtol, own_parts=backend is not host)
+        value, error = integrals.of(_integrand(form.year, fixed))
+        of_total = PremiumSlopes(backend, g, form.year).of_total
+        slopes = functools.partial(of_total, total, integrals.pieces, float(plain.support()[1]))
+    _warn_if_short(value, error, rtol)
+    if backend is host or not value:
+        return [(value, error)]
+    if value == math.inf:
+        raise ValueError("an infinite premium has no derivative; limit the claims")
+    reason = "a distortion premium has no second derivative here; take differences of its gradient"
+    traced = backend.refuse_derivative(slopes(), 2, reason)
+    return [(value + (traced - backend.constant(traced)), error)]
 
 
 def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Distortion:
@@ -113,7 +158,7 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
         else domain.high * np.append(shares[:-1] / (1 + shares[:-1]), 1)
     )
     with np.errstate(all="ignore"):
-        premium, method = _pricer(risk, 1e-6)
+        premium, method = _pricer(_as_risk(risk), 1e-6)
 
         def excess(value: float) -> float:
             return min(premium(make(**{field.name: value}))[0], 2 * abs(price) + 1) - price
@@ -135,17 +180,20 @@ def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Dis
         )
 
 
-def _pricer(source: Any, rtol: float) -> tuple[Pricer, str]:
-    verb = "distortion_premium"
-    risk = as_risk(source, verb)
+def _as_risk(source: Any) -> Risk:
+    risk = as_risk(source, _VERB)
     risk = risk.origin() if isinstance(risk, Grid) else risk
-    risk.require_single(verb)
-    plain = on_host(risk, verb)
+    risk.require_single(_VERB)
+    return risk
+
+
+def _pricer(risk: Risk, rtol: float) -> tuple[Pricer, str]:
+    plain = on_host(risk, _VERB)
     if isinstance(plain, Severity):
         return _of_severity(plain), "exact"
     if (form := form_for(plain)) is None:
         return _of_sample(years_for(risk, None)), "simulation"
-    integrals = Integrals(on_host(form.capped_total, verb), rtol)
+    integrals = Integrals(on_host(form.capped_total, _VERB), rtol)
     return lambda g: integrals.of(_integrand(form.year, g)), "fft"
 
 
@@ -153,12 +201,15 @@ def _integrand(ramp: Ramp, g: Distortion) -> areas.Integrand:
     return areas.Integrand(ramp, g.distort, g.power_at_zero, g.corners)
 
 
-def _of_severity(law: Severity) -> Pricer:
-    law.require_not_negative("distortion_premium")
+def _edges(law: Severity) -> Array:
     marks = law.landmarks(Level(special.ndtr(_SCORES), special.ndtr(-_SCORES)))
     marks = np.concatenate([[0.0], marks, law.atoms()[0]])
-    edges = np.minimum(marks[marks >= 0], max(marks[marks < areas.FARTHEST].max(), 0))
-    index, share = float(law.decay().index), max(FORMULA_ERROR, law.precision)
+    return np.minimum(marks[marks >= 0], max(marks[marks < areas.FARTHEST].max(), 0))
+
+
+def _of_severity(law: Severity) -> Pricer:
+    law.require_not_negative(_VERB)
+    edges, index, share = _edges(law), float(law.decay().index), max(FORMULA_ERROR, law.precision)
 
     def premium(g: Distortion) -> tuple[float, float]:
         integrand = _integrand(Ramp(), g)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import finite_number, move, one_of, tolerance, warn_accuracy
 from tailsum.core.risk import Risk, as_risk
-from tailsum.core.text import aligned
+from tailsum.core.values import static
 from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
 from tailsum.engines.choice import claims_for, form_for
@@ -22,102 +22,40 @@ from tailsum.engines.fft.checks import SLACK, require_order
 from tailsum.engines.fft.sides import expected
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, years_for
+from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Model
 from tailsum.models.contracts import XL, Contract, Cover, StopLoss
 from tailsum.models.forms import Form
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.reinsured import Reinsured, Side
-from tailsum.results.estimate import with_error
+from tailsum.results.price import FIGURES, Price
+from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.years import SCORE, Years
-from tailsum_backends import Array, Backend, host
+from tailsum_backends import Array, Backend, get_backend, host, is_traced, pytrees
 
 Figure = tuple[Array, float]
 # A simulated year adds up the rounding of its claims, so it is allowed that of this many.
 _TIES = 1000
+_SUMMED = FIGURES[:2]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Price:
-    """The price of a layer, or of a whole contract with its `layers`. Printed, it is a table.
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Variance:
+    """That of a side, when it is asked for. As a pytree, it can leave `jax.jit` with its price."""
 
-    Attributes
-    ----------
-    expected_loss, premium
-        For the placed share. The premium and the reinstatement income that it brings add up, on
-        average, to the expected loss.
-    rate_on_line
-        The premium over the placed limit; NaN where there is no limit.
-    attach_probability, exhaust_probability
-        The chances that a year pays anything, and that it uses up all the year's cover. They are
-        NaN for a contract of several layers.
-    errors, method
-        Each figure's absolute error by name, and "fft" or "simulation".
-    """
+    side: Side
+    rtol: float = static()
+    backend: Backend = static()
+    sample: Callable[[], ReinsuredYears] = static()
 
-    name: str
-    expected_loss: Array
-    premium: Array
-    rate_on_line: Array
-    attach_probability: Array
-    exhaust_probability: Array
-    errors: dict[str, float]
-    method: str
-    _variance: Callable[[], Array]
-    _layers: list[Price] = dataclasses.field(default_factory=list)
+    def __call__(self) -> Array:
+        with self.backend.active():
+            side = self.side.on(self.backend)
+            found = moment(side, 2, self.rtol, lambda: _years_of(self.sample(), side))
+            return self.backend.deliver(found)
 
-    @property
-    def layers(self) -> list[Price]:
-        return self._layers or [self]
 
-    @functools.cached_property
-    def variance(self) -> Array:
-        """That of the year's loss to the contract. If it misses `rtol`, a warning has its error."""
-        return self._variance()
-
-    def loaded(
-        self, *, expected_value: Any = 0.0, variance: Any = 0.0, standard_deviation: Any = 0.0
-    ) -> Array:
-        """The premium with these multiples of the loss's mean, variance and deviation added.
-
-        Reinstatement income is then on the loaded premium.
-        """
-        total = self.expected_loss
-        for name, factor, power in (
-            ("expected_value", expected_value, 0),
-            ("variance", variance, 1),
-            ("standard_deviation", standard_deviation, 0.5),
-        ):
-            if not 0 <= known(factor) < math.inf:
-                raise ValueError(f"{name} must be zero or more, got {known(factor)}")
-            if known(factor):
-                total = total + factor * (self.variance**power if power else self.expected_loss)
-        return (
-            total * (self.premium / self.expected_loss)
-            if 0 < known(self.expected_loss) < math.inf
-            else total
-        )
-
-    def __repr__(self) -> str:
-        rows = [["layer", "expected loss", "premium", "rate on line", "attaches", "exhausts", "by"]]
-        for row in [*self._layers, self]:
-            amounts = (
-                with_error(known(getattr(row, name)), row.errors[name])
-                for name in ("expected_loss", "premium")
-            )
-            # A chance that is smaller than its own error is only noise.
-            shares = (
-                0.0 if (share := known(getattr(row, name))) < row.errors.get(name, 0.0) else share
-                for name in ("rate_on_line", "attach_probability", "exhaust_probability")
-            )
-            rows.append(
-                [
-                    row.name,
-                    *amounts,
-                    *("" if math.isnan(x) else f"{100 * x:.4g}%" for x in shares),
-                    row.method,
-                ]
-            )
-        return "\n".join(aligned(rows, right=(3, 4, 5)))
+pytrees.register(_Variance)
 
 
 def price(
@@ -131,8 +69,8 @@ def price(
 ) -> Price:
     """Price a contract, and each of its layers.
 
-    Layers are priced by FFT where that is exact, and then differentiate under `jax.grad` in the
-    model's parameters and the contract's terms. The rest are simulated, and `method` says so.
+    Layers are priced by FFT where that is exact, and then work under `jax.jit`, `vmap` and `grad`,
+    in the model's parameters and the contract's terms. The rest are simulated, as `method` says.
 
     Parameters
     ----------
@@ -161,46 +99,68 @@ def price(
     """
     book = Reinsured(as_risk(model, "price"), contract)
     book.require_single("price")
-    chosen, allowed = choose_backend(backend, book), tolerance(rtol)
-    bound = book.on(chosen)
-    sample = functools.cache(lambda: years_for(book, backend, years, seed))
-
-    def drawn(side: Side) -> Years:
-        found: Years = sample().ceded if side.which == "ceded" else sample().layers[side.which]
-        return found
-
-    def spread(side: Side) -> Callable[[], Array]:
-        def variance() -> Array:
-            with chosen.active():
-                return chosen.deliver(moment(side.on(chosen), 2, allowed, lambda: drawn(side)))
-
-        return variance
-
+    allowed, solve = tolerance(rtol), _layers_under_jax
+    if under_jax(backend, book):
+        chosen, sample = get_backend("jax"), no_years
+    else:
+        chosen, solve = choose_backend(backend, book), _layers
+        sample = functools.cache(lambda: years_for(book, backend, years, seed))
+    covers: list[Any] = [cover for stage in contract.stages() for cover in stage]
     with chosen.active(), np.errstate(all="ignore"):
+        found = solve(chosen, book, allowed, sample)
         layers = [
-            _simulated(cover, drawn(side), spread(side))
-            if (form := form_for(side, chosen)) is None
-            else _exact(cover, form, allowed, spread(side))
-            for side, cover in zip(bound.layers, bound.terms.covers, strict=True)
+            _priced(cover.title(), *own, chosen, _Variance(side, allowed, chosen, sample))
+            for cover, side, own in zip(covers, book.layers, found, strict=True)
         ]
-        names = ("expected_loss", "premium")
-        loss, premium = (sum(getattr(layer, name) for layer in layers) for name in names)
-    for layer, cover in zip(layers, bound.terms.covers, strict=True):
+        if len(layers) == 1:
+            return layers[0]
+        loss, premium = (sum(getattr(layer, name) for layer in layers) for name in _SUMMED)
+        errors = {name: sum(layer.errors[name] for layer in layers) for name in _SUMMED}
+    method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
+    whole = _Variance(book.ceded, allowed, chosen, sample)
+    return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, whole, layers)
+
+
+def _layers(
+    backend: Backend, book: Reinsured, rtol: float, sample: Callable[[], ReinsuredYears]
+) -> list[tuple[Figures, str]]:
+    """Each layer's `FIGURES`, and the method that gave them."""
+    bound, found = book.on(backend), list[tuple[Figures, str]]()
+    for side, cover in zip(bound.layers, bound.terms.covers, strict=True):
+        if (form := form_for(side, backend)) is None:
+            found.append((_simulated(cover, _years_of(sample(), side)), "simulation"))
+            continue
+        found.append((figures := _exact(cover, form, rtol), "fft"))
         # A layer that is almost never reached is measured against what it would cost if it were.
         line = known(_line(cover.contract))
         floor = 0.0 if math.isnan(line) else 1e-15 * line
-        if layer.method == "fft" and not all(
-            layer.errors[name] <= max(allowed * known(getattr(layer, name)), floor)
-            for name in names
-        ):
-            warn_accuracy(f"rtol={allowed:g} was not met for {layer.name}; see its errors")
-    if len(layers) == 1:
-        return layers[0]
+        if not all(error <= max(rtol * known(value), floor) for value, error in figures[:2]):
+            warn_accuracy(f"rtol={rtol:g} was not met for {cover.contract.title()}; see its errors")
+    return found
 
-    errors = {name: sum(layer.errors[name] for layer in layers) for name in names}
-    method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
-    whole = spread(bound.ceded)
-    return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, whole, layers)
+
+def _layers_under_jax(
+    backend: Backend, book: Reinsured, rtol: float, sample: Callable[[], ReinsuredYears]
+) -> list[tuple[Figures, str]]:
+    def solve(backend: Backend, book: Reinsured) -> Figures:
+        with np.errstate(all="ignore"):
+            return [figure for own, _ in _layers(backend, book, rtol, sample) for figure in own]
+
+    count = len(FIGURES)
+    found = through_jax("price", solve, [book], [()] * (count * len(book.layers)))
+    return [(found[i : i + count], "fft") for i in range(0, len(found), count)]
+
+
+def _priced(name: str, figures: Figures, method: str, backend: Backend, variance: Any) -> Price:
+    values, errors = {}, {}
+    for key, (value, error) in zip(FIGURES, figures, strict=True):
+        values[key] = backend.deliver(backend.asarray(value))
+        errors[key] = error if is_traced(error) else float(error)
+    return Price(name, **values, errors=errors, method=method, _variance=variance)
+
+
+def _years_of(years: ReinsuredYears, side: Side) -> Years:
+    return years.ceded if isinstance(side.which, str) else years.layers[side.which]
 
 
 def _line(contract: Any) -> Array:
@@ -217,7 +177,7 @@ def _whole_cover(cover: Cover) -> float:
     return known(contract.width * contract.share) if isinstance(contract, StopLoss) else math.inf
 
 
-def _exact(cover: Cover, form: Form, rtol: float, spread: Callable[[], Array]) -> Price:
+def _exact(cover: Cover, form: Form, rtol: float) -> Figures:
     gross, contract, bands = form.gross, cover.contract, form.year.bands
     amounts = Amounts(form.capped_total, rtol, form.year)
     never: Figure = gross.bound_to.asarray(0.0), 0.0
@@ -228,7 +188,7 @@ def _exact(cover: Cover, form: Form, rtol: float, spread: Callable[[], Array]) -
     exhaust = amounts.survival(bands[-1][1] * (1 - 1e-13)) if reached else never
     income = expected(amounts, contract.income()) if isinstance(contract, XL) else never
     _check(amounts.model, form.year, loss, attach, exhaust)
-    return _priced(cover, gross.bound_to, loss, income, attach, exhaust, "fft", spread)
+    return _with_premium(cover, loss, income, attach, exhaust)
 
 
 def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
@@ -252,8 +212,8 @@ def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
             require_order(slope * (mean - low), most + 1e-9 * mean, fault)
 
 
-def _simulated(cover: Cover, years: Years, spread: Callable[[], Array]) -> Price:
-    backend, mean = years.bound().bound_to, tvar(years, 0.0)
+def _simulated(cover: Cover, years: Years) -> Figures:
+    mean = tvar(years, 0.0)
 
     def chance(x: float) -> Figure:
         p = years.sf(x)
@@ -269,35 +229,16 @@ def _simulated(cover: Cover, years: Years, spread: Callable[[], Array]) -> Price
         income = float(paid.mean()), float(error)
     # A claim that passes the attachment only by rounding has not reached it.
     attach = chance(_TIES * TIE * known(getattr(cover.contract, "attachment", 0.0)))
-    return _priced(cover, backend, loss, income, attach, exhaust, "simulation", spread)
+    return _with_premium(cover, loss, income, attach, exhaust)
 
 
-def _priced(
-    cover: Cover,
-    backend: Backend,
-    loss: Figure,
-    income: Figure,
-    attach: Figure,
-    exhaust: Figure,
-    method: str,
-    variance: Callable[[], Array],
-) -> Price:
-    contract, premiums = cover.contract, 1 + income[0]
-    premium = (
-        loss[0] / premiums,
-        (loss[1] + (known(loss[0] / premiums) * income[1] if income[1] else 0.0)) / known(premiums),
-    )
-    line = _line(contract)
-    figures = {
-        "expected_loss": loss,
-        "premium": premium,
-        "rate_on_line": (premium[0] / line, premium[1] / known(line)),
-        "attach_probability": attach,
-        "exhaust_probability": exhaust,
-    }
-    values = {name: backend.deliver(backend.asarray(value)) for name, (value, _) in figures.items()}
-    errors = {name: float(error) for name, (_, error) in figures.items()}
-    return Price(contract.title(), **values, errors=errors, method=method, _variance=variance)
+def _with_premium(cover: Cover, loss: Figure, income: Figure, *chances: Figure) -> Figures:
+    premiums, line = 1 + income[0], _line(cover.contract)
+    premium = loss[0] / premiums
+    error = (loss[1] + (known(premium) * income[1] if income[1] else 0.0)) / known(premiums)
+    # With no line, the NaN must have no derivative, which would spoil those of the rest.
+    rate = math.nan if math.isnan(known(line)) else premium / line
+    return [loss, (premium, error), (rate, error / known(line)), *chances]
 
 
 def attachment_point(model: Risk, years: Any, *, basis: str = "occurrence") -> Array:

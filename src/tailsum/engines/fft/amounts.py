@@ -9,7 +9,7 @@ import numpy as np
 
 from tailsum.engines.fft.aligned import Aligned, aligned
 from tailsum.engines.fft.checks import check_curve, held_within, redone
-from tailsum.engines.fft.derivatives import on_curve
+from tailsum.engines.fft.derivatives import TracedCurves
 from tailsum.engines.fft.integrals import Integrals
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
@@ -47,6 +47,7 @@ class Amounts:
             float(self._plain.support()[1]),
         )
         self._curves: list[tuple[float, float, Curve]] = []
+        self._traced = TracedCurves(model)
         self._formula_error = max(1e-12, self._plain.precision)
         numbers = [*model.arrays(), *(number for band in ramp.bands for number in band)]
         self.traced = any(map(is_traced, numbers))
@@ -155,9 +156,7 @@ class Amounts:
         most = self._total.positive if figure == "survival" else math.inf
         found = backend.asarray(factor * held_within(value, error, 0.0, most))
         if any(map(is_traced, [x, *self.model.arrays()])):
-            traced = on_curve(
-                self.model, self._total, curve, at, backend.xp.reshape(x, (-1,)), figure
-            )
+            traced = getattr(self._traced, figure)(curve, backend.xp.reshape(x, (-1,)))
             found = found + (traced - backend.constant(traced))
         return backend.xp.reshape(found, x.shape), factor * error
 

@@ -71,6 +71,17 @@ def worker_for_sets(request: Request, model: Model) -> Backend:
     return worker_for(request, _CELLS[-1] * math.prod(map(max, axes)))
 
 
+def batch_shape(value: Value, p: Array) -> tuple[int, ...]:
+    """That of its figures at these levels."""
+    try:
+        return np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in value.scalars()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in value.scalars() if np.ndim(v))
+        raise ValueError(
+            f"the parameters and levels must broadcast together, got {shapes} and p {p.shape}"
+        ) from None
+
+
 def solve_sets(
     model: Model, backend: Backend, worker: Backend, p: Array, rtol: float, tvar: bool
 ) -> tuple[Array, Array]:
@@ -78,13 +89,7 @@ def solve_sets(
 
     The `worker` solves sets together, and the `backend` searches for those that are left.
     """
-    try:
-        shape = np.broadcast_shapes(p.shape, *(np.shape(v) for _, v in model.scalars()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {np.shape(v)}" for name, v in model.scalars() if np.ndim(v))
-        raise ValueError(
-            f"the parameters and levels must broadcast together, got {shapes} and p {p.shape}"
-        ) from None
+    shape = batch_shape(model, p)
     levels = np.broadcast_to(p, shape).ravel()
     value, error = np.zeros(levels.size), np.full(levels.size, math.inf)
     sets = _SETS_ON_CPU if worker.on_cpu else _SETS_ON_GPU

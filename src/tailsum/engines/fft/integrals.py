@@ -48,18 +48,39 @@ _LEAST_ERROR = 1e-11
 
 
 @dataclasses.dataclass(eq=False)
-class _Piece:
+class Piece:
     curve: Curve
     start: float
     end: float
+    #: Those of the panels on which it was last integrated.
+    edges: Array = None
+
+    def band(self, x: Array) -> tuple[Array, Array]:
+        """The model's own survival function, and its error. It is flat before the window."""
+        total, start = self.curve.total, self.curve.window.start
+        survival, error = self.curve.band(np.maximum(x, start))
+        survival, error = (
+            np.where(x < start, total.positive, survival),
+            np.where(x < start, 0, error),
+        )
+        return total.factor * survival, total.factor * error
+
+    @property
+    def height(self) -> float:
+        """The survival function at its end."""
+        return max(float(self.band(np.array([self.end]))[0][0]), 0.0)
 
 
 class Integrals:
     """For a model on the host. Its windows are kept, so a second integral costs less."""
 
-    def __init__(self, model: Model, rtol: float) -> None:
+    def __init__(self, model: Model, rtol: float, *, own_parts: bool = False) -> None:
+        """Derivatives need the model's `own_parts`, with none merged and no stand-ins."""
         self._model, self._rtol, self._top = model, rtol, float(model.support()[1])
-        self._total = Total(model, host, rtol) if model.zero_and_positive()[1] > 0 else None
+        positive = model.zero_and_positive()[1] > 0
+        self._total = Total(model, host, None if own_parts else rtol) if positive else None
+        #: Those of the last integral, the highest first.
+        self.pieces: list[Piece] = []
         self._covers: dict[tuple[Total, float, float], _Cover] = {}
 
     @functools.cached_property
@@ -79,7 +100,9 @@ class Integrals:
             key = total, bands[0][0], min(bands[-1][1], self._top)
             if key not in self._covers:
                 self._covers[key] = _Cover(*key, self._rtol)
-            return self._covers[key].integral(integrand)
+            found = self._covers[key].integral(integrand)
+            self.pieces = self._covers[key].used()
+            return found
 
         value, error = checks.redone(self._thrifty, attempt)
         if not error <= self._rtol / 2 * value and self._total.pooled.atoms.size:
@@ -92,7 +115,7 @@ class _Cover:
 
     def __init__(self, total: Total, low: float, high: float, rtol: float) -> None:
         self._total, self._low, self._high, self._rtol = total, low, high, rtol
-        self._pieces: list[_Piece] = []
+        self._pieces: list[Piece] = []
         self._level = total.positive
         self._extend(_FIRST_REACH)
 
@@ -107,15 +130,17 @@ class _Cover:
             end = min(float(found.high[0]), curve.window.at(1), self._high)
         start = self._pieces[0].end if self._pieces else 0.0
         if end > start:
-            self._pieces.insert(0, _Piece(curve, start, end))
+            self._pieces.insert(0, Piece(curve, start, end))
+
+    def used(self) -> list[Piece]:
+        return [piece for piece in self._pieces if piece.end > self._low]
 
     def integral(self, integrand: Integrand) -> tuple[float, float]:
-        known: dict[_Piece, Panels] = {}
-        final: set[_Piece] = set()
+        known: dict[Piece, Panels] = {}
+        final: set[Piece] = set()
         beyond = functools.cache(lambda piece, _: self._beyond(piece, integrand))
         while True:
-            pieces = [piece for piece in self._pieces if piece.end > self._low]
-            known = {p: known.get(p) or self._panels(p, integrand) for p in pieces}
+            known = {p: known.get(p) or self._panels(p, integrand) for p in self.used()}
             rest, doubt = beyond(self._pieces[0], self._pieces[0].curve.cells)
             value = rest + sum(part.value for part in known.values())
             error = doubt + sum(part.error for part in known.values())
@@ -139,14 +164,7 @@ class _Cover:
         checks.require_order(0.0, value + checks.SLACK * error, "an integral is not a number")
         return float(value), float(error)
 
-    def _band(self, curve: Curve, x: Array) -> tuple[Array, Array]:
-        """The model's own survival function, and its error. It is flat before the window."""
-        total, before = self._total, x < curve.window.start
-        survival, error = curve.band(np.maximum(x, curve.window.start))
-        survival, error = np.where(before, total.positive, survival), np.where(before, 0.0, error)
-        return total.factor * survival, total.factor * error
-
-    def _panels(self, piece: _Piece, integrand: Integrand) -> Panels:
+    def _panels(self, piece: Piece, integrand: Integrand) -> Panels:
         curve, start = piece.curve, max(piece.start, self._low)
         # The curve is one cubic from the middle of a cell to the middle of the next.
         x = np.append(curve.knots() + curve.window.span / curve.cells / 2, curve.breaks())
@@ -155,9 +173,11 @@ class _Cover:
         def slip(x: Array) -> Array:
             return self._total.factor * curve.stop_loss_error(np.maximum(x, curve.window.start))
 
-        return areas.integrate(integrand, functools.partial(self._band, curve), edges, slip)
+        panels = areas.integrate(integrand, piece.band, edges, slip)
+        piece.edges = panels.edges
+        return panels
 
-    def _improved(self, piece: _Piece, part: Panels, integrand: Integrand, allowed: float) -> bool:
+    def _improved(self, piece: Piece, part: Panels, integrand: Integrand, allowed: float) -> bool:
         """Whether anything could be done for this piece's error."""
         curve, window, ends = piece.curve, piece.curve.window, part.edges[1:]
         x, errors = np.maximum((part.edges[:-1] + ends) / 2, window.start), part.errors
@@ -177,7 +197,7 @@ class _Cover:
         elif not window.start and errors[ends <= _BODY * reach].sum() > errors.sum() / 2:
             cut = _BODY * reach
         if cut > max(piece.start, self._low, window.start, 1 / LARGEST_AMOUNT):
-            lower = _Piece(curve_at(self._total, window.start, cut, self._rtol), piece.start, cut)
+            lower = Piece(curve_at(self._total, window.start, cut, self._rtol), piece.start, cut)
             self._pieces.insert(self._pieces.index(piece) + 1, lower)
             piece.start = cut
             return True
@@ -186,7 +206,7 @@ class _Cover:
         curve.refine(min(more_cells(curve, min(errors.sum() / allowed, 64)), _MOST_CELLS))
         return True
 
-    def _beyond(self, piece: _Piece, integrand: Integrand) -> tuple[float, float]:
+    def _beyond(self, piece: Piece, integrand: Integrand) -> tuple[float, float]:
         """Past the last window, the tail falls as one claim's does, or as steadily as it last did.
 
         The first is tested by starting it earlier. The second is only a guess, and is all error.
@@ -230,7 +250,7 @@ class _Cover:
         doubt += 3 * abs(earlier - alone) + _STEPPED * abs(value - alone)
         return value, doubt + value * error[1] / heights[1]
 
-    def _check(self, parts: dict[_Piece, Panels]) -> None:
+    def _check(self, parts: dict[Piece, Panels]) -> None:
         """Each window, each seam, and the plain area against the stop-loss, which from zero is
         the model's exact mean.
         """

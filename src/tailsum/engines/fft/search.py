@@ -106,7 +106,7 @@ def to_tolerance(
         values = values + severity.stop_loss_at(values) / chances if tvar else values
         errors = LEAST_ERROR * values
     else:
-        values, errors, _ = all_levels(total, survival, rtol, tvar)
+        values, errors, *_ = all_levels(total, survival, rtol, tvar)
     errors = np.maximum(errors + total.blur * values, model.precision * values)
     value[wanted], error[wanted] = held_within(values, errors, low, high)[index], errors[index]
     return value, error
@@ -114,8 +114,8 @@ def to_tolerance(
 
 def all_levels(
     total: Total, survival: Array, rtol: float, tvar: bool, careful: bool = False
-) -> tuple[Array, Array, Array]:
-    """Values, errors, and the curve that gave each.
+) -> tuple[Array, Array, Array, Array]:
+    """Values, errors, the curve that gave each, and its quantile there.
 
     The highest level still open gets a window, and every level that it serves is closed.
     """
@@ -124,8 +124,8 @@ def all_levels(
 
 def _all_levels(
     total: Total, survival: Array, rtol: float, tvar: bool, careful: bool
-) -> tuple[Array, Array, Array]:
-    curves = np.empty(survival.size, object)
+) -> tuple[Array, Array, Array, Array]:
+    curves, amounts = np.empty(survival.size, object), np.empty(survival.size)
     values, errors = np.full(survival.size, math.nan), np.full(survival.size, math.inf)
     waiting, retry = np.arange(survival.size), False
     while waiting.size:
@@ -137,7 +137,7 @@ def _all_levels(
             value, error = _tvar(curve, levels, found) if tvar else _quantile(found)
             better = error <= errors[waiting]
             values[waiting[better]], errors[waiting[better]] = value[better], error[better]
-            curves[waiting[better]] = curve
+            curves[waiting[better]], amounts[waiting[better]] = curve, found.value[better]
             short = ~(errors[waiting] <= rtol * values[waiting])
             x = found.value
             noisy = curve.lattice_error(x) < NOISE_FLOOR * curve.noise(x, levels)
@@ -164,7 +164,7 @@ def _all_levels(
         again = short & ~helped
         again[0] = retry = bool(again[0]) and not (careful or retry)
         waiting = waiting[again]
-    return values, errors, curves
+    return values, errors, curves, amounts
 
 
 def _counted(curve: Curve, levels: Array, found: Found, rtol: float) -> Found:

@@ -130,7 +130,7 @@ class LatticeClaims:
         backend, values = self.backend, atoms.values
         if self.continuous or not self.atoms.size:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
-            used = self._cells_used(step, cells)
+            used = self.cells_used(step, cells)
             marks = np.minimum(self.marks(step), used)
             where = backend if self.severity is self.source else host  # where stand-ins live
             arrays = map(where.asarray, (step, marks, self.atoms, self.chances))
@@ -139,7 +139,7 @@ class LatticeClaims:
             values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
         return Tails(values, 0.0, float(self.severity.stop_loss_at(np.asarray(step * cells))))
 
-    def _cells_used(self, step: float, cells: int) -> int:
+    def cells_used(self, step: float, cells: int) -> int:
         """In a large book, claims reach only the first few cells of a fine lattice."""
         choices = _REACHES[cells // 2 > _REACHES]
         if not choices.size:
@@ -195,6 +195,7 @@ def continuous_tails(
     marks: Array,
     atoms: Array,
     chances: Array,
+    sf_at: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Gauss's rule on each cell, split at the `marks`, for the severity less its atoms."""
     xp = backend.xp
@@ -202,7 +203,7 @@ def continuous_tails(
     cell, width = xp.minimum(xp.floor(edges[:-1]), cells - 1.0), edges[1:] - edges[:-1]
     t = edges[:-1] - cell + width * backend.asarray((NODES[:, None] + 1) / 2)
     x = (cell + t) * step
-    sf = severity.on(backend).sf_at(x)
+    sf = (sf_at or severity.on(backend).sf_at)(x)
     if atoms.shape[0]:
         sf = sf - backend.take(sums_from(xp, chances), xp.searchsorted(atoms, x, side="right"))
     terms = sf * width * backend.asarray(WEIGHTS[:, None] / 2)

@@ -1,0 +1,106 @@
+"""The price of a contract or a layer, as a record and as a table."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tailsum.core.text import aligned
+from tailsum.models.ramps import is_known, known
+from tailsum.results.estimate import with_error
+from tailsum_backends import Array, backend_of, is_traced, pytrees
+
+#: The figures that have errors.
+FIGURES = "expected_loss", "premium", "rate_on_line", "attach_probability", "exhaust_probability"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Price:
+    """The price of a layer, or of a whole contract with its `layers`. Printed, it is a table.
+
+    Attributes
+    ----------
+    expected_loss, premium
+        For the placed share. The premium and the reinstatement income that it brings add up, on
+        average, to the expected loss.
+    rate_on_line
+        The premium over the placed limit; NaN where there is no limit.
+    attach_probability, exhaust_probability
+        The chances that a year pays anything, and that it uses up all the year's cover. They are
+        NaN for a contract of several layers.
+    errors, method
+        Each figure's absolute error by name, and "fft" or "simulation".
+    """
+
+    name: str = dataclasses.field(metadata={"static": True})
+    expected_loss: Array
+    premium: Array
+    rate_on_line: Array
+    attach_probability: Array
+    exhaust_probability: Array
+    errors: dict[str, float]
+    method: str = dataclasses.field(metadata={"static": True})
+    _variance: Callable[[], Array]
+    _layers: list[Price] = dataclasses.field(default_factory=list)
+
+    @property
+    def layers(self) -> list[Price]:
+        return self._layers or [self]
+
+    @functools.cached_property
+    def variance(self) -> Array:
+        """That of the year's loss to the contract. If it misses `rtol`, a warning has its error."""
+        return self._variance()
+
+    def loaded(
+        self, *, expected_value: Any = 0.0, variance: Any = 0.0, standard_deviation: Any = 0.0
+    ) -> Array:
+        """The premium with these multiples of the loss's mean, variance and deviation added.
+
+        Reinstatement income is then on the loaded premium.
+        """
+        total = self.expected_loss
+        for name, factor, power in (
+            ("expected_value", expected_value, 0),
+            ("variance", variance, 1),
+            ("standard_deviation", standard_deviation, 0.5),
+        ):
+            if is_known(factor) and not 0 <= known(factor) < math.inf:
+                raise ValueError(f"{name} must be zero or more, got {known(factor)}")
+            if is_traced(factor) or known(factor):
+                total = total + factor * (self.variance**power if power else self.expected_loss)
+        backend, loss = backend_of([self.premium]), self.expected_loss
+        xp, usable = backend.xp, (loss > 0) & (loss < math.inf)
+        return total * (xp.where(usable, self.premium, 1.0) / xp.where(usable, loss, 1.0))
+
+    def __repr__(self) -> str:
+        if not is_known(self.premium) or np.ndim(self.premium):
+            return f"Price({self.name!r}, premium={self.premium!r}, method={self.method!r})"
+        rows = [["layer", "expected loss", "premium", "rate on line", "attaches", "exhausts", "by"]]
+        for row in [*self._layers, self]:
+            amounts = (
+                with_error(known(getattr(row, name)), float(row.errors[name]))
+                for name in ("expected_loss", "premium")
+            )
+            # A chance that is smaller than its own error is only noise.
+            shares = (
+                0.0 if (share := known(getattr(row, name))) < row.errors.get(name, 0.0) else share
+                for name in ("rate_on_line", "attach_probability", "exhaust_probability")
+            )
+            rows.append(
+                [
+                    row.name,
+                    *amounts,
+                    *("" if math.isnan(x) else f"{100 * x:.4g}%" for x in shares),
+                    row.method,
+                ]
+            )
+        return "\n".join(aligned(rows, right=(3, 4, 5)))
+
+
+pytrees.register(Price)
