@@ -57,15 +57,18 @@ def hosted(
     """
     from tailsum_backends.jax_backend.hosted import Hosted
 
+    def plain(leaf: Any) -> Any:
+        if not is_jax_array(leaf):
+            return leaf
+        return ... if is_traced(leaf) else np.asarray(leaf, np.float64)
+
+    # A compiled program keeps this, so it holds no tracer.
+    template = pytrees.mapped(plain, inputs)
+
     def with_host_arrays(late: bool, *arrays: Array) -> Sequence[Array]:
         given = iter(arrays)
-
-        def plain(leaf: Any) -> Any:
-            if not is_jax_array(leaf):
-                return leaf
-            return next(given) if is_traced(leaf) else np.asarray(leaf, np.float64)
-
-        return function(pytrees.mapped(plain, inputs), late)
+        filled = pytrees.mapped(lambda leaf: next(given) if leaf is ... else leaf, template)
+        return function(filled, late)
 
     traced = filter(is_traced, pytrees.leaves(inputs))
     return Hosted(with_host_arrays, shapes, report)(*traced)

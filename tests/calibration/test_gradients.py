@@ -238,3 +238,14 @@ def test_the_greatest_total_moves_with_its_limit():
     model = ts.Compound(ts.Binomial(2, 0.1), ts.Layer(ts.Uniform(0, 4), 1, 2.5))
     found = ts.sensitivities(model, 1 - 1e-6)
     assert (found["limit"].quantile, found["limit"].tvar, found["p"].tvar) == (2, 2, 0)
+
+
+@pytest.mark.parametrize("attachment", [6.0, 0.7, 9.3])
+def test_a_layer_that_ends_at_the_policy_limit_takes_one_side_of_the_corner(attachment):
+    def premium(policy, limit):
+        model = ts.Compound(ts.Poisson(5), ts.Layer(ts.Lomax(2, 10), 0.3, policy))
+        return ts.price(model, ts.XL(limit, attachment, [1, 0.5], 0.37)).premium
+
+    limit, step = 10 - attachment, 1e-5
+    narrower = (premium(10.0, limit - step) - premium(10.0, limit - 3 * step)) / (2 * step)
+    close(jnp.stack(jax.grad(premium, (0, 1))(10.0, limit)), [0, narrower], 1e-4, 1e-9)

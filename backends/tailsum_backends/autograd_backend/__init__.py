@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -52,9 +52,6 @@ class AutogradBackend(Backend):
     def running_min(self, values: Array) -> Array:
         # Only rounding noise is removed, so the derivative is that of the values themselves.
         return np.minimum.accumulate(tape.plain(values)) + (values - tape.plain(values))
-
-    def assemble(self, chunks: Iterable[Array], size: int, dtype: Any) -> Array:
-        return namespace.concat(list(chunks), axis=-1)
 
     def implicit(
         self, residual: Callable[[Array], Array], solve: Callable[[], Array], like: Array

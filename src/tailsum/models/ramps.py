@@ -18,6 +18,8 @@ from tailsum_backends import Array, backend_of, is_traced
 _FLAT = 1e-12
 #: Amounts this near are the same but for rounding, as 1.1 × 7e6 and 7.7e6 are.
 TIE = 1e-13
+# A few steps of float64.
+_ROUNDING = 1e-15
 # With more bands than this, finding an amount's own is quicker than a pass for each.
 _FEW_BANDS = 16
 #: A band's low end, its high end, and its slope.
@@ -150,10 +152,17 @@ class Ramp:
         lows, highs, slopes = (
             backend.xp.stack(list(map(backend.asarray, column))) for column in columns
         )
-        if any(band[0] for band in self.plain()) and (atoms := severity.atoms()[0]).shape[0]:
+        xp, moving = backend.xp, any(map(is_traced, [highs, *severity.arrays()]))
+        attached = any(band[0] for band in self.plain())
+        if (attached or moving) and (atoms := severity.atoms()[0]).shape[0]:
+            atoms = xp.sort(backend.constant(atoms))
             # An atom that passes an attachment only by rounding must not reach the layer.
-            xp, atoms = backend.xp, backend.xp.sort(backend.constant(atoms))
             below = xp.searchsorted(atoms, backend.constant(lows) * (1 + TIE), side="right") - 1
             gap = backend.take(atoms, xp.clip(below, min=0)) - backend.constant(lows)
             lows = lows + xp.where((below >= 0) & (gap > 0), gap, 0.0)
+            if moving:  # an atom at a band's top makes a corner, and all must take one side of it
+                top = backend.constant(highs)
+                above = xp.searchsorted(atoms, top * (1 - _ROUNDING)).clip(max=atoms.shape[0] - 1)
+                gap = top - backend.take(atoms, above) * (1 - _ROUNDING)
+                highs = highs - xp.where((gap > 0) & (gap < 2 * _ROUNDING * top), gap, 0.0)
         return severity.make_bound(Ramped, severity=severity, lows=lows, highs=highs, slopes=slopes)

@@ -45,7 +45,7 @@ class Distortion(Facade):
 
     @property
     def _backend(self) -> Backend:
-        return backend_of(vars(self).values())
+        return backend_of(list(vars(self).values()))
 
     @abstractmethod
     def distort(self, s: Array) -> Array: ...

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from tailsum.distributions.severity import Severity
 from tailsum.engines.fft.lattices.claims import atom_tails, continuous_tails
-from tailsum.engines.fft.lattices.lattice import cap_in_cells, convolve
+from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, convolve
 from tailsum.engines.fft.lattices.total import Total, log_slopes
 from tailsum.engines.fft.lattices.window import Tilt, Window
 from tailsum.models.compound import Model
@@ -30,10 +31,13 @@ def plain_counts(model: Model) -> tuple[Array, list[Array]]:
     return factor, [count]
 
 
+def _changes(xp: Any, missing: list[Array]) -> list[Array]:
+    return [xp.where(-m > _LEAST_CHANGE, -m, _LEAST_CHANGE) for m in missing]
+
+
 def _slopes(model: Model, missing: list[Array]) -> Array:
     xp = model.xp
-    changes = [xp.where(-m > _LEAST_CHANGE, -m, _LEAST_CHANGE) for m in missing]
-    return xp.exp(xp.stack(log_slopes(plain_counts(model)[1], changes)))
+    return xp.exp(xp.stack(log_slopes(plain_counts(model)[1], _changes(xp, missing))))
 
 
 def single_weights(model: Model) -> Array:
@@ -88,16 +92,25 @@ def tables(
         excess = severity.stop_loss_at(np.asarray(step * cap)) if wanted else np.zeros(())
         whole.append((tails, np.zeros(()), excess))
 
+    positives = xp.stack([c.severity.sf_at(np.zeros(())) for c in model.compounds()])
+    singles = backend.zeros(len(counts)) if shift else _slopes(model, list(positives))
+    # For each point before the window, how far before it is.
+    early = np.maximum(BORDER - np.arange(cells + 2 * BORDER), 0)
+
+    def chance(missing: Any) -> Array:
+        """That of a year with none of these claims."""
+        return xp.exp(sum(n.log_pgf(c) for n, c in zip(counts, _changes(xp, missing), strict=True)))
+
     def several(parts: list[tuple[Array, Array, Array]]) -> Array:
         tails, missing, excess = (list(column) for column in zip(*parts, strict=True))
-        singles = backend.zeros(len(counts)) if shift else single_weights(model)
-        weights = _slopes(model, missing) - singles
-        mass = xp.exp(sum(count.log_pgf(-m) for count, m in zip(counts, missing, strict=True)))
-        numbers = xp.stack([tilt.rate / cells, float(shift), shift * mass if shift else 0.0])
+        weights, whole = _slopes(model, missing) - singles, chance(missing)
+        numbers = xp.stack([tilt.rate / cells, float(shift), shift * whole if shift else 0.0])
         columns = xp.stack([xp.stack(missing), singles, weights])
         shape = cells, tilt.padding, tilt.rate > 0
         survival, sums, _ = convolve(backend, *shape, counts, tails, numbers, columns)
-        return xp.stack([survival, step * sums + xp.sum(weights * xp.stack(excess))])
+        mass = whole - chance(positives) + xp.sum(singles * (columns[0] - positives))
+        beyond = xp.sum(weights * xp.stack(excess))
+        return xp.stack([survival + mass * (early > 0), step * (sums + mass * early) + beyond])
 
     found = several(atoms if parts == "atoms" else whole)
     survival, stop_loss = xp.unstack(found - several(atoms) if parts == "continuous" else found)

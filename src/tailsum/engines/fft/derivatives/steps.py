@@ -29,8 +29,8 @@ from tailsum_backends.primitives import sums_from
 # A log chance near underflow is replaced by a finite one whose exp, and so its derivative, is 0.
 _LEAST_LOG, _LOG_OF_NOTHING = -700, -1e4
 _NO_SECOND = (
-    "these claims lie on a lattice, and moving them has no second derivative here; take differences "
-    "of the gradient"
+    "these claims lie on a lattice, and moving them has no second derivative here; take "
+    "differences of the gradient"
 )
 #: Each part's atoms above zero, and their chances.
 Atoms = list[tuple[Array, Array]]
