@@ -33,11 +33,11 @@ def highest_order(inputs: Any) -> int:
     return max(map(tape.depth, pytrees.leaves(inputs)), default=0)
 
 
-def is_jax_tracing(inputs: Any, backend: Backend | None = None) -> bool:
-    """Whether JAX traces any array in this tree, or would trace work on them or on the backend."""
+def is_jax_tracing(arrays: Sequence[Any], backend: Backend | None = None) -> bool:
+    """Whether JAX traces any of these arrays, or would trace work on them or on the backend."""
     if sys.modules.get("jax") is None:
         return False
-    arrays = list(filter(is_jax_array, pytrees.leaves(inputs)))
+    arrays = list(filter(is_jax_array, arrays))
     if any(map(is_traced, arrays)):
         return True
     backend = backend or backend_of(arrays)
@@ -50,7 +50,7 @@ def hosted(
     shapes: Sequence[tuple[int, ...]],
     report: Callable[[ValueError], None],
 ) -> list[Array]:
-    """`function(inputs, late)` as JAX arrays of these shapes, where `is_jax_tracing` the inputs.
+    """`function(inputs, late)` as JAX arrays of these shapes, while JAX is tracing.
 
     The function gets the same tree with host arrays, which are on a tape if they need derivatives.
     It is `late` if a compiled program calls it, and then its ValueError is reported, and gives NaN.

@@ -52,6 +52,14 @@ def copysign(x: Array, sign: Array) -> Array:
     return x * np.where(np.signbit(plain(x)) == np.signbit(plain(sign)), 1.0, -1.0)
 
 
+def positive(x: Array) -> Array:
+    return x
+
+
+def matrix_transpose(x: Array) -> Array:
+    return anp.swapaxes(x, -1, -2)
+
+
 def concat(arrays: Sequence[Array], axis: int = 0) -> Array:
     return anp.concatenate(arrays, axis)
 

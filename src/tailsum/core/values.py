@@ -323,7 +323,12 @@ def _checked_parameter(field: dataclasses.Field[Any], value: Any) -> Array:
         )
     with backend.active():
         rule = f"{name} must be {domain.description}"
-        require(backend, domain.contains(backend.xp, array), array, rule)
+        # One number is checked on the host, as JAX would compile each comparison.
+        known = array if backend is host else backend.constant(array)
+        if known.ndim or backend.is_traced(known):
+            require(backend, domain.contains(backend.xp, known), known, rule)
+        else:
+            require(host, domain.contains(np, known := backend.to_numpy(known)), known, rule)
         if backend is not host:
             array = backend.unsplit(array) if field.metadata["vector"] else array
             return backend.xp.asarray(array, copy=True)

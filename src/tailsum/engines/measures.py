@@ -199,8 +199,8 @@ def _solve(
     model: Model, levels: Array, rtol: float, backend: Backend, name: str, worker: Backend
 ) -> tuple[Array, Array]:
     traced = any(map(is_traced, [*model.arrays(), levels]))
-    if traced:
-        model.require_single("the FFT under a derivative")
+    if traced and model.batched:
+        raise ValueError("a derivative takes one model at a time; map it over these with jax.vmap")
     plain = on_host(model, name, levels, derivatives=True)
     p, tvar = as_levels(host, "p", backend_of([levels]).constant(levels)), name == "tvar"
     if plain.batched:

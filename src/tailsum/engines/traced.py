@@ -14,10 +14,10 @@ from tailsum_backends.autodiff import hosted, is_jax_tracing
 Figures = Sequence[tuple[Array, Array]]
 
 
-def under_jax(backend: str | Backend | None, *inputs: Any) -> bool:
-    """Whether a verb, given this `backend` argument, must go `through_jax`."""
+def under_jax(backend: str | Backend | None, value: Value, *more: Any) -> bool:
+    """Whether a verb with these arguments must go `through_jax`."""
     named = get_backend(backend) if backend == "jax" or isinstance(backend, Backend) else None
-    tracing = is_jax_tracing(inputs, named)
+    tracing = is_jax_tracing([*value.arrays(), *pytrees.leaves(more)], named)
     if tracing and backend not in (None, "auto") and get_backend(backend).name != "jax":
         raise ValueError(
             f"JAX is tracing these arrays, so backend={backend!r} cannot apply; leave it out"

@@ -36,6 +36,8 @@ from tailsum_backends.primitives import local_polynomial
 
 # From this many cells on, a lattice costs too much to enlarge or pad.
 _LARGE_CELLS = 2**16
+# Near a corner that moves, a derivative's error falls only as the step, so it gets this many.
+_CORNER_CELLS = 2**12
 # In spans. More padding lifts less noise into the derivatives, but takes longer.
 _PADDING = 8
 # A central difference is most accurate at a relative step near the cube root of float64's epsilon.
@@ -127,6 +129,7 @@ class TracedCurves:
         # Each order of derivative divides the errors and the noise by the step.
         finer = order > 1 and curve.cells < _LARGE_CELLS
         cells = curve.cells * (2 if finer else 1)
+        cells = max(cells, _CORNER_CELLS) if np.any(curve.total.pooled.breaks > 0) else cells
         step, window = curve.window.span / cells, curve.window
         made = self._made.get((curve, cells, True)) or self._made.get((curve, cells, losses))
         if made is None:
