@@ -249,3 +249,14 @@ def test_a_layer_that_ends_at_the_policy_limit_takes_one_side_of_the_corner(atta
     limit, step = 10 - attachment, 1e-5
     narrower = (premium(10.0, limit - step) - premium(10.0, limit - 3 * step)) / (2 * step)
     close(jnp.stack(jax.grad(premium, (0, 1))(10.0, limit)), [0, narrower], 1e-4, 1e-9)
+
+
+def test_a_quantile_just_past_a_fall_in_the_density():
+    # Up to 3, the total is one claim or a rising triangle of two; that of one claim ends at 2.
+    def cdf(rate, x):
+        return jnp.exp(-rate) * (1 + rate + rate**2 * (x - 2) ** 2 / 4)
+
+    in_rate, in_amount = jax.grad(cdf, (0, 1))(1.0, 2.002)
+    model = ts.Compound(ts.Poisson(1), ts.Uniform(1, 2))
+    found = ts.sensitivities(model, float(cdf(1.0, 2.002)))
+    close(found["rate"].quantile, -in_rate / in_amount, 1e-4)

@@ -38,6 +38,9 @@ from tailsum_backends.primitives import local_polynomial
 _LARGE_CELLS = 2**16
 # Near a corner that moves, a derivative's error falls only as the step, so it gets this many.
 _CORNER_CELLS = 2**12
+# A corner is spread over this many cells, by the lattice and then by reading it. Sums of many
+# claims are smooth, so only the first corners count.
+_CLEARANCE, _SHARP_CORNERS = 8, 12
 # In spans. More padding lifts less noise into the derivatives, but takes longer.
 _PADDING = 8
 # A central difference is most accurate at a relative step near the cube root of float64's epsilon.
@@ -108,7 +111,7 @@ class TracedCurves:
 
     def at_levels(self, curve: Curve, x: Array, s: Array, tvar: bool) -> Array:
         """The quantiles or TVaR at survival probabilities `s`, whose quantiles are `x`."""
-        near, xp = self._near(curve, x, tvar), self.model.xp
+        near, xp = self._near(curve, x, tvar, 0 if tvar else _clear_cells(curve, x)), self.model.xp
 
         def miss(y: Array) -> Array:
             return xp.where(near.steps.on_atom, y - near.steps.atom, near.survival(y) - s)
@@ -116,7 +119,7 @@ class TracedCurves:
         root = self.model.bound_to.implicit(miss, lambda: x, x)
         return root + near.stop_loss(root) / s if tvar else root
 
-    def _near(self, curve: Curve, x: Array, losses: bool) -> _Near:
+    def _near(self, curve: Curve, x: Array, losses: bool, fewest: int = 0) -> _Near:
         model = self.model
         order, x = highest_order((model, x)), model.bound_to.constant(x)
         if len(curve.total.counts) < len(model.compounds()):
@@ -128,7 +131,7 @@ class TracedCurves:
             return _Near(model, x, steps, None, 0.0, 0)
         # Each order of derivative divides the errors and the noise by the step.
         finer = order > 1 and curve.cells < _LARGE_CELLS
-        cells = curve.cells * (2 if finer else 1)
+        cells = max(curve.cells * (2 if finer else 1), fewest)
         cells = max(cells, _CORNER_CELLS) if np.any(curve.total.pooled.breaks > 0) else cells
         step, window = curve.window.span / cells, curve.window
         made = self._made.get((curve, cells, True)) or self._made.get((curve, cells, losses))
@@ -141,6 +144,15 @@ class TracedCurves:
             found = tables(model, curve.total, window, cells, tilt, parts, losses)
             made = self._made[curve, cells, losses] = corrected(model.xp, *found, step)
         return _Near(model, x, steps, made, step, round(window.start / step))
+
+
+def _clear_cells(curve: Curve, x: Array) -> int:
+    """So many that the density at these amounts is read clear of the corners, where it may jump."""
+    if curve.exact:
+        return 0
+    gaps = np.abs(x[:, None] - curve.corners[:_SHARP_CORNERS])
+    gap = gaps[gaps > NEAR * x[:, None]].min(initial=curve.window.span)
+    return min(_LARGE_CELLS, 1 << int(_CLEARANCE * curve.window.span / gap).bit_length())
 
 
 class _Near:

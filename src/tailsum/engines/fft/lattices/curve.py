@@ -130,9 +130,10 @@ class Curve:
         most = self.steps and self.steps.most
         self._many = with_many_claims(total, most) if most else None
         self._whole_noise = 0.0
-        self._corners = sums_of(claims.breaks, window.at(1)) if claims.continuous else inside[:0]
-        if claims.continuous and not self._corners.size:  # a table has a slight kink at each point
-            self._corners = sums_of(inside, window.at(1))
+        #: The totals at which the density may jump or bend.
+        self.corners = sums_of(claims.breaks, window.at(1)) if claims.continuous else inside[:0]
+        if claims.continuous and not self.corners.size:  # a table has a slight kink at each point
+            self.corners = sums_of(inside, window.at(1))
         ripple = functools.partial(Ripple, total, window.at(_RIPPLE_SHARE), rtol)
         self._ripple = ripple(0.0, 1) if claims.continuous or not self._has_atoms else None
         self._atoms_ripple = functools.cache(lambda: ripple(inside[-1], most or 1))
@@ -160,7 +161,7 @@ class Curve:
         """Whether counting years exactly could help, at those jumps or at a corner."""
         if self.exact or len(self.total.counts) > 1 or self.window.start:
             return False
-        return self._has_atoms or bool(self._corners.size)
+        return self._has_atoms or bool(self.corners.size)
 
     def is_jumpy(self, x: Array) -> bool:
         """Whether jumps that it could list may make much of its error, at any of these amounts."""
@@ -225,7 +226,7 @@ class Curve:
     def refine(self, cells: int) -> None:
         coarse = self._fine if cells == 2 * self.cells else self._smooth(cells // 2)
         fine, self.cells, step = self._smooth(cells), cells, self.window.span / cells
-        survival, apart = fine.survival.mended(coarse.survival, self._corners)
+        survival, apart = fine.survival.mended(coarse.survival, self.corners)
         stop_loss = fine.stop_loss.with_corners(survival.corners)
         self._fine = fine._replace(survival=survival, stop_loss=stop_loss)
         self._coarse_stop_loss = coarse.stop_loss
