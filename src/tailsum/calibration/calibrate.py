@@ -20,10 +20,12 @@ from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
 
-# A step that leaves the residuals this many times smaller is closing in on an exact fit.
-_CLOSING = 10
+# A step that takes this share off the residuals is still far from their least.
+_LARGE_GAIN = 0.1
 # Figures are good to 1e-6, so a search ends well within that.
-_SETTLED = 1e-8
+_SETTLED = 1e-7
+# The status with which SciPy says that its steps grew too short.
+_SHORT_STEP = 3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -209,8 +211,7 @@ class _Problem:
                     raise
                 # The optimizers step back from a point like this.
                 found = np.append(np.full(key[0], 1e8), -1e16), np.zeros((key[0] + 1, point.size))
-            closing = last is not None and not data and last.is_far_worse(found[0])
-            last = self._last = _Evaluation(key, point.copy(), *found, closing)
+            last = self._last = _Evaluation(key, point.copy(), *found)
         return last.values, last.slopes
 
     def _found(
@@ -226,9 +227,14 @@ class _Problem:
             return terms(replaced(self._model, changes).on(backend))
 
         plain = self.at(point)  # parameters that do not fit together raise here
-        # While the residuals race toward zero, the last derivatives will do: the chord method.
-        if last and last.closing and last.is_far_worse(values := np.array(terms(plain.on(host)))):
-            return values, last.slopes
+        # While steps gain much, and as foreseen, Broyden's update of the derivatives will do.
+        if last and not data:
+            step = point - last.point
+            foreseen = last.values + last.slopes @ step
+            if last.gain(foreseen) > _LARGE_GAIN:
+                values = np.array(terms(plain.on(host)))
+                if last.gain(values) > last.gain(foreseen) / 2:
+                    return values, last.slopes + np.outer(values - foreseen, step / (step @ step))
         values, slopes = value_and_jacobian(moved, self._values(point))
         if (bad := ~np.isfinite(values + slopes.sum(axis=1))).any():
             target = [*figures, data][int(np.argmax(bad))]
@@ -243,13 +249,10 @@ class _Evaluation(NamedTuple):
     point: Array
     values: Array
     slopes: Array
-    #: Whether the one before was far worse, and this one's derivatives are worth keeping.
-    closing: bool
 
-    def is_far_worse(self, values: Array) -> bool:
-        """Than these values, and only by missing its targets, not by having failed."""
-        gain = _CLOSING * np.linalg.norm(values[:-1]) <= np.linalg.norm(self.values[:-1])
-        return bool(gain and self.slopes.any())
+    def gain(self, values: Array) -> float:
+        """The share by which these residuals are smaller."""
+        return float(1 - np.linalg.norm(values) / np.linalg.norm(self.values))
 
 
 Evaluate = Callable[[Array], tuple[Array, Array]]
@@ -265,7 +268,10 @@ def _least_squares(evaluate: Evaluate, start: Array, figures: list[Figure]) -> A
     residuals, slopes = (functools.partial(part, which) for which in (0, 1))
     gtol = _SETTLED / max(figure.error for figure in figures) ** 2
     settings: Any = {"xtol": 1e-7, "ftol": 1e-9, "gtol": gtol, "max_nfev": 200}
-    return start + least_squares(residuals, 0 * start, slopes, **settings).x
+    found = least_squares(residuals, 0 * start, slopes, **settings)
+    if found.status == _SHORT_STEP:  # as it may be from updated derivatives, which are now redone
+        found = least_squares(residuals, found.x, slopes, **settings)
+    return start + found.x
 
 
 def _with_likelihood(evaluate: Evaluate, start: Array) -> Array:
