@@ -42,11 +42,9 @@ def limit(gpu):
         pool.free_all_blocks()
         pool.set_limit(size=size)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cupy, "_default_memory_pool", pool)
-        cupy.cuda.set_allocator(pool.malloc)
-        yield limit
-        cupy.cuda.set_allocator(usual.malloc)
+    cupy.cuda.set_allocator(pool.malloc)
+    yield limit
+    cupy.cuda.set_allocator(usual.malloc)
 
 
 def test_a_cupy_tower_peaks_within_its_plan(simulated, limit):
@@ -65,6 +63,8 @@ def test_cupys_limit_counts_as_the_end_of_memory(gpu, limit):
         ValueError, match=r"would need 24.0 MB, but cupy on cuda:0 has 12.0 MB free"
     ):
         ts.simulate(MODEL, 10**6, backend=gpu, keep=True)
+    with pytest.raises(ValueError, match=r"a block of 1,000,000 years .* use backend='cpu'"):
+        ts.simulate(MODEL, 10**6, backend=gpu, keep=False)
     del held
     limit(64 * MB)
     assert "not held here" in repr(ts.simulate(MODEL, 2 * 10**6, backend=gpu))

@@ -157,3 +157,17 @@ def test_the_command_prints_capital(run, tmp_path):
         status, out, err = run("run", EXAMPLE, *flags)
         assert (status, out) == (1, "")
         assert flags[0].strip("-") in err
+
+
+@pytest.mark.parametrize(
+    ("count", "twin"),
+    [
+        (ts.Poisson(3), stats.poisson(3)),
+        (ts.Binomial(4000, 0.25), stats.binom(4000, 0.25)),
+        (ts.NegativeBinomial(2e5, 1), stats.nbinom(1, 1 / (1 + 2e5))),  # too wide to list
+    ],
+)
+def test_a_line_of_counts_has_the_quantiles_of_its_copulas_levels(count, twin):
+    copula = ts.GumbelCopula(2)
+    years = ts.simulate(ts.Portfolio({"a": count, "b": ts.Gamma(2, 1)}, copula), 2000, seed=1)
+    assert np.array_equal(years.lines["a"], twin.ppf(copula.sample(2000, seed=1)[:, 0]))

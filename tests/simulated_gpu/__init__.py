@@ -9,6 +9,7 @@ import importlib.util
 import platform
 import shutil
 import sys
+from pathlib import Path
 
 from simulated_gpu.counts import counting
 
@@ -19,6 +20,8 @@ def why_not():
     """Why it cannot or need not be installed, or None."""
     if (sys.platform, platform.machine()) != ("linux", "x86_64") or not shutil.which("g++"):
         return "the simulated GPU needs x86-64 Linux and g++"
+    if "fma" not in Path("/proc/cpuinfo").read_text().split():
+        return "the simulated GPU needs a processor with fused multiply-add"
     if importlib.util.find_spec("cupy") is None:
         return "the simulated GPU needs the CuPy wheel"
     from cupy_backends.cuda.api import runtime

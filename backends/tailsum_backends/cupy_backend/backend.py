@@ -90,7 +90,8 @@ class CupyBackend(Backend):
 
     def free_bytes(self) -> int:
         with self.active():  # the pool answers for the current device
-            pool = cupy.get_default_memory_pool()
+            pool: Any = getattr(cupy.cuda.get_allocator(), "__self__", None)
+            pool = pool if hasattr(pool, "get_limit") else cupy.get_default_memory_pool()
             free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
             limit = pool.get_limit()
             return int(max(min(free, limit - pool.used_bytes()), 0) if limit else free)

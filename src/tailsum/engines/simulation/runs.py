@@ -148,6 +148,10 @@ class Block:
     @functools.cached_property
     def figures(self) -> Array:
         if self.held is None:
+            # Its size fixes the order of every sum, so unlike a chunk it cannot shrink.
+            needed = 8 * (self.task.figures + 1) * self.size
+            what, fix = f"a block of {self.size:,} years", "free some, or use backend='cpu'"
+            check_memory(self.backend, needed, what, fix)
             return self.task.draw("figures", self.first, self.size)
         return self.backend.asarray(self.held)
 
@@ -250,7 +254,9 @@ class Run:
     def _share(self, what: str) -> int:
         """How many years a device draws before it sends them home."""
         year_bytes = 8 * math.prod(self.task.shape(what))
-        rows = min(_BLOCKS_A_COPY * self.task.block_rows, -(-self.years // len(self.tasks)))
+        # Where threads share a device, the others keep it busy while one of them waits.
+        blocks = 1 if self.task.place[0].threaded else _BLOCKS_A_COPY
+        rows = min(blocks * self.task.block_rows, -(-self.years // len(self.tasks)))
         # Each thread runs a few shares ahead, and a share leaves room for its chunks.
         wanted = 8 * self.threads * year_bytes
         spare = [task.place[0].spare_bytes(wanted * rows) for task in self.tasks]
