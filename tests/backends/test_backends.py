@@ -62,6 +62,7 @@ def test_kernels_are_cached_on_disk():
     assert python(code) == "1"
 
 
+@pytest.mark.slow
 def test_the_manuals_advice_keeps_every_jax_program(tmp_path):
     advice = dict(
         re.findall(r"^export (JAX_\w+)=(.*)", (ROOT / "docs/backends.md").read_text("utf-8"), re.M)

@@ -66,8 +66,10 @@ def test_no_kernel_spills_or_uses_local_memory(module, tmp_path):
     (file := tmp_path / "kernels.cu").write_text(source)
     flags = ["-arch=sm_90", "-cubin", "-Xptxas=-v", *options, "-o", tmp_path / "out"]
     said = subprocess.run(["nvcc", *flags, file], capture_output=True, text=True, check=True)
-    clean = " 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads"
-    assert said.stderr.count(clean) == len(kernels_in(source))
+    # A function that is not inlined has a report of its own.
+    reports = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+)", said.stderr)
+    assert len(reports) >= len(kernels_in(source))
+    assert set(reports) == {("0", "0", "0")}
 
 
 @pytest.mark.parametrize(

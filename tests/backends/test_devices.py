@@ -62,6 +62,7 @@ OF_ANY = {
     "quantile": lambda risk: ts.quantile(risk, [0.5, 0.9]).value,
     "tvar": lambda risk: ts.tvar(risk, 0.9).value,
     "algebra": lambda risk: (risk / 2 + ts.Gamma(2, 1)).mean(),
+    "price": lambda risk: ts.price(risk, ts.StopLoss(2, 1)).loaded(expected_value=0.1),
     "premium": lambda risk: ts.distortion_premium(risk, ts.distortions.Wang(0.2)).value,
     "table": lambda risk: ts.quantile_table(risk).quantile(0.9),
     "simulate": lambda risk: ts.simulate(risk, 50, seed=2).values,
@@ -73,16 +74,19 @@ OF_DISTRIBUTIONS = {
     "sample": lambda law: law.sample(5, seed=1),
 }
 OF_MODELS = {
+    "tower": lambda model: ts.price(model, TOWER).layers[0].loaded(variance=0.1),
+    "attachment": lambda model: ts.attachment_point(model, 10),
     "fft": lambda model: ts.fft(model, rtol=1e-3).quantile(0.9),
     "panjer": lambda model: ts.panjer(model, step=0.5, size=128).quantile(0.9),
     "far tail": lambda model: ts.simulate_tail(model, 10_000, seed=2).sf(30).value,
     "single loss": lambda model: ts.approx.single_loss(model, 0.999),
     "split": lambda model: model.split(2)[1].mean(),
+    "sensitivities": lambda model: ts.sensitivities(model, 0.9)["frequency.rate"].quantile,
 }
 
 
 @pytest.mark.parametrize("kind", MADE)
-@pytest.mark.slow_with("jax", "model", "streamed", "observed")
+@pytest.mark.slow_with("jax", "grid", "model", "streamed", "observed")
 def test_what_was_made_on_the_second_device_works_outside_its_block(kind, library):
     name, second = library
     with second():
@@ -118,6 +122,7 @@ def test_years_on_the_second_device_are_drawn_again_there(keep, library, tmp_pat
     close(years.net.values, net, 0)
 
 
+@pytest.mark.slow_with("jax")
 def test_arrays_choose_the_device_even_if_their_library_is_named(library):
     name, second = library
     with second():

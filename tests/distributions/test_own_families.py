@@ -259,7 +259,7 @@ def test_simulation(sampler):
     assert_allclose(to_numpy(own.values), to_numpy(twin.values), 1e-8)
 
 
-@pytest.mark.slow_with("jax")
+@pytest.mark.slow_with("jax", "cupy")
 def test_backends(backend):
     put, get = backend.asarray, backend.to_numpy
     own, twin = Lomax(put(2.5), 10), ts.Lomax(2.5, 10)

@@ -73,7 +73,7 @@ def test_every_method_against_quadrature(name):
     assert stats.kstest(law.sample(500, seed=1), law.cdf).pvalue > 1e-4
 
 
-@pytest.mark.slow_with("jax")
+@pytest.mark.slow_with("jax", "cupy")
 def test_a_far_range_on_every_backend(backend):
     law = ts.Truncated(ts.Exponential(backend.asarray(2.0)), lower=1600)
     close(law.sf(1606.0), np.exp(-3), 1e-12)

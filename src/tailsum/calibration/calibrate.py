@@ -13,6 +13,7 @@ import numpy as np
 from tailsum.calibration.named import ByName, continuous_parameters, replaced
 from tailsum.calibration.targets import Data, Figure
 from tailsum.core.checks import FitWarning, brief, warn
+from tailsum.core.placement import on_own_device
 from tailsum.core.text import aligned
 from tailsum.engines.limits import check_model, on_host
 from tailsum.fitting.search.coordinates import from_line, to_line
@@ -79,6 +80,7 @@ class Calibration:
         return "; ".join(problems)
 
 
+@on_own_device
 def calibrate(
     model: Model, targets: Sequence[Figure | Data], parameters: Sequence[str] | None = None
 ) -> Calibration:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tailsum.calibration.named import ByName, continuous_parameters, replaced
 from tailsum.core.checks import as_levels, require, warn_accuracy
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.text import aligned
 from tailsum.engines.choice import required_form
@@ -50,6 +51,7 @@ class Sensitivities(ByName[Sensitivity]):
         return "\n".join(aligned(rows, right=range(2, 7)))
 
 
+@on_own_device
 def sensitivities(model: Risk, p: Any) -> Sensitivities:
     """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
 

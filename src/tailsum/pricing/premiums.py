@@ -14,6 +14,7 @@ from scipy import special
 
 from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
 from tailsum.core.levels import Level
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
@@ -41,6 +42,7 @@ _VERB = "distortion_premium"
 Pricer = Callable[[Distortion], tuple[float, float]]
 
 
+@on_own_device
 def distortion_premium(
     risk: Any, distortion: Distortion | Callable[[Array], Array], *, rtol: float | None = None
 ) -> Estimate:
@@ -117,6 +119,7 @@ def _with_derivatives(rtol: float, backend: Backend, risk: Risk, g: Distortion) 
     return [(value + (traced - backend.constant(traced)), error)]
 
 
+@on_own_device
 def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Distortion:
     """The distortion that gives this price for a risk.
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import finite_number, move, one_of, tolerance, warn_accuracy
+from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.values import static
 from tailsum.distributions.distribution import choose_backend
@@ -58,6 +59,7 @@ class _Variance:
 pytrees.register(_Variance)
 
 
+@on_own_device
 def price(
     model: Risk,
     contract: Contract,
@@ -241,6 +243,7 @@ def _with_premium(cover: Cover, loss: Figure, income: Figure, *chances: Figure) 
     return [loss, (premium, error), (rate, error / known(line)), *chances]
 
 
+@on_own_device
 def attachment_point(model: Risk, years: Any, *, basis: str = "occurrence") -> Array:
     """The lowest attachment that is reached at most once in `years`.
 

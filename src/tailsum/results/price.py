@@ -64,6 +64,10 @@ class Price:
 
         Reinstatement income is then on the loaded premium.
         """
+        with backend_of([self.premium]).active():
+            return self._loaded(expected_value, variance, standard_deviation)
+
+    def _loaded(self, expected_value: Any, variance: Any, standard_deviation: Any) -> Array:
         total = self.expected_loss
         for name, factor, power in (
             ("expected_value", expected_value, 0),
