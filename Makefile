@@ -8,7 +8,7 @@ PEER_PYTHON ?= $(firstword $(foreach p,python3.13 python3.12,$(shell $(p) -c "pr
 # Packages are installed uncompiled, which is quicker, and Python keeps what it then compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint docs bench bench-short
+.PHONY: demo test test-all test-floors lint docs bench bench-short
 
 demo: .venv/base
 	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
@@ -18,6 +18,11 @@ test: lint docs
 
 test-all: lint docs
 	$(PYTEST)
+
+# The oldest Matplotlib uses names that the newest pyparsing has deprecated.
+test-floors: .venv-floors/ready
+	OPENBLAS_NUM_THREADS=1 .venv-floors/bin/pytest -q -n auto --maxprocesses 4 -m "not slow" \
+		-W ignore::pyparsing.warnings.PyparsingDeprecationWarning
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -43,6 +48,13 @@ bench-short: .venv/test
 
 .venv/test: .venv/base
 	$(BIN)/python -m pip install -q --no-compile -e ".[dask,jax,parquet,plot]" --group test --group docs --group cuda-checks
+	touch $@
+
+.venv-floors/ready: pyproject.toml tests/floors.py
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) tests/floors.py > .venv-floors/pins.txt
+	.venv-floors/bin/python -m pip install -q "pip>=25.1"
+	.venv-floors/bin/python -m pip install -q --no-compile --only-binary :all: -r .venv-floors/pins.txt -e . --group test
 	touch $@
 
 .venv-peers/ready:

@@ -60,7 +60,7 @@ def test_every_side_and_the_allocation():
     assert tables[0].allocation["a"].value == tables[1].allocation["a"].value
 
 
-@pytest.mark.parametrize("devices", [None, "all"])
+@pytest.mark.parametrize("devices", [None, pytest.param("all", marks=pytest.mark.slow)])
 def test_a_pass_on_a_gpu_copies_no_years_back_and_seldom_waits(devices, simulated, monkeypatch):
     small_blocks(monkeypatch, 2**13)
     size, place = 32 * 2**13, {"backend": simulated, "devices": devices}

@@ -15,8 +15,10 @@ from tailsum_backends.special import Special
 _MOST_LOSS = 100
 # SciPy has shortcuts for whole shapes and for equal ones, which lose digits past this size.
 _SHORTCUTS_TO = 4e3
-# Where both shapes are larger it gives 0, 1 or NaN. Our own rule holds every node of each element.
-_HUGE_SHAPE, _AT_A_TIME = 1e12, 2**11
+# Where both shapes are larger it can give 0, 1 or NaN. Older releases lose digits far sooner.
+_HUGE_SHAPE = 1e12 if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else 2e4
+# Our own rule holds every node of each element.
+_AT_A_TIME = 2**11
 
 
 class ScipySpecial(Special):

@@ -26,7 +26,9 @@ def _act(options: argparse.Namespace) -> None:
         warnings.simplefilter("always", UserWarning)
         report = options.act(options)
     lines = report.pop("text")
-    report["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
+    # What one library says of another's old names is no news to the user of a command.
+    said = (str(own.message) for own in caught if not issubclass(own.category, DeprecationWarning))
+    report["warnings"] = list(dict.fromkeys(said))
     if options.json:
         say_json(report)
     else:

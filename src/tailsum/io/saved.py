@@ -189,7 +189,7 @@ class _Reader:
         if not isinstance(item, dict):
             return item
         fields = {name: self.whole(value) for name, value in item.items()}
-        name = fields.pop("type")
+        name = str(fields.pop("type"))
         require_defined(fields["name"] if name == "family" else name, self._types)
         if name in ("tuple", "dict"):
             return (tuple if name == "tuple" else dict)(fields["items"])
