@@ -14,7 +14,7 @@ import tailsum as ts
 from helpers import ROOT, close
 from long_runs import MODEL, PORTFOLIO, small_blocks
 from tailsum.core.files import read_archive, write_archive
-from tailsum.engines.simulation import checkpoints
+from tailsum.engines.simulation.streaming import checkpoints
 
 YEARS = 10 * 2**10
 
@@ -41,7 +41,7 @@ def stop_after(saves, patch):
 def test_a_killed_run_resumes_to_the_same_result(path):
     size = 3 * 10**7
     code = (
-        "import sys, tailsum as ts, tailsum.engines.simulation.checkpoints as c\n"
+        "import sys, tailsum as ts, tailsum.engines.simulation.streaming.checkpoints as c\n"
         "c.Checkpoint.is_due = lambda *_: True\n"
         f"ts.simulate(ts.Compound(ts.Poisson(3), ts.Lognormal(0, 2)), {size}, seed=5, threads=1, "
         "checkpoint=sys.argv[1])"

@@ -22,7 +22,8 @@ from distributed import Client, Future
 import tailsum as ts
 from helpers import ROOT
 from long_runs import MODEL, PORTFOLIO, same_figures, small_blocks
-from tailsum.engines.simulation import cluster, workers
+from tailsum.engines.simulation import cluster
+from tailsum.engines.simulation.cluster import workers
 from tailsum.results import streamed
 
 pytestmark = pytest.mark.filterwarnings(
@@ -247,7 +248,7 @@ _WORKER = "{}\nfrom distributed.cli.dask_worker import main\nmain()"
 _UNFIT = {
     "no tailsum": ("import sys; sys.modules['tailsum'] = None", "cannot import what it needs"),
     "version": (
-        "import tailsum.engines.simulation.workers as w; w.__version__ = '0.0.1'",
+        "import tailsum.engines.simulation.cluster.workers as w; w.__version__ = '0.0.1'",
         "has tailsum 0.0.1; install",
     ),
     "kernel": ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", "numpy's portable kernel"),

@@ -16,14 +16,14 @@ from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.engines.choice import form_for
 from tailsum.engines.limits import on_host
-from tailsum.engines.simulation.checkpoints import Checkpoint
 from tailsum.engines.simulation.cluster import ClusterRun
 from tailsum.engines.simulation.devices import chosen_devices
 from tailsum.engines.simulation.lines import Lines, lookup_for
 from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.plans import unwrapped
 from tailsum.engines.simulation.runs import SORTING_BYTES, Run, Task
-from tailsum.engines.simulation.summaries import shown, summarize
+from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
+from tailsum.engines.simulation.streaming.summaries import shown, summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import check_memory
-from tailsum.engines.simulation import passes
-from tailsum.engines.simulation.checkpoints import Checkpoint
 from tailsum.engines.simulation.claims import ClaimDrawer
 from tailsum.engines.simulation.lines import LineDrawer, Lines
 from tailsum.engines.simulation.plans import Step
+from tailsum.engines.simulation.streaming import passes
+from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
 from tailsum.models.compound import Model
 from tailsum.models.forms import claims_behind
 from tailsum.models.reinsured import Reinsured

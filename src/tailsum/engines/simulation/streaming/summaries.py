@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.engines.simulation.arithmetic import first_look, pilot_size
-from tailsum.engines.simulation.checkpoints import Checkpoint
-from tailsum.engines.simulation.passes import Place, pieces
-from tailsum.engines.simulation.runs import Block, Run
+from tailsum.engines.simulation.streaming.arithmetic import first_look, pilot_size
+from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
+from tailsum.engines.simulation.streaming.passes import Place, pieces
 from tailsum.results.streamed import Marks, Order, Summary
 from tailsum_backends import Array
 
 
-def _summaries(block: Block, marks: list[Marks]) -> Array:
+def _summaries(block: Any, marks: list[Marks]) -> Array:
     return block.backend.xp.concat([Summary.packed(block, *own) for own in enumerate(marks)])
 
 
 def summarize(
-    run: Run, rows: int, checkpoint: Checkpoint | None, progress: bool
+    run: Any, rows: int, checkpoint: Checkpoint | None, progress: bool
 ) -> tuple[list[Order], Place]:
     arithmetic, marks = run.pilot(first_look, pilot_size(run.task), rows)
     done, places, sums = 0, set[Place](), list[Summary]()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tailsum.engines.simulation.checkpoints import question_of
+from tailsum.engines.simulation.streaming.checkpoints import question_of
 from tailsum_backends import Array, Backend, backend_of, host
 
 # A device's answers come back together, once there are so many blocks' or so many numbers.

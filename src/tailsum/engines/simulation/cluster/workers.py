@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 from tailsum._version import __version__
 from tailsum.core.checks import brief, import_extra
-from tailsum.engines.simulation.arithmetic import Arithmetic, first_look, pilot_size
 from tailsum.engines.simulation.runs import Task, on_block
+from tailsum.engines.simulation.streaming.arithmetic import Arithmetic, first_look, pilot_size
 from tailsum_backends import BackendError
 
 #: The longest that we go without looking at who has come or gone.

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.engines.simulation.passes import Piece
+from tailsum.engines.simulation.cluster.workers import SECONDS_APART, Parcel, Worker, Workers, ask
 from tailsum.engines.simulation.runs import Run, Task, on_block, on_host
-from tailsum.engines.simulation.workers import SECONDS_APART, Parcel, Worker, Workers, ask
+from tailsum.engines.simulation.streaming.passes import Piece
 from tailsum_backends import Array, BackendError, host
 
 # Workers keep their years if those take less than this share of their memory, and make no more

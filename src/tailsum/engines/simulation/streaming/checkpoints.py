@@ -14,7 +14,7 @@ import numpy as np
 from tailsum._version import __version__
 from tailsum.core.files import read_archive, write_archive
 from tailsum.core.values import Value
-from tailsum.engines.simulation.arithmetic import Arithmetic, digest_of
+from tailsum.engines.simulation.streaming.arithmetic import Arithmetic, digest_of
 from tailsum.results.streamed import Marks
 
 _SECONDS_APART = 2.0

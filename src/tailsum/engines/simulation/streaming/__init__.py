@@ -1,0 +1,1 @@
+"""Passes over years that are not kept, and their checkpoints."""
