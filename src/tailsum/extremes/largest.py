@@ -10,6 +10,7 @@ import numpy as np
 
 from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.labels import by_label
+from tailsum.distributions.numerics.ragged import members
 from tailsum.fitting.data.observations import Observations, as_amounts
 from tailsum.fitting.data.ties import Tie, Ties, censored_at_limit, say_heaps, say_rounding
 from tailsum_backends import Array, host
@@ -88,10 +89,10 @@ class Largest:
         if ties.largest.claims < 2 or (ties.heap and say_heaps(ties)):
             return
         # Each tie is spread evenly over its cell.
-        place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        offsets = (place + 0.5) / np.repeat(counts, counts) - 0.5
+        tie, place = members(counts)
+        offsets = (place + 0.5) / counts[tie] - 0.5
         x = self.amounts.copy()
-        x[self.exact] += (offsets * np.repeat(ties.cells, counts))[::-1]
+        x[self.exact] += (offsets * ties.cells[tie])[::-1]
         order = np.argsort(-x, kind="stable")
         spread = dataclasses.replace(self, amounts=x[order], exact=self.exact[order]).hill(k)
         if np.any(np.abs(self.hill(k) - spread) * np.sqrt(self.events(k)) > spread):

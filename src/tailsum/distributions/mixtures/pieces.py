@@ -19,6 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from tailsum.distributions.numerics.ragged import members
 from tailsum_backends import Array
 from tailsum_backends.primitives import sums_from
 
@@ -143,8 +144,8 @@ class Pieces:
 
     def cuts(self, parts: Array) -> tuple[Array, Array]:
         """Each piece cut into so many even parts: the piece of each part, and its start in t."""
-        piece = np.repeat(np.arange(parts.size), parts)
-        share = (np.arange(piece.size) - (np.cumsum(parts) - parts)[piece]) / parts[piece]
+        piece, place = members(parts)
+        share = place / parts[piece]
         middles, halves = self._places
         return piece, middles[piece] + (2 * share - 1) * halves[piece]
 

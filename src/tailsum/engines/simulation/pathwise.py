@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from tailsum.core.levels import Level
+from tailsum.distributions.numerics.ragged import members
 from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Model
 from tailsum_backends import Array, Backend, stream
@@ -47,11 +48,9 @@ def _moves(severity: Severity, gaps: Array) -> bool:
 def traced_totals(severity: Severity, counts: Array, seed: int, number: int) -> Array:
     """The totals of one stream's years, which have these counts on the host."""
     backend, xp = severity.bound_to, severity.xp
-    blocks = (counts + 3) // 4
-    rows = np.repeat(np.arange(counts.size), blocks)
+    rows, within = members((counts + 3) // 4)
     if not rows.size:
         return backend.zeros(counts.size)
-    within = np.arange(rows.size) - (np.cumsum(blocks) - blocks)[rows]
     table = np.pad(
         np.stack([rows, within, counts[rows] - 4 * within]), ((0, 0), (0, -rows.size % _BLOCKS))
     )

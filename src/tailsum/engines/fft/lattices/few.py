@@ -22,6 +22,7 @@ from numpy.polynomial import polynomial
 
 from tailsum.distributions.count import Count
 from tailsum.distributions.numerics.complex_math import expm1, times_log1p
+from tailsum.distributions.numerics.ragged import members
 from tailsum.engines.fft.lattices.claims import NEAR, LatticeClaims
 from tailsum.engines.fft.lattices.steps import Steps
 from tailsum.engines.fft.lattices.total import Total
@@ -63,8 +64,7 @@ def _listings(claims: LatticeClaims, end: float, most: int) -> Iterator[Listing]
             return
         passing = masses * above[stop]
         amount = amount * above[0] + beyond * parts[0] + passing @ totals + masses @ parts[stop]
-        parent = np.repeat(np.arange(totals.size), choices)
-        later = np.arange(parent.size) - (np.cumsum(choices) - choices)[parent]
+        parent, later = members(choices)
         last, run = last[parent] + later, np.where(later == 0, run[parent] + 1, 1.0)
         # The multinomial coefficient grows by the number of claims, over the copies of the last.
         masses = masses[parent] * chances[last] * (count / run)
@@ -182,8 +182,8 @@ class Pairs:
         first = self._ranks(low)
         if (counts := self._ranks(high) - first).sum() > most:
             return None
-        short = np.repeat(np.arange(counts.size), counts)
-        long = first[short] + np.arange(short.size) - (np.cumsum(counts) - counts)[short]
+        short, later = members(counts)
+        long = first[short] + later
         points = self._listed.points
         listed = points[slice(*np.searchsorted(points, [low, high], side="right"))]
         return np.append(self._short.totals[short] + self._long.totals[long], listed)

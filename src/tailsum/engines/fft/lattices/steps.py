@@ -20,6 +20,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.distributions.count import Count
+from tailsum.distributions.numerics.ragged import members
 from tailsum.engines.fft.lattices.claims import NEAR, LatticeClaims
 from tailsum.engines.fft.lattices.lattice import BORDER, cap_in_cells, several_claims
 from tailsum.engines.fft.lattices.total import Total
@@ -108,9 +109,7 @@ def combinations(
     numbers, totals, logs = np.zeros(1, np.intp), backend.zeros(1), backend.zeros(1)
     log_factorials = special.gammaln(np.arange(most + 1) + 1)
     for i in range(atoms.shape[0]):
-        choices = most + 1 - numbers
-        parent = np.repeat(np.arange(numbers.size), choices)
-        copies = np.arange(parent.size) - (np.cumsum(choices) - choices)[parent]
+        parent, copies = members(most + 1 - numbers)
         numbers, index, times = (
             numbers[parent] + copies,
             backend.asarray(parent, xp.int64),
