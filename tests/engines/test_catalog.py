@@ -116,7 +116,8 @@ def test_scipy_distributions_old_and_new():
         (stats.poisson(100), stats.exp(stats.Normal(mu=0, sigma=2))),
     ]:
         close(ts.tvar(ts.Compound(count, severity), 0.999).value, 9470.7069, 1e-7)
-    assert ts.from_scipy(stats.Binomial(n=4, p=0.25)) == ts.Binomial(4, 0.25)
+    if hasattr(stats, "Binomial"):  # from SciPy 1.16
+        assert ts.from_scipy(stats.Binomial(n=4, p=0.25)) == ts.Binomial(4, 0.25)
     close(ts.from_scipy(stats.nbinom(2, 0.25)).var(), 24, 1e-13)
     close(
         ts.from_scipy(stats.hypergeom(20, 7, 12)).pmf(4), stats.hypergeom(20, 7, 12).pmf(4), 1e-13
