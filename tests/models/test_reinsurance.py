@@ -231,3 +231,11 @@ def test_model_files_and_the_command(tmp_path, capsys):
     assert round(report["layers"][0]["expected_loss"]["value"], 4) == 6.6151
     assert main(["price", str(ROOT / "examples/lognormal.toml")]) == 1
     assert "no [reinsurance]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("limit", "attachment"), [(2, 1), (4, 0.5), (1.5, 7.25)])
+def test_a_thin_layer_over_evenly_spaced_claims(limit, attachment):
+    claims = np.arange(1.0, 400)
+    paid = np.clip(claims - attachment, 0, limit).mean()
+    for layer in (ts.XL(limit, attachment), ts.StopLoss(limit, attachment)):
+        close(ts.price(ts.Empirical(claims), layer).expected_loss, paid, 1e-12)

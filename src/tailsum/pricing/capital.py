@@ -169,7 +169,7 @@ def _allocation(years: Years, p: Array, var: Estimate, lines: list[Any]) -> tupl
     amounts, size, plain = np.ravel(var.value), len(years), years.on(host)
     reaches = np.maximum(np.ravel(var.error), 1e-6 * np.abs(amounts))
     unit = float(np.abs(plain.support()).max()) or 1.0
-    sums = np.transpose(sum(years.run.map(_sums, amounts, reaches, unit)), (1, 2, 0))
+    sums = np.transpose(years.run.total(_sums, amounts, reaches, unit), (1, 2, 0))
     count, first, second, third, ties, tied, tied_square, near, close = sums
     typical = close / near
     on_quantile = np.where(ties > 0, tied / ties, typical)

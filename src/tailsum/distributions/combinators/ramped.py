@@ -125,7 +125,7 @@ class Ramped(Mapped):
             area = xp.where(above_a <= up_b, above_a - above_b, up_b - up_a)
             heights = inner.sf_anywhere(xp.stack([start, end]))
             if self.bound_to.certainly(heights[1] > _THIN * heights[0]):
-                area = self._thin_area(a, b, area)
+                area = self._thin_area(a, b, area, xp.minimum(above_a, up_b))
             total = total + self.anywhere(
                 slope.__mul__,
                 xp.where(a <= b, xp.where(a < math.inf, area, 0.0), 0.0),
@@ -134,12 +134,15 @@ class Ramped(Mapped):
             )
         return total
 
-    def _thin_area(self, a: Array, b: Array, difference: Array) -> Array:
-        """In a thin band a difference cancels. Boole's rule does better, if Simpson's agrees."""
+    def _thin_area(self, a: Array, b: Array, difference: Array, size: Array) -> Array:
+        """In a thin band a difference of terms of this size cancels. Boole's rule does better, if
+        Simpson's agrees. Both can miss atoms alike, so the difference must agree too.
+        """
         y = [self.severity.sf_at(a + (b - a) * (i / 4)) for i in range(5)]
         boole = (7 * (y[0] + y[4]) + 32 * (y[1] + y[3]) + 12 * y[2]) / 90
         smooth = self.xp.abs(boole - (y[0] + 4 * y[2] + y[4]) / 6) <= 1e-12 * boole
-        return self.xp.where(smooth, (b - a) * boole, difference)
+        near = self.xp.abs((b - a) * boole - difference) <= self.precision * size
+        return self.xp.where(smooth & near, (b - a) * boole, difference)
 
     def stop_loss_at(self, x: Array) -> Array:
         return self._paid_between(self.preimage(x), self.infinity()) + self.xp.where(x < 0, -x, 0.0)
