@@ -171,3 +171,30 @@ with jax.enable_x64(True):
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     close(float(done.stdout), 20 * np.log(90), 1e-10)
+
+
+@pytest.mark.parametrize("share", [0.0, 1.0])
+def test_a_share_has_a_derivative_at_the_ends_of_its_range(share):
+    # One exponential claim: the net TVaR beyond the layer is the gross one less share × limit.
+    def net(share):
+        book = ts.Reinsured(ts.Exponential(1), ts.XL(2, 1, share=share))
+        return ts.tvar(book.net, 0.99).value
+
+    close(jax.grad(net)(share), -2, 1e-6)
+
+
+def test_a_derivative_that_would_be_wrong_is_refused():
+    def loss(rate, limit):
+        model = ts.Compound(ts.Poisson(rate), ts.Pareto(1.5, 1))
+        return ts.price(model, ts.XL(limit, 3, [1])).expected_loss
+
+    with pytest.raises(TypeError, match="density jumps at 10"):
+        jax.hessian(loss, 1)(5.0, 5.0)
+    with pytest.raises(ValueError, match="small rate"):
+        jax.grad(loss)(0.0, 5.0)
+
+
+def test_a_calibration_that_cannot_move_has_not_converged():
+    model = ts.Compound(ts.Poisson(5), ts.Empirical([1000, 2000, 7000]))
+    with pytest.warns(ts.FitWarning, match="did not converge"):
+        assert not ts.calibrate(model, [ts.targets.Quantile(0.99, 9e4)], ["rate"]).converged

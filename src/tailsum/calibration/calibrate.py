@@ -141,6 +141,8 @@ def calibrate(
         information = information + np.nan_to_num(bends + bends.T) / 2
     gradient = values[:-1] @ slopes[:-1] - slopes[-1]
     loose, gain = _diagnosis(information, gradient, 1e-6 if data else 1e-10)
+    # A quantile of claims on a lattice moves in steps, so the search cannot see which way to go.
+    stuck = np.any((np.abs(values[:-1]) > 1) & ~slopes[:-1].any(axis=1))
     fitted = problem.at(point)
     residuals = iter(np.expm1(values[:-1] * [figure.error for figure in figures]))
     result = Calibration(
@@ -149,7 +151,7 @@ def calibrate(
         targets,
         np.array([math.nan if isinstance(target, Data) else next(residuals) for target in targets]),
         float(values[-1]),
-        bool(gain < 1e-3 * (1 + values[:-1] @ values[:-1] / 100)),
+        bool(gain < 1e-3 * (1 + values[:-1] @ values[:-1] / 100) and not stuck),
         [name for name, flag in zip(problem.domains, loose, strict=True) if flag],
     )
     if verdict := result._verdict():

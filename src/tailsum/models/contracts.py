@@ -14,7 +14,7 @@ from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
 from tailsum.models.ramps import Ramp, is_known, known
-from tailsum_backends import Array, host
+from tailsum_backends import Array, host, is_traced
 
 MOST_REINSTATEMENTS, MOST_COVERS = 100_000, 1_000
 
@@ -323,6 +323,10 @@ class Program(Contract):
         return [stage for cover in self.covers for stage in cover.stages()]
 
 
+# Far below any tolerance, and clear of the slopes that a ramp takes for flat.
+_OFF_THE_END = 1e-11
+
+
 class Ramps(NamedTuple):
     """An amount that is `year` of the total over claims of `claim`."""
 
@@ -335,6 +339,16 @@ class Cover(NamedTuple):
     #: What it pays. With no `claim`, `year` applies to what the per-claim covers leave.
     claim: Ramp | None
     year: Ramp
+
+
+def _off_the_ends(share: Array, paid: Ramp) -> Array:
+    """At 0 or 1 a band would be flat and be dropped, and the derivative in the share with it.
+
+    A cover with no limit is left alone, as the least part of it may have infinite moments.
+    """
+    if not is_traced(share) or paid.top == math.inf or known(share) not in (0, 1):
+        return share
+    return share + (-_OFF_THE_END if known(share) else _OFF_THE_END)
 
 
 class Terms(NamedTuple):
@@ -368,8 +382,9 @@ class Terms(NamedTuple):
                     if isinstance(cover, QuotaShare)
                     else seen.layer(cover.attachment, cover.width)
                 )
+                share = _off_the_ends(cover.share, paid)
                 if i > per_claim:
-                    covers.append(Cover(cover, None, paid.times(cover.share)))
+                    covers.append(Cover(cover, None, paid.times(share)))
                     year = year.less(covers[-1].year)
                     continue
                 terms = (
@@ -377,8 +392,8 @@ class Terms(NamedTuple):
                     if isinstance(cover, XL)
                     else Ramp()
                 )
-                covers.append(Cover(cover, paid, terms.times(cover.share)))
-                claim = claim.less(paid.times(cover.share))
+                covers.append(Cover(cover, paid, terms.times(share)))
+                claim = claim.less(paid.times(share))
                 tangled |= not terms.linear
         return cls(covers, claim, year, tangled)
 

@@ -17,7 +17,7 @@ from tailsum.engines.fft.lattices.window import first_window, window_to
 from tailsum.engines.fft.search import curve_at, more_cells
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
-from tailsum.models.ramps import Ramp
+from tailsum.models.ramps import Ramp, known
 from tailsum_backends import Array, host, is_traced
 
 _MOST_CELLS = 2**18
@@ -51,6 +51,11 @@ class Amounts:
         self._formula_error = max(1e-12, self._plain.precision)
         numbers = [*model.arrays(), *(number for band in ramp.bands for number in band)]
         self.traced = any(map(is_traced, numbers))
+        if not self._positive and any(
+            any(map(is_traced, part.frequency.arrays())) and not known(part.frequency.cumulant(1))
+            for part in model.compounds()
+        ):
+            raise ValueError("a model with no claims has no derivative; give it a small rate")
         if self._positive:
             self._total = Total(self._plain, host, None if self.traced else rtol)
             self._formula_error += self._total.blur

@@ -45,6 +45,12 @@ _CLEARANCE, _SHARP_CORNERS = 8, 12
 _PADDING = 8
 # A central difference is most accurate at a relative step near the cube root of float64's epsilon.
 _DENSITY_STEP = 1e-5
+# Nearer than this share of an amount, no lattice is fine enough to read it clear of a corner.
+_ON_A_CORNER = 2e-4
+_NO_SECOND = (
+    "the total's density jumps at {:g}, so a term that ends there, such as a limit with "
+    "reinstatements, has no second derivative here; take differences of the gradient"
+)
 
 
 def with_derivatives(
@@ -103,7 +109,17 @@ class TracedCurves:
         xp, start = self.model.xp, curve.window.start
         early = xp.where(x < start, start - x, 0.0) * self.model.zero_and_positive()[1]
         x = xp.where(x < start, start, x)
-        return self._near(curve, x, True).stop_loss(x) + early
+        return self._near(curve, x, True, self._cells_for(curve, x)).stop_loss(x) + early
+
+    def _cells_for(self, curve: Curve, x: Array) -> int:
+        """A stop-loss's second derivative in its amount is the density, which jumps at a corner."""
+        backend = self.model.bound_to
+        if curve.exact or x.size > 1 or highest_order(x) < 2:
+            return 0
+        at = backend.constant(x)
+        if np.any(np.abs(at - curve.corners[:_SHARP_CORNERS]) < _ON_A_CORNER * at):
+            backend.refuse_derivative(x, 2, _NO_SECOND.format(at[0]))
+        return _clear_cells(curve, at)
 
     def density(self, curve: Curve, x: Array) -> Array:
         survival, step = self._near(curve, x, False).survival, _DENSITY_STEP * x
