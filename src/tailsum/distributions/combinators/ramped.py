@@ -136,13 +136,18 @@ class Ramped(Mapped):
 
     def _thin_area(self, a: Array, b: Array, difference: Array, size: Array) -> Array:
         """In a thin band a difference of terms of this size cancels. Boole's rule does better, if
-        Simpson's agrees. Both can miss atoms alike, so the difference must agree too.
+        Simpson's agrees. Both can miss an atom inside it, so then the difference must agree too.
         """
         y = [self.severity.sf_at(a + (b - a) * (i / 4)) for i in range(5)]
         boole = (7 * (y[0] + y[4]) + 32 * (y[1] + y[3]) + 12 * y[2]) / 90
         smooth = self.xp.abs(boole - (y[0] + 4 * y[2] + y[4]) / 6) <= 1e-12 * boole
         near = self.xp.abs((b - a) * boole - difference) <= self.precision * size
-        return self.xp.where(smooth & near, (b - a) * boole, difference)
+        atoms = self.xp.sort(self.bound_to.constant(self.severity.atoms()[0]))
+        if atoms.shape[0]:
+            low, high = self.bound_to.constant((a, b))
+            first = self.xp.searchsorted(atoms, low, side="right")
+            smooth = smooth & (near | (first >= self.xp.searchsorted(atoms, high)))
+        return self.xp.where(smooth, (b - a) * boole, difference)
 
     def stop_loss_at(self, x: Array) -> Array:
         return self._paid_between(self.preimage(x), self.infinity()) + self.xp.where(x < 0, -x, 0.0)
