@@ -132,3 +132,15 @@ def test_other_errors_are_not_taken_for_a_lack_of_memory():
     with pytest.raises(ZeroDivisionError):
         list(Chunks(ts.get_backend("cpu"), 8, 8).map(lambda _, n: sizes.append(n) or 1 / 0, 0, 8))
     assert sizes == [8]
+
+
+def test_a_block_that_does_not_fit_names_the_fix(simulated, limit):
+    limit(32 * MB)
+    model = ts.Compound(ts.Poisson(1), ts.Exponential(1))
+    with pytest.raises(MemoryError, match="raise its pool's limit"):
+        ts.simulate(model, 2 * 10**6, seed=1, backend=simulated, keep=False).quantile(0.99)
+
+
+def test_a_treatys_years_keep_their_fresh_seed():
+    first = ts.simulate(BOOK, 50)
+    assert np.array_equal(ts.simulate(BOOK, 50, seed=first.seed).net.values, first.net.values)

@@ -25,6 +25,8 @@ class ReinsuredYears(Facade):
         For each layer, an array of what each year pays to reinstate it.
     largest
         Each year's largest gross claim, or 0 if it has none.
+    seed
+        The seed that replays these years. Each side says where they were drawn.
     """
 
     gross: Years
@@ -33,6 +35,11 @@ class ReinsuredYears(Facade):
     layers: list[Years]
     #: A row of the run's figures: the sides in the order above, the premiums, and `largest`.
     _row: Callable[[int], Array]
+
+    @property
+    @public
+    def seed(self) -> int:
+        return self.gross.seed
 
     @property
     @public

@@ -160,7 +160,15 @@ def on_block(
     function: Callable[..., Any], task: Task, first: int, size: int, held: Array, arguments: Any
 ) -> Any:
     with task.place[0].active(), np.errstate(all="ignore"):
-        return function(Block(task, first, size, held), *arguments)
+        try:
+            return function(Block(task, first, size, held), *arguments)
+        except Exception as error:
+            if not (backend := task.place[0]).ran_out(error):
+                raise
+            raise MemoryError(
+                f"{backend} ran out of memory on a block of {size:,} years; free some, raise its "
+                "pool's limit, or use backend='cpu'"
+            ) from error
 
 
 def piece(block: Block, what: str | int) -> Array:

@@ -27,8 +27,8 @@ _SECONDS_TO_ANSWER = 10.0
 # A worker that lacks tailsum can run this too.
 _ITS_VERSION = pkgutil.resolve_name, f"{__name__}:__version__"
 _CLOSED = (
-    "these years are on a cluster whose client is closed, or has lost its scheduler; simulate "
-    "again with an open client"
+    "the cluster's client is closed, or has lost its scheduler, so its years cannot be had; "
+    "simulate again with an open client"
 )
 _log = logging.getLogger("tailsum")
 
