@@ -94,7 +94,9 @@ class Special:
         """log(x^a rest^b/B(a, b)) for positive arguments with x + rest = 1, in the same form."""
         if self._backend.certainly(a + b <= SMALL_SHAPE):
             log = self._backend.xp.log
-            return a * log(x) + b * log(rest) - self._module.betaln(a, b)
+            # JAX's own betaln has only seven digits from a shape of 8 on.
+            log_beta = self.gammaln(a) + self.gammaln(b) - self.gammaln(a + b)
+            return a * log(x) + b * log(rest) - log_beta
         gap, rests = b * x - a * rest, self._stirling_rest(a) + self._stirling_rest(b)
         falls = self._shortfall(a, (a + b) * x, gap) + self._shortfall(b, (a + b) * rest, -gap)
         return falls + (self._stirling_rest(a + b) - rests)

@@ -70,13 +70,6 @@ class _Functions:
     erfcx = staticmethod(elementwise(scipy.special.erfcx, lambda y, x: 2 * x * y - _bell(0.0)))
     erfinv = staticmethod(elementwise(scipy.special.erfinv, lambda x, _: 1 / _bell(x)))
     gammaln = staticmethod(elementwise(scipy.special.gammaln, lambda _, x: _polygamma(x, 0)))
-    betaln = staticmethod(
-        elementwise(
-            scipy.special.betaln,
-            lambda _, a, b: _polygamma(a, 0) - _polygamma(a + b, 0),
-            lambda _, a, b: _polygamma(b, 0) - _polygamma(a + b, 0),
-        )
-    )
     xlogy = staticmethod(
         elementwise(
             scipy.special.xlogy,
