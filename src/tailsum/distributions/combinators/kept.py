@@ -13,6 +13,8 @@ from tailsum.distributions.severities.by_density import FAINT
 from tailsum.distributions.severity import Severity
 from tailsum_backends import Array
 
+_CLEAR_OF_UNDERFLOW = 1e-30
+
 
 class Kept(Severity):
     """`Truncated`, where the chance that is kept has its digits. It is bound, and unchecked."""
@@ -88,7 +90,17 @@ class Kept(Severity):
 
     def log_chance(self, x: Array, upper: bool) -> Array:
         ends = (self.held_in_range(x), self.upper) if upper else (self.lower, self.held_in_range(x))
-        return self._log_within(*ends) - self._log_kept()[0]
+
+        def in_logs() -> Array:
+            return self._log_within(*ends) - self._log_kept()[0]
+
+        if upper or self.lower is None:
+            return in_logs()
+        # Just past the lower end a difference is mostly rounding, so it must be the one of `cdf`.
+        plain = (below := self.cdf_at(x)) > _CLEAR_OF_UNDERFLOW
+        return self.bound_to.select(
+            plain, lambda: self.xp.log(self.xp.where(plain, below, 1.0)), in_logs
+        )
 
     def pmf_at(self, x: Array) -> Array:
         mass = self.severity.pmf_at(x)
