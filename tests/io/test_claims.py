@@ -136,7 +136,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, message,
         ("id,loss\na,2\nb,2,5\n", "line 3 has 3 fields"),
         ('id,loss\n"a,2\nb,3\n', "broken quoted field"),
         ("loss\n$5\n€6\n", "mixes currencies"),
-        ("loss\n5\n1.2M\n10³\n1e999\n", "lines 3, 4, 5: 'loss' is not a number"),
+        ("loss\n5\n1.2X\n10³\n1e999\n", "lines 3, 4, 5: 'loss' is not a number"),
     ],
 )
 def test_bad_files(read, text, message):

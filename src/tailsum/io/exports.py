@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from tailsum.core.checks import brief, import_extra, move
+from tailsum.core.checks import brief, move
 from tailsum.core.files import replacing
 from tailsum.engines.simulation.runs import Block, on_host
 from tailsum.models.portfolio import Portfolio
@@ -64,7 +64,6 @@ def export(source: Years | ReinsuredYears | Grid, path: str | os.PathLike[str]) 
 
 def writer_for(path: Path) -> Any:
     if path.suffix.lower() == ".parquet":
-        import_extra("pyarrow.parquet", "parquet")
         return _parquet
     if path.suffix.lower() != ".csv":
         raise ValueError(f"an export must end in .csv or .parquet, got {str(path)!r}")

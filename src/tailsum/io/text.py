@@ -22,7 +22,8 @@ def find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
     try:
         if given is not None and codecs.lookup(given).name == "utf-8":
             given = "utf-8-sig"
-        data.decode(encoding := given or marked or "utf-8")
+        if (encoding := given or marked or "utf-8") != "utf-8" or not data.isascii():
+            data.decode(encoding)
     except LookupError:
         raise ValueError(f"encoding must be a name such as 'cp1250', got {given!r}") from None
     except UnicodeDecodeError as error:
@@ -40,5 +41,5 @@ def find_encoding(data: bytes, given: str | None, notes: list[str]) -> str:
     if b"\0" in head and not encoding.lower().replace("_", "-").startswith(
         ("utf-16", "utf-32", "utf16")
     ):
-        raise ValueError("it is not a text, xlsx or Parquet file")
+        raise ValueError("it is not a text file, a workbook or a Parquet file")
     return encoding

@@ -1,0 +1,1 @@
+"""How a listing of claims is read: its file, its columns, its cells and its rows."""
