@@ -108,8 +108,8 @@ def test_truncation_and_censoring_by_row(method):
     rows = np.minimum(x, limit)[x > start], start[x > start], (x > limit)[x > start]
     fit = ts.fit(ts.Lognormal, *rows, method=method)
     recovers(fit, {"mu": 1, "sigma": 0.8}, None if method == "mle" else {"mu": 0.02, "sigma": 0.02})
-    with pytest.raises(ValueError, match="different truncation points"):
-        _ = fit.observed
+    law = stats.lognorm(fit.params["sigma"], scale=math.exp(fit.params["mu"]))
+    close(fit.observed.sf(3), np.mean(law.sf(3) / law.sf(rows[1])), 1e-12)
 
 
 def test_closed_forms():

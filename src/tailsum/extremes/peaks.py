@@ -202,6 +202,11 @@ def tail_of(
 ) -> TailFit:
     if threshold < 0:
         raise ValueError(f"threshold must be zero or more, got {threshold:g}")
+    if seen.has_ranges:
+        raise ValueError(
+            "a tail on the claims themselves takes no bands or upper truncation; use "
+            "ts.fit(family, ..., tail=ts.GPD, threshold=)"
+        )
     above = templates.exceedances(seen, threshold, _FEWEST if near is None else 1)
     found = estimate(functools.partial(templates.of_family, GPD), above, "mle", near)
     law, (x, chances) = found.distribution, seen.spread()

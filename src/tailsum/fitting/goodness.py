@@ -13,7 +13,14 @@ from tailsum.distributions.mixtures.interpolated import for_drawing
 from tailsum.distributions.severities.light_tailed import ByHazard, Lognormal
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.counts import Test
-from tailsum.fitting.data.observations import LEAST_LOG, Observations, at_log_sf, log_sf
+from tailsum.fitting.data.observations import (
+    LEAST_LOG,
+    Observations,
+    amount_within,
+    at_log_sf,
+    log_sf,
+)
+from tailsum.fitting.data.ranges import log_within
 from tailsum.fitting.data.rounding import Rounding
 from tailsum.fitting.data.ties import Ties, remedy, say_heaps
 from tailsum.fitting.result import Fit, bootstrap
@@ -22,6 +29,8 @@ from tailsum_backends import Array, host
 _MOST_CLAIMS, _MANY_DRAWS = 10**7, 20_000
 # So many samples show how large a tie the model and its rounding make.
 _TIE_SAMPLES = 15
+# The bands' claims are spread over about so many levels, and each band's over a few at least.
+_BAND_LEVELS, _FEWEST_LEVELS = 4000, 4
 
 
 class Goodness(NamedTuple):
@@ -47,8 +56,9 @@ def goodness_of_fit(
     """Test whether a severity could have given the claims, by four statistics.
 
     The p-values come from samples drawn from the model itself. The samples have the rows' own
-    truncation points, and are censored and rounded as the rows were. A rounded claim is then put
-    anywhere in its cell, as one on an atom is. Ties that rounding does not explain give a warning.
+    truncation points, and are censored, banded and rounded as the rows were. A rounded claim is
+    then put anywhere in its cell, as one on an atom is, and a band's claims are spread over it.
+    Ties that rounding does not explain give a warning.
 
     Parameters
     ----------
@@ -100,6 +110,7 @@ def goodness_of_fit(
         raise ValueError(
             f"p-values need weights that are whole numbers of claims, {_MOST_CLAIMS:,} at most"
         )
+    edges = seen.band_edges("goodness_of_fit", "compare fits by their aic")
     each = seen.rows(np.repeat(np.arange(seen.amounts.size), seen.weights.astype(int)))
     seen, rng = (
         dataclasses.replace(each, weights=np.ones(each.amounts.size)),
@@ -121,6 +132,7 @@ def goodness_of_fit(
 
         def draw() -> Array:
             sample = _drawn(source, seen, rounding, rng)
+            sample = _banded(sample, seen, edges) if edges.size else sample
             if len(most_tied) < _TIE_SAMPLES:
                 most_tied.append(_ties(law, sample).counts.max(initial=1))
             return measured(
@@ -153,11 +165,15 @@ def _drawn(
     size = seen.amounts.size
     start = rounding.starts(seen.truncation) if rounding else seen.truncation
     start = start[:1] if start.min() == start.max() else start
-    x = at_log_sf(law, log_sf(law, start) + np.log1p(-rng.random(size)))
+    if seen.ceiling.min() < np.inf:
+        x = amount_within(law, start, seen.ceiling, rng.random(size))
+    else:
+        x = at_log_sf(law, log_sf(law, start) + np.log1p(-rng.random(size)))
     limits = np.where(seen.censored, seen.amounts, np.inf)
     if seen.censored.any():
         # An exact claim's limit is unknown but larger, so it is drawn from the limits' own law.
-        steps, sf = dataclasses.replace(seen, censored=~seen.censored).product_limit
+        flipped = Observations(seen.amounts, seen.truncation, ~seen.censored, seen.weights)
+        steps, sf = flipped.product_limit
         here = np.append(1, sf)[np.searchsorted(steps, seen.amounts, side="right")]
         drawn = np.append(steps, np.inf)[
             np.searchsorted(-sf, -here * rng.random(size), side="right")
@@ -165,10 +181,53 @@ def _drawn(
         limits = np.where(seen.censored, limits, drawn)
     censored = x > limits
     # A claim falls below its truncation point only by rounding, whether the recorder's or ours.
-    x = np.clip(rounding.applied(law, x) if rounding else x, seen.truncation, limits)
+    x = np.clip(
+        rounding.applied(law, x) if rounding else x,
+        seen.truncation,
+        np.minimum(limits, seen.ceiling),
+    )
     x = np.where(censored, limits, x)
     order = np.lexsort((censored, x)) if censored.any() else np.argsort(x)
-    return Observations(x, seen.truncation, censored, seen.weights).rows(order)
+    return Observations(x, seen.truncation, censored, seen.weights, seen.ceiling).rows(order)
+
+
+def _banded(sample: Observations, seen: Observations, edges: Array) -> Observations:
+    """Sorted into the bands. A stretch beside them is an empty band, unless it has exact claims."""
+    low, high = np.append(-np.inf, edges), np.append(edges, np.inf)
+    listed = np.isin(np.arange(low.size), np.searchsorted(edges, seen.amounts[seen.exact]))
+    listed[np.searchsorted(edges, seen.tops[seen.banded])] = False
+    listed[0] = True  # it has no bottom
+    cell = np.searchsorted(edges, sample.amounts)
+    kept = listed[cell] | sample.censored
+    x = np.where(kept, sample.amounts, np.maximum(low[cell], sample.truncation))
+    tops = np.where(kept, sample.tops, high[cell])
+    return Observations.joined(
+        dataclasses.replace(sample, amounts=x, tops=tops, censored=tops == np.inf)
+    )
+
+
+def _band_levels(law: Severity, seen: Observations) -> tuple[Array, Array, Array]:
+    """As `_levels`, with weights. A band's claims are spread evenly between its ends' levels."""
+    bands = seen.rows(seen.banded)
+    rows = np.stack(
+        [bands.truncation, bands.amounts, np.minimum(bands.tops, bands.ceiling), bands.ceiling]
+    )
+    order = np.lexsort(rows)
+    rows = rows[:, order]
+    firsts = np.flatnonzero(np.append(True, (rows[:, 1:] != rows[:, :-1]).any(axis=0)))
+    (start, low, high, end), weights = (
+        rows[:, firsts],
+        np.add.reduceat(bands.weights[order], firsts),
+    )
+    parts = (_FEWEST_LEVELS + _BAND_LEVELS * weights / seen.size).astype(int)
+    band = np.repeat(np.arange(parts.size), parts)
+    share = (np.arange(band.size) - (np.cumsum(parts) - parts)[band] + 0.5) / parts[band]
+    before, inside, after, whole = (
+        log_within(law, *ends)[band]
+        for ends in ((start, low), (low, high), (high, end), (start, end))
+    )
+    hazards = whole - np.logaddexp(after, inside + np.log1p(-share))
+    return hazards, np.logaddexp(before, inside + np.log(share)) - whole, (weights / parts)[band]
 
 
 def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -178,6 +237,9 @@ def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tupl
     below, recorded = np.log(-np.expm1(above)), log_sf(law, same)
     if (low := below < LEAST_LOG / 2).any():
         below[low] = law.logcdf_at(x[low])
+    if seen.ceiling.min() < np.inf:
+        above, recorded = log_within(law, x, seen.ceiling), log_within(law, start, seen.ceiling)
+        below = law.logcdf_at(x)
     mass, share = law.pmf_at(x), rng.random(x.size)
     if mass.any():  # a claim on an atom is put anywhere in it, so that the levels are uniform
         inside = mass > 0
@@ -204,12 +266,19 @@ def _levels(law: Severity, seen: Observations, rng: np.random.Generator) -> tupl
 
 def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> Array:
     """The four statistics, against the product-limit estimate of the claims' levels."""
+    law, columns = law.on(host), []
     with np.errstate(all="ignore"):
-        hazards, logs = _levels(law.on(host), seen, rng)
+        if not seen.banded.all():
+            rest = seen.rows(~seen.banded) if seen.banded.any() else seen
+            columns.append((*_levels(law, rest, rng), rest.weights, rest.censored))
+        if seen.banded.any():
+            spread = _band_levels(law, seen)
+            columns.append((*spread, np.zeros(spread[0].size, bool)))
+    hazards, logs, weights, censored = map(np.concatenate, zip(*columns, strict=True))
     n, order = seen.size, np.arange(hazards.size)
     if not np.all(hazards[1:] > hazards[:-1]):
-        order = np.lexsort((seen.censored, logs, hazards))
-    weights, exact = seen.weights[order], ~seen.censored[order]
+        order = np.lexsort((censored, logs, hazards))
+    weights, exact = weights[order], ~censored[order]
     left = np.cumprod(1 - (weights / np.cumsum(weights[::-1])[::-1])[exact])
     # The estimate steps at each exact claim, and reaches as far as the last claim of any kind.
     ends = (np.inf, 0.0) if exact[-1] else (hazards[order[-1]], logs[order[-1]])
@@ -222,8 +291,8 @@ def statistics(law: Severity, seen: Observations, rng: np.random.Generator) -> A
     weighted = np.inf  # if the law cannot give some claim
     if np.isfinite(logs).all() and np.isfinite(hazards).all():
         spans = np.diff(edges[:-1] if exact[-1] else edges)
-        rest = np.append(1, left)[: spans.size]
-        weighted = steps[1:] ** 2 @ np.diff(logs) + rest**2 @ spans - u[-1]
+        alive = np.append(1, left)[: spans.size]
+        weighted = steps[1:] ** 2 @ np.diff(logs) + alive**2 @ spans - u[-1]
     bins = max(2, min(math.ceil(2 * n**0.4), int(n // 5)))
     cuts = np.linspace(0, u[-1] or 1.0, bins + 1)
     reached = np.append(0, steps[np.searchsorted(u[1:-1], cuts[1:], side="right")])

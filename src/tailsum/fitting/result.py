@@ -14,7 +14,6 @@ from scipy import special
 from tailsum.core.checks import FitWarning, one_of, open_level, warn
 from tailsum.core.public import Facade, public
 from tailsum.core.values import POSITIVE, Domain
-from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.data.ties import Ties, say_heaps, say_rounding, unrounded
 from tailsum.fitting.search.coordinates import Located, from_line, slope, to_line
@@ -122,17 +121,11 @@ class Fit(Facade):
     @property
     @public
     def observed(self) -> Any:
-        """`distribution`, given that a claim is above the truncation point."""
-        if self._seen is None or self._seen.truncation.max() == -math.inf:
-            return self.distribution
-        if self._seen.truncation.max() > self._seen.floor:
-            raise ValueError(
-                "the rows have different truncation points, so the recorded claims have no one "
-                "law; use .distribution with a count of all claims"
-            )
-        if self.distribution.quantile(0) >= self._seen.floor:
-            return self.distribution
-        return Truncated(self.distribution, lower=self._seen.floor)
+        """The distribution of a recorded claim, which is `distribution` given the truncation.
+
+        Where the truncation differs by row, it is the mixture over the rows.
+        """
+        return self.distribution if self._seen is None else self._seen.recorded(self.distribution)
 
     @functools.cached_property
     @public
@@ -261,7 +254,7 @@ class Fit(Facade):
             law = found.distribution.on(host)
             if found.loglik == -math.inf:
                 low, high = law.support()
-                return -math.inf if low > seen.amounts[0] or high < seen.amounts[-1] else None
+                return -math.inf if low > seen.tops.min() or high < seen.amounts[-1] else None
             sizes = [found.params[key] for key, at in found._estimated.items() if at.low == 0]
             stopped = seen.strains(law) or not all(1 / _EXTREME < x < _EXTREME for x in sizes)
             if not found.converged or stopped:

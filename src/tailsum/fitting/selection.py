@@ -105,6 +105,8 @@ def rank_fits(
     censored: Any = None,
     *,
     weights: Any = None,
+    upper_truncation: Any = None,
+    band_tops: Any = None,
     families: Sequence[type[Severity] | list[type[Severity]]] = FAMILIES,
     by: str = "aic",
 ) -> Ranking:
@@ -123,6 +125,12 @@ def rank_fits(
         True for each claim that is only known to exceed its amount, as at a policy limit.
     weights : array, optional
         How many claims each row stands for.
+    upper_truncation : float or array, optional
+        The amount above which claims were not recorded at all. Give one number, or one for each
+        row, with inf for none.
+    band_tops : array, optional
+        For claims that are only known to lie above `data` and at most this amount, with `weights`
+        as the number in each band. It is inf for an open band, and `data` for an exact claim.
     families : list, optional
         The classes to try, by default 13 common ones. A list within the list is a mixture.
     by : {"aic", "bic"}
@@ -140,7 +148,8 @@ def rank_fits(
     'Lognormal'
     """
     one_of("by", by, ("aic", "bic"))
-    seen, fits, skipped = Observations.of(data, truncation, censored, weights), [], {}
+    seen = Observations.of(data, truncation, censored, weights, upper_truncation, band_tops)
+    fits, skipped = [], {}
     for family in dict.fromkeys(tuple(f) if isinstance(f, list) else f for f in families):
         try:
             fits.append(fit_observed(seen, family))
@@ -156,7 +165,7 @@ def rank_fits(
     ranking = Ranking(
         fits, skipped, [tuple(statistics(f.distribution, seen, rng)[:3].tolist()) for f in fits]
     )
-    zeros = Tie(0.0, float(seen.weights[seen.amounts == 0].sum()))
+    zeros = Tie(0.0, float(seen.weights[seen.zeros].sum()))
     if not say_ties(ranking.best.warned()) and zeros.claims and skipped:
         warn(
             f"the data has claims of zero ({zeros.claims:g}), which most families cannot give; "

@@ -42,13 +42,15 @@ def fit(
     censored: Any = None,
     *,
     weights: Any = None,
+    upper_truncation: Any = None,
+    band_tops: Any = None,
     method: str = "mle",
     fixed: Mapping[str, float] | None = None,
     zero_inflated: bool = False,
     tail: type[Severity] | None = None,
     threshold: float | None = None,
 ) -> Fit:
-    """Fit a severity distribution to claims, which may be truncated or censored.
+    """Fit a severity distribution to claims, which may be truncated, censored or banded.
 
     A fit that does not converge, or ends on a boundary, gives a `FitWarning`. So do heaps of claims
     at one amount, and rounding that matters. A fit that collapses onto one amount is refused.
@@ -67,6 +69,12 @@ def fit(
         True for each claim that is only known to exceed its amount, as at a policy limit.
     weights : array, optional
         How many claims each row stands for.
+    upper_truncation : float or array, optional
+        The amount above which claims were not recorded at all. Give one number, or one for each
+        row, with inf for none.
+    band_tops : array, optional
+        For claims that are only known to lie above `data` and at most this amount, with `weights`
+        as the number in each band. It is inf for an open band, and `data` for an exact claim.
     method : {"mle", "moments", "distance", "unbiased"}
         Maximum likelihood, the method of moments, the least Cramér-von Mises distance or, for a
         Pareto only, the unbiased estimate of alpha.
@@ -100,7 +108,7 @@ def fit(
         family is not Pareto or zero_inflated or tail or "alpha" in (fixed or {})
     ):
         raise ValueError("method='unbiased' estimates the alpha of a plain Pareto; use 'mle'")
-    seen = Observations.of(data, truncation, censored, weights)
+    seen = Observations.of(data, truncation, censored, weights, upper_truncation, band_tops)
     if zero_inflated or family is Tweedie:
         seen = seen.with_zeros_recorded
     if zero_inflated and seen.floor >= 0:
@@ -128,7 +136,7 @@ def fit_observed(
         )
 
     def template(seen: Observations) -> Template:
-        body = seen.rows(seen.amounts != 0) if zero_inflated else seen
+        body = seen.rows(~seen.zeros) if zero_inflated else seen
         if not body.amounts.size:
             raise ValueError("data must have a claim that is not zero")
         by_likelihood = method in ("mle", "unbiased")
@@ -140,7 +148,7 @@ def fit_observed(
             raise ValueError(f"a mixture needs two families or more, got {len(family)}")
         if tail is not None:
             at = finite_number("threshold", threshold)
-            if not body.amounts[0] <= at:
+            if not body.as_points.amounts[0] <= at:
                 raise ValueError(f"threshold={at:g} must have claims below it; raise it")
             above = templates.of_family(tail, templates.exceedances(body, at, 3))
             made = templates.of_splice(made, above, at, _roughly)
@@ -161,12 +169,15 @@ def estimate(
     """
     if seen.censored.all():
         raise ValueError("data must have a claim that is not censored")
+    if method == "unbiased" and seen.has_ranges:
+        raise ValueError("method='unbiased' takes no band_tops or upper_truncation; use 'mle'")
     template = make_template(seen)
     if near is None and seen.distinct < len(template.free) + len(template.edges):
+        ties = Ties.of(seen)
         raise ValueError(
             f"{template.name} has {len(template.free) + len(template.edges)} parameters, and "
             f"needs as many different amounts, got {seen.distinct}"
-            + (f"; {tie}" if (tie := Ties.of(seen).largest).claims > 1 else "")
+            + (f"; {ties.largest}" if ties.counts.max(initial=0) > 1 else "")
         )
     with np.errstate(all="ignore"):
         solve = _by_likelihood if method in ("mle", "unbiased") else _by_matching
@@ -240,7 +251,7 @@ def _misfit(template: Template, seen: Observations) -> Cost:
 
 
 def _starts(template: Template, seen: Observations) -> list[Array]:
-    distinct = {tuple(template.point(values)) for values in template.starts(seen)}
+    distinct = {tuple(template.point(values)) for values in template.starts(seen.as_points)}
     return [np.array(point) for point in sorted(distinct)]
 
 
@@ -273,7 +284,7 @@ def _searched(template: Template, seen: Observations, near: Parameters | None) -
     if cost(point) == math.inf:
         if near is not None:
             return Minimum(template.point(near), None, False)
-        hint = "; for claims of zero, use zero_inflated=True" if seen.amounts[0] == 0 else ""
+        hint = "; for claims of zero, use zero_inflated=True" if seen.zeros[0] else ""
         raise ValueError(
             f"no {template.name} was found that can give these data, which run from "
             f"{seen.amounts[0]:g} to {seen.amounts[-1]:g}{hint}"
@@ -281,7 +292,7 @@ def _searched(template: Template, seen: Observations, near: Parameters | None) -
     if (found := polish(cost, point)).converged:
         return found
     # The search's first strides can carry it past a narrow peak, and onto a plateau.
-    peak = polish(_misfit(template, few), template.point(template.starts(few)[-1]))
+    peak = polish(_misfit(template, few), template.point(template.starts(few.as_points)[-1]))
     if peak.converged and cost(peak.point) < cost(found.point):
         found = polish(cost, peak.point)
         if found.converged:
@@ -369,6 +380,8 @@ def log_likelihood(
     censored: Any = None,
     *,
     weights: Any = None,
+    upper_truncation: Any = None,
+    band_tops: Any = None,
 ) -> Array:
     """The log-likelihood of claims under a severity, which is what `fit` maximizes.
 
@@ -385,6 +398,12 @@ def log_likelihood(
         True for each claim that is only known to exceed its amount, as at a policy limit.
     weights : array, optional
         How many claims each row stands for.
+    upper_truncation : float or array, optional
+        The amount above which claims were not recorded at all. Give one number, or one for each
+        row, with inf for none.
+    band_tops : array, optional
+        For claims that are only known to lie above `data` and at most this amount, with `weights`
+        as the number in each band. It is inf for an open band, and `data` for an exact claim.
 
     Returns
     -------
@@ -398,4 +417,5 @@ def log_likelihood(
     """
     if not isinstance(severity, Severity):
         raise TypeError(f"severity must be a severity, got {brief(severity)}")
-    return severity.answer(Observations.of(data, truncation, censored, weights).traced_loglik)
+    seen = Observations.of(data, truncation, censored, weights, upper_truncation, band_tops)
+    return severity.answer(seen.traced_loglik)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,18 +11,32 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import brief, import_extra
-from tailsum.fitting.data.observations import Observations, at_log_sf, log_sf
+from tailsum.fitting.data.observations import Observations, amount_within, at_log_sf, log_sf
+from tailsum.fitting.data.ranges import log_within
 from tailsum.fitting.result import Fit
 from tailsum.plot.drawing import DOTS, GUIDE, log_if_wide, shown_indices, titled_axes
 from tailsum_backends import Array, host
 
 
 def _positions(seen: Observations) -> tuple[Array, Array]:
-    """Exact amounts, and the observed chance of a larger claim at the middle of each step."""
+    """Exact amounts, and the observed chance of a larger claim at the middle of each step.
+
+    A band is shown at its top, where that chance is known.
+    """
+    seen.band_edges("this plot", "compare fits by their aic")
+    # Just short of the top, since a row that is truncated there could not have been in the band.
+    x = np.where(
+        seen.banded, np.nextafter(np.minimum(seen.tops, seen.ceiling), -np.inf), seen.amounts
+    )
+    tops = x[seen.banded]
+    if tops.size:
+        seen = Observations.joined(dataclasses.replace(seen, amounts=x, tops=x))
     seen.require_overlap("this plot", "use goodness_of_fit")
     x, after = seen.product_limit
+    sf = np.where(np.isin(x, tops), after, (np.append(1, after[:-1]) + after) / 2)
+    x, sf = x[sf > 0], sf[sf > 0]
     shown = shown_indices(x.size)
-    return x[shown], ((np.append(1, after[:-1]) + after) / 2)[shown]
+    return x[shown], sf[shown]
 
 
 def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: Any = None) -> Any:
@@ -68,13 +83,13 @@ def survival(data: Any, fits: Sequence[Fit] = (), *, censored: Any = None, ax: A
     return ax
 
 
-def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Array, float]:
+def _against(fit: Fit, ax: Any, title: str, what: str) -> tuple[Any, Array, Array, Array, Array]:
+    """The axes, the claims' positions, and the ends of the range in which they were recorded."""
     if not isinstance(fit, Fit) or fit.seen is None:
         raise TypeError(f"fit must be the Fit of a severity, got {brief(fit)}")
+    x, sf = _positions(fit.seen)
     ax = titled_axes(ax, f"{title}: {fit.name}", f"fitted {what}", f"observed {what}")
-    with np.errstate(all="ignore"):
-        recorded = log_sf(fit.distribution.on(host), np.asarray(fit.seen.floor))
-    return ax, *_positions(fit.seen), float(recorded)
+    return ax, x, sf, np.asarray(fit.seen.floor), fit.seen.ceiling[0]
 
 
 def qq(fit: Fit, *, ax: Any = None) -> Any:
@@ -98,10 +113,14 @@ def qq(fit: Fit, *, ax: Any = None) -> Any:
     >>> ts.plot.qq(ts.fit(ts.Lomax, claims)).get_title()
     'QQ: ...'
     """
-    ax, x, sf, recorded = _against(fit, ax, "QQ", "quantile")
+    ax, x, sf, floor, ceiling = _against(fit, ax, "QQ", "quantile")
     ax.plot(x[[0, -1]], x[[0, -1]], **GUIDE)
+    law = fit.distribution.on(host)
     with np.errstate(all="ignore"):
-        fitted = at_log_sf(fit.distribution.on(host), np.log(sf) + recorded)
+        if ceiling < math.inf:
+            fitted = amount_within(law, floor, ceiling, 1 - sf)
+        else:
+            fitted = at_log_sf(law, np.log(sf) + log_sf(law, floor))
     ax.plot(fitted, x, **DOTS)
     log_if_wide(ax, np.append(x, fitted), "x", "y")
     return ax
@@ -128,10 +147,11 @@ def pp(fit: Fit, *, ax: Any = None) -> Any:
     >>> ts.plot.pp(ts.fit(ts.Lomax, claims)).get_title()
     'PP: ...'
     """
-    ax, x, sf, recorded = _against(fit, ax, "PP", "probability")
+    ax, x, sf, floor, ceiling = _against(fit, ax, "PP", "probability")
     ax.plot([0, 1], [0, 1], **GUIDE)
     law = fit.distribution.on(host)
     with np.errstate(all="ignore"):  # an atom is met at its middle, as the claims' steps are
-        above = np.logaddexp(log_sf(law, x), law.logpmf_at(x) - math.log(2))
+        above = np.logaddexp(log_within(law, x, ceiling), law.logpmf_at(x) - math.log(2))
+        recorded = log_within(law, floor, ceiling)
     ax.plot(-np.expm1(above - recorded), 1 - sf, **DOTS)
     return ax

@@ -1,18 +1,20 @@
-"""Observed amounts, each perhaps truncated, censored and weighted. Fits run on the host."""
+"""Observed amounts, each perhaps truncated, censored, banded and weighted. Fits run on the host."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.labels import by_label
-from tailsum.distributions.numerics.quadrature import Function
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.condensed import condensed
+from tailsum.fitting.data.ranges import log_within, tallied_ranges
+from tailsum.fitting.data.recorded import recorded
 from tailsum_backends import Array, backend_of, host
 
 # The truncation's term cancels against the densities. Past this size, its rounding moves the
@@ -22,6 +24,8 @@ _MOST_CANCELLED, _MOST_CANCELLED_EACH = 5e11, 1e4
 LEAST_LOG = -600.0
 # A product-limit estimate below this is zero but for rounding.
 _EMPTY = 1e-14
+# Where a band's claims are put, as shares of its width, to guess where a search should start.
+_PLACES = np.array([1, 3, 5]) / 6
 
 
 def as_amounts(name: str, data: Any, least: int = 1) -> Array:
@@ -34,14 +38,17 @@ def as_amounts(name: str, data: Any, least: int = 1) -> Array:
     return values
 
 
-def by_row(name: str, value: Any, size: int) -> Array:
+def by_row(name: str, value: Any, size: int, endless: bool = False) -> Array:
+    """One value for each row. If `endless`, a value may be inf."""
     plain = np.asarray(backend_of([value]).to_numpy(value))
     values = plain.astype(float) if plain.dtype == bool else move(as_numbers(name, value), host)
     if values.ndim and values.shape != (size,):
         raise ValueError(
             f"{name} must have one value for each of the {size} rows, got shape {values.shape}"
         )
-    require(host, np.isfinite(values), values, f"{name} must be finite, with none missing")
+    rule = "a number or inf" if endless else "finite"
+    usable = values > -np.inf if endless else np.isfinite(values)
+    require(host, usable, values, f"{name} must be {rule}, with none missing")
     return np.broadcast_to(values, (size,))
 
 
@@ -64,6 +71,15 @@ def at_log_sf(law: Severity, target: Array) -> Array:
             width = width / 2
             low = np.where(log_sf(law, low + width) > wanted, low + width, low)
         x[far] = low + width
+    return x
+
+
+def amount_within(law: Severity, low: Array, high: Array, share: Array) -> Array:
+    """The amounts below which lies this share of the law's chance between `low` and `high`."""
+    chance, top = log_within(law, low, high), log_sf(law, high)
+    x = at_log_sf(law, np.logaddexp(top, chance + np.log1p(-share)))
+    if np.any(lower := top > np.log(0.5)):
+        x = np.where(lower, law.quantile_at(law.cdf_anywhere(low) + share * np.exp(chance)), x)
     return x
 
 
@@ -91,25 +107,62 @@ class Summary(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """In order of amount. `truncation` is −inf where there is none."""
+    """In order of amount. A row was recorded because it lay between `truncation` and `ceiling`,
+    which are infinite where there is none. Its claim lies between `amounts` and `tops`, which is
+    the amount itself for an exact claim, and inf for a censored one.
+    """
 
     amounts: Array
     truncation: Array
     censored: Array
     weights: Array
+    ceiling: Array = None
+    tops: Array = None
+
+    def __post_init__(self) -> None:
+        """Files of earlier releases have no `ceiling` or `tops`."""
+        if self.ceiling is None:
+            vars(self)["ceiling"] = np.full(self.amounts.size, np.inf)
+        tops = self.amounts if self.tops is None else self.tops
+        vars(self)["tops"] = np.where(self.censored, np.inf, tops) if self.censored.any() else tops
 
     @classmethod
     def of(
-        cls, data: Any, truncation: Any = None, censored: Any = None, weights: Any = None
+        cls,
+        data: Any,
+        truncation: Any = None,
+        censored: Any = None,
+        weights: Any = None,
+        upper_truncation: Any = None,
+        band_tops: Any = None,
     ) -> Observations:
-        data, truncation, censored, weights = by_label(
-            data=data, truncation=truncation, censored=censored, weights=weights
+        others = truncation, censored, weights, upper_truncation, band_tops
+        if all(other is None for other in others):
+            x = np.sort(as_amounts("data", data))
+            return cls(x, np.full(x.size, -np.inf), np.zeros(x.size, bool), np.ones(x.size))
+        given = cls.as_given(data, *others)
+        return given.rows(given.order)
+
+    @classmethod
+    def as_given(
+        cls,
+        data: Any,
+        truncation: Any,
+        censored: Any,
+        weights: Any,
+        upper_truncation: Any,
+        band_tops: Any,
+    ) -> Observations:
+        """Checked, but still in the user's order. `rows(order)` makes them fit for use."""
+        data, truncation, censored, weights, upper_truncation, band_tops = by_label(
+            data=data,
+            truncation=truncation,
+            censored=censored,
+            weights=weights,
+            upper_truncation=upper_truncation,
+            band_tops=band_tops,
         )
         x = as_amounts("data", data)
-        if truncation is None and censored is None and weights is None:
-            return cls(
-                np.sort(x), np.full(x.size, -np.inf), np.zeros(x.size, bool), np.ones(x.size)
-            )
         start = (
             np.full(x.size, -np.inf)
             if truncation is None
@@ -117,21 +170,46 @@ class Observations:
         )
         flags = by_row("censored", 0 if censored is None else censored, x.size)
         counts = by_row("weights", 1 if weights is None else weights, x.size)
+        end = np.inf if upper_truncation is None else upper_truncation
+        end = by_row("upper_truncation", end, x.size, endless=True)
+        require(host, end > start, end, "upper_truncation must be above truncation")
+        tops = x
+        if band_tops is not None:
+            tops = by_row("band_tops", band_tops, x.size, endless=True)
+            require(host, tops >= x, tops, "band_tops must be at or above data, the bands' bottoms")
+            rule = "band_tops must be inf, or equal to data, in a row that is censored"
+            require(host, (flags != 1) | (tops == x) | (tops == np.inf), tops, rule)
+            flags = np.where((flags == 0) & (tops == np.inf), 1, flags)
+            # A claim was recorded, so it lies in the part of its band that is not truncated.
+            ranged = tops > x
+            rule = "band_tops must be above truncation, in a band that has claims"
+            require(host, ~ranged | (tops > start) | (counts == 0), tops, rule)
+            x = np.where(ranged, np.maximum(x, start), x)
         require(host, x >= start, x, "data must be at or above its truncation point")
+        if upper_truncation is not None:
+            inside = np.where((flags == 1) | (tops > x), x < end, x <= end) | (counts == 0)
+            rule = "data must be at most its upper_truncation, and below it if censored or banded"
+            require(host, inside, x, rule)
         require(
             host, (flags == 0) | (flags == 1), flags, "censored must be true or false in each row"
         )
         require(host, counts >= 0, counts, "weights must be zero or more")
         if not counts[flags == 0].any():
             raise ValueError("data must have a claim that is not censored and has some weight")
-        order = np.lexsort((flags, x)) if flags.any() else np.argsort(x)
-        return cls(x, start, flags == 1, counts).rows(order[counts[order] > 0])
+        return cls(x, start, flags == 1, counts, end, tops)
+
+    @property
+    def order(self) -> Array:
+        """The rows that have any weight, in order of amount."""
+        x = self.amounts
+        order = np.argsort(x) if self.exact.all() else np.lexsort((self.tops, x))
+        return order[self.weights[order] > 0]
 
     @classmethod
     def joined(cls, *parts: Observations) -> Observations:
         names = [field.name for field in dataclasses.fields(cls)]
         whole = cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
-        return whole.rows(np.lexsort((whole.censored, whole.amounts)))
+        return whole.rows(np.lexsort((whole.tops, whole.amounts)))
 
     def rows(self, which: Array) -> Observations:
         return Observations(*(getattr(self, f.name)[which] for f in dataclasses.fields(self)))
@@ -146,16 +224,78 @@ class Observations:
         return float(self.truncation.min())
 
     @functools.cached_property
+    def exact(self) -> Array:
+        return self.tops == self.amounts
+
+    @functools.cached_property
+    def banded(self) -> Array:
+        """The rows that are bands with two ends."""
+        return ~self.exact & ~self.censored
+
+    @property
+    def zeros(self) -> Array:
+        """The rows whose amount is zero. A band that starts at zero holds larger claims."""
+        return (self.amounts == 0) & ~self.banded
+
+    @functools.cached_property
+    def has_ranges(self) -> bool:
+        """Whether any row is a band, or is truncated from above."""
+        return bool(self.banded.any() or self.ceiling.min() < np.inf)
+
+    def recorded(self, law: Severity) -> Severity:
+        """The law of a claim that is picked at random from those that these rows would record."""
+        return recorded(law, self.truncation, self.ceiling, self.weights)
+
+    @functools.cached_property
     def _groups(self) -> list[tuple[Array, Array]]:
-        """Distinct exact amounts, censored amounts and truncation points, with their weights."""
-        groups = []
+        """Distinct exact amounts, censored amounts and truncation points, with their weights.
+
+        Those that have a ceiling above them are in `_ranges`.
+        """
+        groups, endless = [], self.ceiling == np.inf
         for values, which in (
-            (self.amounts, ~self.censored),
-            (self.amounts, self.censored),
-            (self.truncation, self.truncation > -np.inf),
+            (self.amounts, self.exact),
+            (self.amounts, self.censored & endless),
+            (self.truncation, (self.truncation > -np.inf) & endless),
         ):
             groups.append(_tallied(values[which], self.weights[which]))
         return groups
+
+    @functools.cached_property
+    def _ranges(self) -> list[tuple[Array, Array, Array]]:
+        """The ranges with a top in which claims lie, and those in which they were recorded."""
+        tops = np.minimum(self.tops, self.ceiling)
+        return [
+            tallied_ranges(low[which], high[which], self.weights[which])
+            for low, high, which in (
+                (self.amounts, tops, ~self.exact & (tops < np.inf)),
+                (self.truncation, self.ceiling, self.ceiling < np.inf),
+            )
+        ]
+
+    @functools.cached_property
+    def as_points(self) -> Observations:
+        """With each band's claims at a few amounts inside it. It is only for starting a search."""
+        if not self.banded.any():
+            return self
+        bands = self.rows(np.repeat(np.flatnonzero(self.banded), _PLACES.size))
+        widths = np.minimum(bands.tops, bands.ceiling) - bands.amounts
+        x = bands.amounts + widths * np.resize(_PLACES, widths.size)
+        points = dataclasses.replace(bands, amounts=x, tops=x, weights=bands.weights / _PLACES.size)
+        return Observations.joined(points, self.rows(~self.banded))
+
+    def band_edges(self, purpose: str, fix: str) -> Array:
+        """The bands' ends in order, if they are one scale into which any claim could be sorted."""
+        low, high = self.amounts[self.banded], self.tops[self.banded]
+        marks = np.unique(np.concatenate([self.amounts, high]))
+        inside = marks[np.searchsorted(marks, low, side="right")]
+        if (overlaps := inside < high).any():
+            i = np.argmax(overlaps)
+            raise ValueError(
+                f"{purpose} needs bands that overlap no other row, but {inside[i]:g} is inside "
+                f"the band from {low[i]:g} to {high[i]:g}; {fix}"
+            )
+        return np.unique(np.append(low, high))
 
     @functools.cached_property
     def condensed(self) -> Observations:
@@ -164,13 +304,16 @@ class Observations:
         if all(new[0] is old[0] for new, old in zip(groups, self._groups, strict=True)):
             return self
         other = dataclasses.replace(self)
-        vars(other).update(_groups=groups, size=self.size)
+        vars(other).update(_groups=groups, _ranges=self._ranges, size=self.size)
         return other
 
     @functools.cached_property
     def distinct(self) -> int:
-        """How many different amounts there are."""
-        return 1 + int(np.count_nonzero(self.amounts[1:] != self.amounts[:-1]))
+        """How many different amounts and bands there are."""
+        new = self.amounts[1:] != self.amounts[:-1]
+        if self.banded.any():
+            new |= self.tops[1:] != self.tops[:-1]
+        return 1 + int(np.count_nonzero(new))
 
     @functools.cached_property
     def summary(self) -> Summary:
@@ -183,7 +326,7 @@ class Observations:
     @functools.cached_property
     def with_zeros_recorded(self) -> Observations:
         """For a law with an atom at zero: if zeros were recorded, truncation at 0 hid nothing."""
-        if not (self.truncation == 0).any() or not (self.amounts == 0).any():
+        if not (self.truncation == 0).any() or not self.zeros.any():
             return self
         lifted = np.where(self.truncation == 0, -np.inf, self.truncation)
         return dataclasses.replace(self, truncation=lifted)
@@ -221,10 +364,11 @@ class Observations:
         xp, put = law.xp, law.bound_to.asarray
         column = (-1,) + (1,) * max((value.ndim for _, value in law.scalars()), default=0)
 
-        def total(function: Function, x: Array, weights: Array) -> Array:
-            if not x.size:
+        def total(function: Callable[..., Array], *group: Array) -> Array:
+            *amounts, weights = group
+            if not weights.size:
                 return put(0.0)
-            terms = function(put(x.reshape(column)))
+            terms = function(*(put(x.reshape(column)) for x in amounts))
             if law.bound_to is host and terms.ndim == 2:
                 return weights @ terms
             return xp.sum(put(weights.reshape(column)) * terms, axis=0)
@@ -234,15 +378,15 @@ class Observations:
             return xp.where(mass > 0, xp.log(xp.where(mass > 0, mass, 1.0)), law.logpdf_at(x))
 
         ((x, weights), censored, starts), kept = self._groups, 0.0
+        (bands, windows), within = self._ranges, functools.partial(log_within, law)
         atoms = (any_atoms or self._zeros) and not law.batched and law.atoms()[0].shape[0]
         if atoms and self._zeros:
-            kept, starts = (
-                self._zeros * law.logpmf_at(put(0.0)),
-                self.with_zeros_recorded._groups[2],
-            )
+            kept, lifted = self._zeros * law.logpmf_at(put(0.0)), self.with_zeros_recorded
+            starts, windows = lifted._groups[2], lifted._ranges[1]
             x, weights = x[x != 0], weights[x != 0]
         kept = kept + total(mass_or_density if atoms and any_atoms else law.logpdf_at, x, weights)
-        return kept + total(law.logsf_at, *censored), total(law.logsf_at, *starts)
+        kept = kept + total(law.logsf_at, *censored) + total(within, *bands)
+        return kept, total(law.logsf_at, *starts) + total(within, *windows)
 
     def thinned(self, size: int) -> Observations:
         """About this many rows that stand for all of them. The extremes stay as they are."""
@@ -263,8 +407,11 @@ class Observations:
 
     @functools.cached_property
     def product_limit(self) -> tuple[Array, Array]:
-        """Kaplan and Meier's, given X ≥ `floor`: each exact amount, and sf just past it."""
-        (x, events), _, (starts, joining) = self._groups
+        """Kaplan and Meier's, given X ≥ `floor`: each exact amount, and sf just past it.
+
+        It takes no bands, and one ceiling at most, which it is then given too.
+        """
+        (x, events), (starts, joining) = self._groups[0], _tallied(self.truncation, self.weights)
         later = np.append(np.cumsum(self.weights[::-1])[::-1], 0)[np.searchsorted(self.amounts, x)]
         unseen = np.append(np.cumsum(joining[::-1])[::-1], 0)[
             np.searchsorted(starts, x, side="right")
@@ -274,6 +421,11 @@ class Observations:
 
     def require_overlap(self, purpose: str, fix: str) -> None:
         """That estimate ends early if all claims at risk end before the next truncation point."""
+        if self.banded.any() or self.ceiling.min() < self.ceiling.max():
+            what = "band_tops" if self.banded.any() else "an upper_truncation that differs by row"
+            raise ValueError(
+                f"{purpose} needs the Kaplan-Meier estimate, which does not take {what}; {fix}"
+            )
         x, sf = self.product_limit
         if self.truncation.max() > (end := x[np.argmin(sf)]) and sf[-1] < _EMPTY:
             raise ValueError(

@@ -57,16 +57,18 @@ class Rounding(NamedTuple):
 
     def _cells(self, law: Severity, seen: Observations) -> tuple[Array, Array, Array]:
         """The rounded rows, the log-survival where each one's cell starts, and the cell's share."""
-        rows = ~seen.censored & (law.pmf_at(seen.amounts) == 0)
+        rows = seen.exact & (law.pmf_at(seen.amounts) == 0)
         x, start = seen.amounts[rows], self.starts(seen.truncation[rows])
         low = np.maximum(x - self.below * self.step, start)
         bottom = np.maximum(start, float(law.support()[0]))
         above = log_sf(law, np.where(x < self.lowest + self.step / 2, bottom, low))
-        return rows, above, -np.expm1(log_sf(law, x + (1 - self.below) * self.step) - above)
+        high = np.minimum(x + (1 - self.below) * self.step, seen.ceiling[rows])
+        return rows, above, -np.expm1(log_sf(law, high) - above)
 
     def log_likelihood(self, law: Severity, seen: Observations) -> float:
         rows, above, share = self._cells(law, seen)
-        total = np.sum(above + np.log(share) - log_sf(law, self.starts(seen.truncation[rows])))
+        recorded = law.log_between(self.starts(seen.truncation[rows]), seen.ceiling[rows])
+        total = np.sum(above + np.log(share) - recorded)
         return float(total) if np.isfinite(total) else -math.inf
 
     def undone(self, law: Severity, seen: Observations, rng: np.random.Generator) -> Observations:
@@ -76,4 +78,7 @@ class Rounding(NamedTuple):
         target = above + np.log1p(-share * rng.random(share.size))
         x[np.flatnonzero(rows)[possible]] = at_log_sf(law, target[possible])
         start = np.minimum(self.starts(seen.truncation), x)
-        return Observations.joined(dataclasses.replace(seen, amounts=x, truncation=start))
+        tops = np.where(rows, x, seen.tops)
+        return Observations.joined(
+            dataclasses.replace(seen, amounts=x, truncation=start, tops=tops)
+        )

@@ -54,7 +54,7 @@ class Ties:
     @classmethod
     def of(cls, seen: Observations) -> Ties:
         """Weights that are not whole numbers are no counts of claims, so rows are counted then."""
-        exact = ~seen.censored
+        exact = seen.exact
         x = seen.amounts[exact]
         first = np.flatnonzero(np.diff(x, prepend=-np.inf))
         weights = np.ones(x.size) if np.any(seen.weights % 1) else seen.weights[exact]
@@ -141,29 +141,37 @@ class Ties:
 
 def unrounded(seen: Observations) -> Observations:
     """The claims as they might have been before rounding: each tie spread over its cell."""
-    ties, exact = Ties.of(seen), seen.rows(~seen.censored)
+    ties, exact = Ties.of(seen), seen.rows(seen.exact)
     index: Array = np.searchsorted(ties.amounts, exact.amounts)
     tied = ties.counts[index] > 1
     # One row for each tied amount and truncation point, so that the parts stay few.
-    starts, start = np.unique(exact.truncation[tied], return_inverse=True)
-    pairs, pair = np.unique(index[tied] * starts.size + start, return_inverse=True)
-    place, truncation = pairs // starts.size, starts[pairs % starts.size]
+    start, end = (
+        np.unique(at[tied], return_inverse=True)[1] for at in (exact.truncation, exact.ceiling)
+    )
+    window = np.unique(start * start.size + end, return_inverse=True)[1]
+    _, first, pair = np.unique(
+        index[tied] * window.size + window, return_index=True, return_inverse=True
+    )
+    place, truncation, ceiling = (
+        at[tied][first] for at in (index, exact.truncation, exact.ceiling)
+    )
     x, half = ties.amounts[place], ties.cells[place] / 2
-    low = np.maximum(x - half, truncation)
+    low, high = np.maximum(x - half, truncation), np.minimum(x + half, ceiling)
     parts = Observations(
-        (low[:, None] + np.outer(x + half - low, np.arange(0.5, _PARTS) / _PARTS)).ravel(),
+        (low[:, None] + np.outer(high - low, np.arange(0.5, _PARTS) / _PARTS)).ravel(),
         np.repeat(truncation, _PARTS),
         np.zeros(_PARTS * x.size, bool),
         np.repeat(np.bincount(pair, exact.weights[tied]) / _PARTS, _PARTS),
+        np.repeat(ceiling, _PARTS),
     )
-    return Observations.joined(parts, exact.rows(~tied), seen.rows(seen.censored))
+    return Observations.joined(parts, exact.rows(~tied), seen.rows(~seen.exact))
 
 
 def censored_at_limit(seen: Observations) -> tuple[Observations, Tie | None]:
     """The claims with a heap at the largest amount marked as censored, and that heap."""
     if (limit := Ties.of(seen).limit) is None:
         return seen, None
-    marked = seen.censored | (seen.amounts == limit.amount)
+    marked = seen.censored | (seen.exact & (seen.amounts == limit.amount))
     return dataclasses.replace(seen, censored=marked), limit
 
 

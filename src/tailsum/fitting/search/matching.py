@@ -11,14 +11,27 @@ from tailsum.core.cumulants import to_moments
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations, log_sf
+from tailsum.fitting.data.ranges import log_within
 from tailsum.fitting.search import templates
+from tailsum_backends import Array
 
 
 def _recorded(law: Severity, seen: Observations) -> Severity:
-    if seen.floor == -math.inf:
+    lower, upper = (
+        end if math.isfinite(end) else None for end in (seen.floor, float(seen.ceiling[0]))
+    )
+    if lower is None and upper is None:
         return law
-    given: Severity = templates.bound(Truncated, severity=law, lower=seen.floor, upper=None)
+    given: Severity = templates.bound(Truncated, severity=law, lower=lower, upper=upper)
     return given
+
+
+def log_recorded_sf(law: Severity, seen: Observations, x: Array) -> Array:
+    """The log of what the product-limit estimate stands for, at these amounts."""
+    floor, ceiling = np.asarray(seen.floor), seen.ceiling[0]
+    if ceiling == math.inf:
+        return law.logsf_at(x) - log_sf(law, floor)
+    return log_within(law, x, ceiling) - log_within(law, floor, ceiling)
 
 
 def moment_gap(seen: Observations, count: int) -> Callable[[Severity], float]:
@@ -30,7 +43,7 @@ def moment_gap(seen: Observations, count: int) -> Callable[[Severity], float]:
     wanted = np.array([chances @ ((x - mean) / unit) ** k for k in orders])
 
     def gap(law: Severity) -> float:
-        if seen.floor == -math.inf and not seen.censored[-1]:
+        if seen.floor == -math.inf and not (seen.censored[-1] or seen.has_ranges):
             # Cumulants keep the digits that a narrow law's raw moments lose.
             scaled = [(law.cumulant(k) - mean * (k == 1)) / unit**k for k in orders]
             about = to_moments(scaled)
@@ -56,8 +69,10 @@ def distance_from(seen: Observations) -> Callable[[Severity], float]:
     before = np.append(1, after[:-1])
 
     def distance(law: Severity) -> float:
-        sf = np.exp(law.logsf_at(x) - log_sf(law, np.asarray(seen.floor)))
-        sf[0] += law.pmf_at(x[:1])[0] / 2  # an atom at zero is met at its middle
+        sf = np.exp(log_recorded_sf(law, seen, x))
+        sf[0] += (
+            law.pmf_at(x[:1])[0] / law.cdf_anywhere(seen.ceiling[0]) / 2
+        )  # an atom at zero is met at its middle
         return float(seen.size * (before - after) @ (sf - (before + after) / 2) ** 2)
 
     return distance

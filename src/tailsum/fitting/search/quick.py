@@ -28,10 +28,10 @@ def quickly(template: Template, seen: Observations, near: Parameters | None) -> 
     """None where a direct search is needed."""
     if not (template.guesses and template.free) or (near is None and seen.distinct < _MANY):
         return None
-    if not (guesses := [near] if near else template.guesses(seen)):
+    if not (guesses := [near] if near else template.guesses(seen.as_points)):
         return None
 
-    limit = None if template.fixed else template.limit(seen)
+    limit = None if template.fixed or seen.banded.any() else template.limit(seen)
     best = Minimum(template.point(limit), None, True) if limit else None
     least = -seen.loglik(template.at(best.point)) if best else math.inf
     points = np.array(list(map(template.point, guesses)))

@@ -110,8 +110,12 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
             f"{brief(family)}"
         )
     free = {field.name: field.metadata["domain"] for field in fields}
-    free = {name: located(family, seen) if at is REAL else at for name, at in free.items()}
+    free = {
+        name: located(family, seen.as_points) if at is REAL else at for name, at in free.items()
+    }
     smallest, largest = float(seen.amounts[0]), float(seen.amounts[-1])
+    # The law may start inside a band, so only a band's top says how early it must.
+    early = bool((seen.banded & (seen.amounts < seen.tops.min())).any())
     fixed, edges = {}, {}
     if family in (GPD, GEV):
         free["xi"] = _XI
@@ -119,12 +123,13 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
         fixed["threshold"] = max(seen.floor, 0.0)
     elif family is Pareto and seen.floor > 0:
         fixed["threshold"] = seen.floor
-    elif family is Pareto and by_likelihood:
+    elif family is Pareto and by_likelihood and not early:
         edges["threshold"] = smallest
-    elif family is Beta and largest < 1:
+    elif family is Beta and largest < 1 and seen.tops[seen.banded].max(initial=0) <= 1:
         fixed["scale"] = 1.0
     elif family is Uniform and by_likelihood:
-        edges = {"low": smallest} | ({} if seen.censored.any() else {"high": largest})
+        late = seen.tops.max() > largest
+        edges = ({} if early else {"low": smallest}) | ({} if late else {"high": largest})
     free = {name: domain for name, domain in free.items() if name not in fixed | edges}
 
     def make(values: Parameters) -> Any:
@@ -242,8 +247,9 @@ def with_zeros(inner: Template) -> Template:
 
 
 def exceedances(seen: Observations, threshold: float, least: int = 1) -> Observations:
-    above = seen.rows(seen.amounts > threshold)
-    if (count := int(np.sum(~above.censored))) < least:
+    above = seen.rows((seen.amounts > threshold) | (seen.banded & (seen.amounts == threshold)))
+    count = int(above.exact.sum() + np.ceil(above.weights[above.banded]).sum())
+    if count < least:
         raise ValueError(
             f"there are {count} exceedances of threshold={threshold:g}, and a tail needs {least} "
             f"or more; the largest claim is {seen.amounts[-1]:g}, so lower the threshold"
