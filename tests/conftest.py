@@ -98,10 +98,20 @@ def sampler(request):
 
 
 @pytest.fixture(scope="session")
-def danish_file():
-    if not (DATA / "danish.csv").exists():
-        pytest.skip("the Danish fire losses are not in ../shared/data")
-    return DATA / "danish.csv"
+def real():
+    """The path of a file of real claims."""
+
+    def real(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"{name} is not in ../shared/data")
+        return DATA / name
+
+    return real
+
+
+@pytest.fixture(scope="session")
+def danish_file(real):
+    return real("danish.csv")
 
 
 @pytest.fixture(scope="session")

@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-#: Other libraries' names: those of named tuples, `sys`, SciPy's histograms and autograd's boxes.
+#: Other libraries' names: those of named tuples, `sys`, SciPy, autograd and openpyxl.
 THEIRS = {"_asdict", "_fields", "_replace", "_getframe", "_hbins", "_version"}
-THEIRS |= {"_node", "_trace", "_value"}
+THEIRS |= {"_node", "_trace", "_value", "_worksheet_path"}
 
 
 def borrowed(path):

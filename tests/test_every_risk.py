@@ -8,6 +8,8 @@ import pytest
 from scipy import special, stats
 
 import tailsum as ts
+from tailsum.models.predictive import Predictive
+from tailsum.models.uncertainty import Uncertainty
 
 YEARS, P = 400_000, 0.95
 C = ts.Compound
@@ -57,6 +59,15 @@ def storms(rng):
     return np.bincount(np.repeat(np.arange(YEARS), counts), total(rng, size=counts.sum()), YEARS)
 
 
+def unsure():
+    draws = Uncertainty(MODEL.severity, [ts.Gamma(2, 0.5), ts.Gamma(2, 1.5)], rate=[1, 2])
+    return Predictive(MODEL, draws)
+
+
+def unsure_years(rng):
+    return np.where(rng.random(YEARS) < 0.5, 0.5 * total(rng), 1.5 * total(rng, rate=6))
+
+
 @functools.cache
 def years():
     return ts.simulate(MODEL, 200_000, seed=1)
@@ -92,6 +103,7 @@ KINDS = {
         True,
     ),
     "storms": (lambda: C(ts.Poisson(2), MODEL), storms, True),
+    "predictive": (unsure, unsure_years, True),
     "grid": (lambda: ts.fft(MODEL), total, True),
     "independent lines": (
         lambda: ts.Portfolio({"a": NET, "b": OTHER}),
@@ -125,6 +137,10 @@ def quantile_is(value, x, error=0.0):
     assert low - 2 * error - 1e-5 <= value <= high + 2 * error + 1e-5
 
 
+def own_tolerance(risk):
+    return 1e-4 * isinstance(risk, Predictive)
+
+
 def moments(risk, x, exact, _):
     with warnings.catch_warnings():
         if not exact:
@@ -136,7 +152,7 @@ def moments(risk, x, exact, _):
 def measures(risk, x, exact, _):
     found, tail = ts.quantile(risk, P), ts.tvar(risk, P)
     assert (found.method != "simulation") == (tail.method != "simulation") == exact
-    assert found.error <= (2e-6 if exact else 0.02) * found.value
+    assert found.error <= (2e-6 + own_tolerance(risk) if exact else 0.02) * found.value
     quantile_is(found.value, x, found.error)
     mean_is(tail.value, found.value + layer(x, np.inf, found.value) / (1 - P), tail.error)
 
@@ -146,7 +162,7 @@ def grids(risk, x, *_):
     quantile_is(grid.quantile(P), x)
     mean_is(grid.mean(), x)
     mean_is(grid.stop_loss(3), layer(x, np.inf, 3))
-    assert ts.quantile(grid, P).error <= 1e-4 * grid.quantile(P)
+    assert ts.quantile(grid, P).error <= (1e-4 + own_tolerance(risk)) * grid.quantile(P)
 
 
 def lattices(risk, x, *_):
@@ -224,7 +240,7 @@ REFUSED = {
     },
     **{
         (kind, slopes): "is tabulated first, and has no derivative; take differences"
-        for kind in ("sum of sides", "loss and expense", "storms")
+        for kind in ("sum of sides", "loss and expense", "storms", "predictive")
     },
     **{
         (kind, model_file): "a model file cannot hold.*; write it with ts.save"

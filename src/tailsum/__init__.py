@@ -61,6 +61,8 @@ from tailsum.engines.simulation.conditional import simulate_tail
 from tailsum.fitting.copulas import fit_copula
 from tailsum.fitting.counts import dispersion_test, fit_counts, poisson_gamma_update, yearly_counts
 from tailsum.fitting.goodness import goodness_of_fit
+from tailsum.fitting.regression.policies import policy_model
+from tailsum.fitting.regression.result import Regression
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import bootstrap_quantile, fitted_model, rank_fits
 from tailsum.fitting.severities import fit, log_likelihood
@@ -69,6 +71,8 @@ from tailsum.io.exports import export
 from tailsum.io.model_file import read_model
 from tailsum.io.model_writer import write_model
 from tailsum.io.saved import load, save
+from tailsum.modeling.drawing import predictive_model
+from tailsum.modeling.inflation import as_if, claims_inflation
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
@@ -138,6 +142,7 @@ __all__ = [
     "Powered",
     "Program",
     "QuotaShare",
+    "Regression",
     "Reinsured",
     "Scaled",
     "Severity",
@@ -158,11 +163,13 @@ __all__ = [
     "__version__",
     "ab_count",
     "approx",
+    "as_if",
     "attachment_point",
     "bootstrap_quantile",
     "calibrate",
     "capital",
     "choose_grid",
+    "claims_inflation",
     "compress",
     "dispersion_test",
     "distortion_premium",
@@ -184,6 +191,8 @@ __all__ = [
     "parameter",
     "plot",
     "poisson_gamma_update",
+    "policy_model",
+    "predictive_model",
     "price",
     "quantile",
     "quantile_table",

@@ -1,9 +1,11 @@
 """Whatever is in a file, a reader gives a result or one of our own errors, and soon."""
 
+import bz2
 import contextlib
 import copy
 import functools
 import io
+import lzma
 import time
 import tomllib
 import warnings
@@ -19,8 +21,10 @@ from hypothesis import strategies as st
 
 import tailsum as ts
 from helpers import ROOT
+from tailsum.cli.fit.listing import by_year
 from tailsum.core.files import read_archive, write_archive
 from tailsum.io.saved import _types
+from tailsum.modeling.period import Period
 
 TYPES = sorted(_types())
 WORDS = [
@@ -136,6 +140,32 @@ def test_claims_files(folder, data, suffix):
             whole[:at] + data.draw(st.binary(min_size=1, max_size=1)) + whole[at + 1 :]
         )
     survives(ts.read_claims, path)
+
+
+LISTINGS = [
+    b"size band,claims\n0-1000,5\n1000 to 2500,3\n2500+,1\nTotal,9",
+    b"lower,upper,count,year\n0,1K,5,2021\n1K,2.5m,3,2022\n2.5m,,1,2023",
+    b"claim id;age;currency;policy year;paid\nA;12;EUR;2021/22;1,5\nA;24;EUR;2021/22;2,5\n"
+    b"B;12;EUR;2022/23;4\nSubtotal;;;;8",
+]
+
+
+@settings(max_examples=300)
+@given(st.data(), st.sampled_from(LISTINGS), st.sampled_from([None, "latest", "sum"]))
+def test_bands_repeats_and_compressed_files(folder, data, whole, repeats):
+    marks = [*'",;\n-+<[)', " to ", "inf", "1e999", "K", "Total", "Q1", "9" * 400]
+    pieces = st.sampled_from([mark.encode() for mark in marks]) | st.binary(max_size=4)
+    packed = data.draw(st.sampled_from([bytes, bytes, bytes, bz2.compress, lzma.compress]))(whole)
+    (path := folder / "listing").write_bytes(spliced(data, packed, pieces))
+    survives(functools.partial(ts.read_claims, repeats=repeats), path)
+
+
+@given(st.lists(st.text("0123456789-= %.e", max_size=11), min_size=2, max_size=2))
+def test_periods_and_yearly_tables(texts):
+    with contextlib.suppress(ValueError):
+        assert np.all(Period.between(*texts).shares <= 1)
+    with contextlib.suppress(ValueError):
+        assert min(by_year("--index", texts).values()) > 0
 
 
 @functools.cache

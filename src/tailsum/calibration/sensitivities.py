@@ -16,6 +16,7 @@ from tailsum.engines.choice import required_form
 from tailsum.engines.limits import on_host
 from tailsum.engines.measures import quantile, tvar
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.predictive import Predictive
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
@@ -78,6 +79,11 @@ def sensitivities(model: Risk, p: Any) -> Sensitivities:
     """
     risk = as_risk(model, "sensitivities")
     risk = risk.origin() if isinstance(risk, Grid) else risk
+    if isinstance(risk, Predictive):
+        raise TypeError(
+            "a predictive distribution is tabulated first, and has no derivative; take "
+            "differences, or use its .risk, which is the best fit"
+        )
     advice = "take differences of ts.simulate(risk, years, seed=...) at one seed"
     required_form(risk, "sensitivities", advice)
     levels, plain = as_levels(host, "p", p), on_host(risk, "sensitivities").unbound()

@@ -6,19 +6,26 @@ import argparse
 import functools
 from typing import Any
 
+import numpy as np
+
+from tailsum.cli import intervals
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.run import figures
 from tailsum.core.checks import seed_or_fresh, tolerance, whole_number
 from tailsum.core.text import aligned
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.choice import form_for, model_for
-from tailsum.engines.measures import tvar
+from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
-from tailsum.io.model_file import read_model
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.predictive import Predictive
+from tailsum.models.reinsured import SIDES, Reinsured
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import with_error
-from tailsum_backends import requested
+from tailsum.results.price import FIGURES, Price
+from tailsum_backends import Array, host, requested
+
+# The level of the gross quantile that tells which draws have the heaviest tails.
+_GUIDE = 0.995
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,10 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for what the FFT cannot do (default: 1e6)",
     )
     add("--seed", type=whole, help="default: a fresh one, which is printed if it is used")
+    intervals.add_arguments(parser)
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    levels, book = levels_of(options), read_model(options.model)
+    levels, (book, draws) = levels_of(options), intervals.read(options)
     seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
     years, backend = whole_number("--years", options.years, 1, 2**53), requested(options.backend)
     if not isinstance(book, Reinsured):
@@ -45,28 +53,25 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         )
     found = price(book.gross, book.contract, rtol=rtol, years=years, seed=seed, backend=backend)
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=backend))
-    sides = {}
-    rows = [
-        [
-            "",
-            "mean",
-            *(f"{name} {p!r}" for p in levels.tolist() for name in ("quantile", "TVaR")),
-            "by",
-        ]
-    ]
-    for name in ("gross", "ceded", "net"):
+    sides: dict[str, Any] = {}
+    for name in SIDES:
         exact = form_for(getattr(book, name)) is not None
         source = getattr(book if exact else sample(), name)
-        source = (
-            model_for(source, "price") if exact and isinstance(source, Distribution) else source
-        )
         settings: dict[str, Any] = {"rtol": rtol, "backend": backend} if exact else {}
+        if isinstance(source, Predictive):
+            settings = {}
+        elif exact and isinstance(source, Distribution):
+            source = model_for(source, "price")
         mean, each = tvar(source, 0.0, **settings), figures(source, levels, **settings)
         first = {"value": float(mean.value), "error": float(mean.error)}
         sides[name] = {"method": mean.method, "mean": first, "figures": each}
-        cells = [first, *(row[key] for row in each for key in ("quantile", "tvar"))]
-        rows.append([name, *(with_error(**cell) for cell in cells), mean.method])
-    lines = [*repr(found).splitlines(), "", *aligned(rows)]
+    layers = list(map(_record, found.layers))
+    report = {"layers": layers, **sides}
+    if len(layers) > 1:
+        report["total"] = _record(found)
+    if draws:
+        _add_intervals(report, book, draws, levels, years, seed)
+    lines = [*_prices(found, report), "", *_sides(sides, levels)]
     simulated = any(side["method"] == "simulation" for side in sides.values())
     lines += [
         "",
@@ -74,17 +79,92 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     ] * simulated
     if not simulated and (options.seed is not None or years != DEFAULT_YEARS):
         lines += ["", "Nothing needed simulating, so --years and --seed were not used."]
-    layers = [
-        {"name": layer.name, "method": layer.method}
-        | {
-            name: {"value": float(getattr(layer, name)), "error": error}
-            for name, error in layer.errors.items()
-        }
-        for layer in found.layers
-    ]
     return {
-        "text": lines,
-        "layers": layers,
-        **sides,
+        "text": [*lines, *(intervals.closing(draws) if draws else ())],
+        **report,
         "simulation": {"years": years, "seed": seed} if simulated else None,
     }
+
+
+def _record(layer: Price) -> dict[str, Any]:
+    return {"name": layer.name, "method": layer.method} | {
+        name: {"value": float(getattr(layer, name)), "error": error}
+        for name, error in layer.errors.items()
+    }
+
+
+def _priced(report: dict[str, Any]) -> list[dict[str, Any]]:
+    return [*report["layers"], *([report["total"]] if "total" in report else [])]
+
+
+def _cells(side: dict[str, Any]) -> list[dict[str, Any]]:
+    return [side["mean"], *(row[key] for row in side["figures"] for key in ("quantile", "tvar"))]
+
+
+def _add_intervals(
+    report: dict[str, Any], book: Reinsured, draws: list[Any], levels: Array, years: int, seed: int
+) -> None:
+    few = intervals.years_a_draw(years, len(draws), levels)
+    layers = [(own, own[name]) for own in _priced(report) for name in FIGURES if name in own]
+    books = [*draws, book]
+
+    def cheap(own: Reinsured) -> Array:
+        """The layers' figures, the mean of each side, and a gross quantile."""
+        found = price(
+            own.gross, own.contract, rtol=intervals.RTOL, years=few, seed=seed, backend=host
+        )
+        prices = [*found.layers, found][: len(_priced(report))]
+        values = [getattr(row, name) for row in prices for name in FIGURES if name in row.errors]
+        gross, ceded = own.gross.mean(), found.expected_loss
+        net = gross - ceded if gross < np.inf else own.net.mean()
+        size = gross
+        if form_for(own.gross) is not None:
+            size = quantile(own.gross, _GUIDE, rtol=5 * intervals.RTOL, backend=host).value
+        return np.array([*values, gross, ceded, net, size])
+
+    def put(cells: list[dict[str, Any]], ends: Array, rough: Array | None) -> None:
+        if rough is not None:
+            ends = intervals.rescaled(ends, rough, np.array([cell["value"] for cell in cells]))
+        for cell, pair in zip(cells, ends, strict=True):
+            cell["interval"] = intervals.record(pair)
+
+    def tails(name: str, i: int) -> Array:
+        is_simulated = report[name]["method"] == "simulation"
+        source = sample(i) if is_simulated else books[i]
+        return intervals.tail_figures(getattr(source, name), levels).T.ravel()
+
+    sample = functools.cache(lambda i: simulate(books[i], few, seed=seed, backend=host))
+    figures = intervals.each(cheap, books)
+    ends, (*means, sizes) = intervals.ends_of(figures[:-1]), figures[:-1, len(layers) :].T
+    for i, (own, cell) in enumerate(layers):
+        put([cell], ends[[i]], figures[-1, [i]] if own["method"] == "simulation" else None)
+    for i, name in enumerate(SIDES):
+        mean, *cells = _cells(report[name])
+        put([mean], ends[[len(layers) + i]], None)
+        costly = functools.partial(tails, name)
+        rough = costly(-1) if report[name]["method"] == "simulation" else None
+        put(cells, intervals.guided_ends(costly, np.array([means[i], sizes])), rough)
+    report["uncertainty"] = {"level": intervals.LEVEL, "draws": len(draws)}
+
+
+def _prices(found: Price, report: dict[str, Any]) -> list[str]:
+    titles, *priced = found.rows()
+    rows = [titles]
+    for row, record in zip(priced, _priced(report), strict=True):
+        rows.append(row)
+        if "uncertainty" in report:
+            each = enumerate(record.get(name) for name in FIGURES)
+            cells = (intervals.shown(cell, percent=i > 1) if cell else "" for i, cell in each)
+            rows.append([f"  {intervals.TITLE}", *cells, ""])
+    return aligned(rows, right=(3, 4, 5))
+
+
+def _sides(sides: dict[str, Any], levels: Array) -> list[str]:
+    titles = (f"{name} {p!r}" for p in levels.tolist() for name in ("quantile", "TVaR"))
+    rows = [["", "mean", *titles, "by"]]
+    for name, side in sides.items():
+        cells = _cells(side)
+        rows.append([name, *(with_error(c["value"], c["error"]) for c in cells), side["method"]])
+        if "interval" in cells[0]:
+            rows.append([f"  {intervals.TITLE}", *map(intervals.shown, cells), ""])
+    return aligned(rows)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tailsum import plot
 from tailsum.calibration.sensitivities import sensitivities
-from tailsum.cli import simulating
+from tailsum.cli import intervals, simulating
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.figures import write_page
 from tailsum.core.checks import move, open_level, tolerance, warn
@@ -24,8 +24,9 @@ from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
-from tailsum.io.model_file import read_model
+from tailsum.engines.simulation import simulate
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
 from tailsum.results.estimate import Estimate, with_error
@@ -59,13 +60,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
     simulating.add_arguments(parser)
+    intervals.add_arguments(parser)
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
     simulating.check(options)
-    model = read_model(options.model)
+    model, draws = intervals.read(options)
     if isinstance(model, Reinsured):
-        model = model.gross
+        model, draws = model.gross, [draw.gross for draw in draws]
         warn(
             "these figures are gross of the file's reinsurance; `tailsum price` gives net, and so "
             'does `side = "net"` at the top of the file',
@@ -86,7 +88,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
                 raise ValueError(f"--{name} does nothing with the {engine} engine; {fix}")
     levels, rtol = levels_of(options), tolerance(options.rtol)
     if isinstance(model, Portfolio):
-        return _portfolio(model, levels, options)
+        return _portfolio(model, draws, levels, options)
     # Workers choose their own backend, which this machine need not have.
     remote = options.scheduler is not None
     backend = requested("numpy" if remote else options.backend)
@@ -100,6 +102,8 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         where = {"backend": home_for(backend).name, "device": home_for(backend).device_name}
         required_form(model, f"--engine {engine}", "use --engine simulation")
         exact = model_for(model, "the FFT") if isinstance(model, Distribution) else model
+        if isinstance(model, Predictive) and options.rtol is None:
+            rtol = 2 * model.precision
         found = figures(exact, levels, rtol=rtol, backend=backend)
         report["fft"] = {**where, "rtol": rtol, "figures": found}
     if engine in ("simulation", "both"):
@@ -109,7 +113,9 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
                 _plot(years, levels, options)
     if engine == "panjer":
         report["panjer"] = _panjer(model, levels, backend, options)
-    lines = list(_lines(report))
+    if draws:
+        _add_intervals(report, model, draws, levels)
+    lines = [*_lines(report), *(intervals.closing(draws) if draws else ())]
     if options.compare:
         comparison = compare(model, levels, seed=options.seed, backend=backend)
         report["comparison"] = [_plain(vars(method)) for method in comparison.methods.values()]
@@ -123,7 +129,29 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     return {"text": lines, **report}
 
 
-def _portfolio(portfolio: Portfolio, levels: Any, options: argparse.Namespace) -> dict[str, Any]:
+def _add_intervals(report: dict[str, Any], model: Risk, draws: list[Risk], levels: Any) -> None:
+    run = report.get("simulation", {})
+
+    def figures(risk: Risk) -> Any:
+        if form_for(model) is None:
+            years = intervals.years_a_draw(run["years"], len(draws), levels)
+            risk = simulate(risk, years, seed=run["seed"], backend=host)
+            return np.append(intervals.tail_figures(risk, levels), tvar(risk, 0.0).value)
+        return np.append(intervals.tail_figures(risk, levels), risk.mean())
+
+    ends = intervals.ends_of(intervals.each(figures, draws))
+    if form_for(model) is None:
+        fine = np.append(intervals.values_of(run["figures"]), report["mean"])
+        ends = intervals.rescaled(ends, figures(model), fine)
+    for engine in report.keys() & _FLAGS:
+        intervals.add_to(report[engine]["figures"], ends[:-1].reshape(2, -1, 2))
+    mean = {"interval": intervals.record(ends[-1])}
+    report["uncertainty"] = {"level": intervals.LEVEL, "draws": len(draws), "mean": mean}
+
+
+def _portfolio(
+    portfolio: Portfolio, draws: list[Risk], levels: Any, options: argparse.Namespace
+) -> dict[str, Any]:
     for name in ("compare", "sensitivities"):
         if getattr(options, name):
             raise ValueError(f"--{name} is for one model, not a portfolio; leave it out")
@@ -141,13 +169,21 @@ def _portfolio(portfolio: Portfolio, levels: Any, options: argparse.Namespace) -
         name: rows(quantile=table.quantile_alone[name], tvar=table.tvar_alone[name], allocation=own)
         for name, own in table.allocation.items()
     }
-    return {
-        "text": [repr(portfolio), simulating.TITLE.format(**run), "", *repr(table).splitlines()],
+    text = [repr(portfolio), simulating.TITLE.format(**run), "", *repr(table).splitlines()]
+    report: dict[str, Any] = {
         "model": repr(portfolio),
         "simulation": run | {"figures": rows(quantile=table.quantile, tvar=table.tvar)},
         "lines": lines,
         "diversification": rows(quantile=table.quantile_benefit, tvar=table.tvar_benefit),
     }
+    if draws:
+        _add_intervals(
+            whole := report | {"mean": float(portfolio.mean())}, portfolio, draws, levels
+        )
+        report["uncertainty"] = whole["uncertainty"]
+        text += ["", "The portfolio", *_table(report["simulation"]["figures"])]
+        text += intervals.closing(draws)
+    return {"text": text, **report}
 
 
 def _plot(total: Any, levels: Any, options: argparse.Namespace) -> None:
@@ -197,6 +233,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield report["model"]
     moments = ("mean", "standard_deviation", "skewness")
     yield ", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments)
+    if "uncertainty" in report:
+        yield f"the mean, {intervals.TITLE}: {intervals.shown(report['uncertainty']['mean'])}"
     titles = {
         "fft": "FFT to a relative error of {rtol:g}, {backend} on {device}",
         "panjer": "Panjer's recursion on {size:,} points, step {step:g}, {discretization}, "
@@ -207,8 +245,14 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         if engine in report:
             yield ""
             yield title.format(**report[engine])
-            rows = [
-                [repr(row["level"]), with_error(**row["quantile"]), with_error(**row["tvar"])]
-                for row in report[engine]["figures"]
-            ]
-            yield from aligned([["level", "quantile", "TVaR"], *rows])
+            yield from _table(report[engine]["figures"])
+
+
+def _table(figures: list[dict[str, Any]]) -> list[str]:
+    columns = [["level", *(repr(row["level"]) for row in figures)]]
+    for name, title in (("quantile", "quantile"), ("tvar", "TVaR")):
+        cells = [row[name] for row in figures]
+        columns.append([title, *(with_error(cell["value"], cell["error"]) for cell in cells)])
+        if "interval" in cells[0]:
+            columns.append([intervals.TITLE, *map(intervals.shown, cells)])
+    return aligned(list(zip(*columns, strict=True)))

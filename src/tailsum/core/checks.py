@@ -99,6 +99,10 @@ def import_extra(module: str, extra: str) -> Any:
         raise ImportError(f"{module} does not import ({error}); install tailsum[{extra}]") from None
 
 
+class NotPlainNumbers(ValueError):
+    """Why one of our own objects cannot stand for an array."""
+
+
 def brief(value: Any) -> str:
     return " ".join(reprlib.repr(value).split())
 
@@ -118,7 +122,9 @@ def as_numbers(name: str, value: Any) -> Array:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(x, numbers.Number) for x in array.flat):
             array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError) as error:
+        if isinstance(error, NotPlainNumbers):
+            raise
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a number or an array of numbers, got {brief(value)}")

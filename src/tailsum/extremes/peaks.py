@@ -59,6 +59,10 @@ class TailFit(Fit):
     tail_weight: float = 1.0
 
     @property
+    def recorded(self) -> tuple[float | None, float | None]:
+        return -math.inf, math.inf
+
+    @property
     @public
     def observed(self) -> Any:
         """The distribution of the recorded claims, which here is `distribution` itself."""

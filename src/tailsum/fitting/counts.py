@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,9 @@ from tailsum.distributions.counts.panjer_class import Binomial, NegativeBinomial
 from tailsum.distributions.severities.light_tailed import Gamma
 from tailsum.fitting.data.dates import as_array, say_missing_years, years_of_dates
 from tailsum.fitting.data.observations import as_amounts, by_row
+from tailsum.fitting.regression.columns import columns_of, matched
+from tailsum.fitting.regression.rates import regress_counts
+from tailsum.fitting.regression.result import Regression
 from tailsum.fitting.result import Fit
 from tailsum.fitting.search.coordinates import standard_errors
 from tailsum.fitting.search.newton import descend
@@ -95,14 +98,7 @@ def yearly_counts(
     >>> years.tolist(), counts.tolist()
     ([2020, 2021, 2022, 2023], [2, 0, 1, 0])
     """
-    given = as_array(dates)
-    years = as_amounts("dates", given if (dated := years_of_dates(given)) is None else dated)
-    require(
-        host,
-        (years % 1 == 0) & (years > 0) & (years < 1e4),
-        years,
-        "dates must be dates or whole years",
-    )
+    years = calendar_years("dates", dates)
     first = int(years.min()) if first is None else whole_number("first", first, 1, int(years.min()))
     last = int(years.max()) if last is None else whole_number("last", last, int(years.max()), 9999)
     return np.arange(first, last + 1), np.bincount(
@@ -110,19 +106,58 @@ def yearly_counts(
     )
 
 
-def _checked(counts: Any, volumes: Any, least: int) -> tuple[Array, Array]:
-    counts, volumes = by_label(counts=counts, volumes=volumes)
-    n = as_amounts("counts", counts, least)
-    require(host, (n >= 0) & (n % 1 == 0), n, "counts must be whole numbers, zero or more")
-    v = by_row("volumes", 1 if volumes is None else volumes, n.size)
-    require(host, v > 0, v, "volumes must be positive")
+def calendar_years(name: str, dates: Any) -> Array:
+    given = as_array(dates)
+    years = as_amounts(name, given if (dated := years_of_dates(given)) is None else dated)
+    whole = (years % 1 == 0) & (years > 0) & (years < 1e4)
+    require(host, whole, years, f"{name} must be dates or whole years")
+    return years
+
+
+def _checked(counts: Any, volumes: Any, least: int, name: str = "volumes") -> tuple[Array, Array]:
+    counts, volumes = by_label(counts=counts, **{name: volumes})
+    n, v = _as_numbers(counts, volumes, least, name)
     say_missing_years("counts", counts, "give each a count of 0, as ts.yearly_counts does")
     return n, v
 
 
+def _as_numbers(counts: Any, volumes: Any, least: int, name: str) -> tuple[Array, Array]:
+    n = as_amounts("counts", counts, least)
+    require(host, (n >= 0) & (n % 1 == 0), n, "counts must be whole numbers, zero or more")
+    v = by_row(name, 1 if volumes is None else volumes, n.size)
+    require(host, v > 0, v, f"{name} must be positive")
+    return n, v
+
+
+@overload
 def fit_counts(
-    family: type[Count], counts: Any, volumes: Any = None, *, method: str = "mle"
-) -> Fit:
+    family: type[Count],
+    counts: Any,
+    volumes: Any = ...,
+    *,
+    method: str = ...,
+    exposure: Any = ...,
+    covariates: None = ...,
+) -> Fit: ...
+@overload
+def fit_counts(
+    family: type[Count],
+    counts: Any,
+    volumes: Any = ...,
+    *,
+    method: str = ...,
+    exposure: Any = ...,
+    covariates: Any,
+) -> Regression: ...
+def fit_counts(
+    family: type[Count],
+    counts: Any,
+    volumes: Any = None,
+    *,
+    method: str = "mle",
+    exposure: Any = None,
+    covariates: Any = None,
+) -> Fit | Regression:
     """Fit a claim frequency distribution to yearly counts.
 
     Counts that vary less than a Poisson's give a negative binomial on its boundary, which is the
@@ -139,11 +174,17 @@ def fit_counts(
         of risks.
     method : {"mle", "moments"}
         Maximum likelihood, or the method of moments.
+    exposure : array, optional
+        Another name for `volumes`, as for the years for which each policy was in force.
+    covariates : dict or table, optional
+        Columns by name, with a value for each count, in which the log of the rate is linear.
+        Numbers get slopes. Text and categoricals get a coefficient for each level but the first.
 
     Returns
     -------
-    Fit
+    Fit or Regression
         Its `distribution` is for a volume of 1. Use that count's `scaled(volume)` for next year's.
+        With `covariates` it is a `Regression`, which has a distribution for each row.
 
     Examples
     --------
@@ -155,12 +196,22 @@ def fit_counts(
             f"family must be ts.Poisson, ts.NegativeBinomial or ts.Binomial, got {brief(family)}"
         )
     one_of("method", method, ("mle", "moments"))
-    n, v = _checked(counts, volumes, 2 if family is NegativeBinomial else 1)
+    if volumes is not None and exposure is not None:
+        raise ValueError("volumes and exposure are two names for one thing; give only one")
+    name, volumes = ("volumes", volumes) if exposure is None else ("exposure", exposure)
+    least = 2 if family is NegativeBinomial else 1
+    if covariates is not None:
+        if method != "mle":
+            raise ValueError(f"covariates do not go with method={method!r}; use 'mle'")
+        table = columns_of("covariates", covariates)
+        table, (counts, volumes) = matched("covariates", table, counts=counts, **{name: volumes})
+        return regress_counts(family, *_as_numbers(counts, volumes, least, name), table)
+    n, v = _checked(counts, volumes, least, name)
     if family is Binomial:
         if volumes is None:
             raise ValueError("a binomial needs volumes, the number of risks in each year")
         require(
-            host, (v % 1 == 0) & (v >= n), v, "volumes must be whole, and no less than the counts"
+            host, (v % 1 == 0) & (v >= n), v, f"{name} must be whole, and no less than the counts"
         )
     result: Fit = fitted_counts(family, n, v, method).warned()
     return result

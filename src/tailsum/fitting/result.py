@@ -95,12 +95,21 @@ class Fit(Facade):
         return self._seen
 
     @property
+    def recorded(self) -> tuple[float | None, float | None]:
+        """The amounts to which `observed` is truncated. One that differs by row is None."""
+        return (-math.inf, math.inf) if self._seen is None else self._seen.common_range
+
+    @property
     def refit(self) -> Callable[..., Fit] | None:
         return self._refit
 
     @property
     def resampled(self) -> Callable[[np.random.Generator], Fit]:
         return self._resampled
+
+    @property
+    def origin(self) -> tuple[str, dict[str, Any]] | None:
+        return self._origin
 
     @property
     def known_errors(self) -> Parameters | None:
@@ -183,12 +192,7 @@ class Fit(Facade):
             positive = side < 0 and domain.low == 0
             end = value * math.exp(-reach / value) if positive else value + side * reach
             return Interval(value, *sorted([value, end]))
-        reach = float(special.ndtri((1 + level) / 2)) * stderr
-        if domain.low < 0:
-            return Interval(value, value - reach, value + reach)
-        v, reach = to_line(domain, value), reach / slope(domain, value)
-        with np.errstate(over="ignore"):  # an end past the largest number is infinite
-            return Interval(value, *(float(from_line(domain, v + r)) for r in (-reach, reach)))
+        return normal_interval(domain, value, stderr, level)
 
     @public
     def profile_interval(self, name: str, level: float = 0.95) -> Interval:
@@ -282,6 +286,16 @@ class Fit(Facade):
         )
         note = f"; {self.message}" if self.message else ""
         return f"<{self.name} by {self.method}: {shown}; loglik {self.loglik:.3f}{note}>"
+
+
+def normal_interval(domain: Domain, value: float, stderr: float, level: float) -> Interval:
+    """On a scale, such as the log, that keeps it within the domain."""
+    reach = float(special.ndtri((1 + level) / 2)) * stderr
+    if domain.low < 0:
+        return Interval(value, value - reach, value + reach)
+    v, reach = to_line(domain, value), reach / slope(domain, value)
+    with np.errstate(over="ignore"):  # an end past the largest number is infinite
+        return Interval(value, *(float(from_line(domain, v + r)) for r in (-reach, reach)))
 
 
 def _deviation(values: list[float]) -> float:

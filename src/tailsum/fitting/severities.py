@@ -7,7 +7,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from tailsum.distributions.severities.tweedie import Tweedie
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.data.ties import Ties
+from tailsum.fitting.regression.claims import regress_claims
+from tailsum.fitting.regression.result import Regression
 from tailsum.fitting.result import Fit, say_ties
 from tailsum.fitting.search import collapse, templates
 from tailsum.fitting.search.coordinates import Located, standard_errors
@@ -35,6 +37,40 @@ _RETRIES = 6
 _MOST_COMPONENTS = 10
 
 
+@overload
+def fit(
+    family: type[Severity] | Sequence[type[Severity]],
+    data: Any,
+    truncation: Any = ...,
+    censored: Any = ...,
+    *,
+    weights: Any = ...,
+    upper_truncation: Any = ...,
+    band_tops: Any = ...,
+    method: str = ...,
+    fixed: Mapping[str, float] | None = ...,
+    zero_inflated: bool = ...,
+    tail: type[Severity] | None = ...,
+    threshold: float | None = ...,
+    covariates: None = ...,
+) -> Fit: ...
+@overload
+def fit(
+    family: type[Severity] | Sequence[type[Severity]],
+    data: Any,
+    truncation: Any = ...,
+    censored: Any = ...,
+    *,
+    weights: Any = ...,
+    upper_truncation: Any = ...,
+    band_tops: Any = ...,
+    method: str = ...,
+    fixed: Mapping[str, float] | None = ...,
+    zero_inflated: bool = ...,
+    tail: type[Severity] | None = ...,
+    threshold: float | None = ...,
+    covariates: Any,
+) -> Regression: ...
 def fit(
     family: type[Severity] | Sequence[type[Severity]],
     data: Any,
@@ -49,7 +85,8 @@ def fit(
     zero_inflated: bool = False,
     tail: type[Severity] | None = None,
     threshold: float | None = None,
-) -> Fit:
+    covariates: Any = None,
+) -> Fit | Regression:
     """Fit a severity distribution to claims, which may be truncated, censored or banded.
 
     A fit that does not converge, or ends on a boundary, gives a `FitWarning`. So do heaps of claims
@@ -86,11 +123,16 @@ def fit(
         A second family for the claims above `threshold`, spliced to `family` below it.
     threshold : float, optional
         The amount at which `tail` takes over.
+    covariates : dict or table, optional
+        Columns by name, with a value for each row, in which the log of the family's scale is
+        linear. Numbers get slopes. Text and categoricals get a coefficient for each level but the
+        first. `fixed` may hold these coefficients too.
 
     Returns
     -------
-    Fit
+    Fit or Regression
         The fitted `distribution`, with its `params`, their `stderr` and the log-likelihood.
+        With `covariates` it is a `Regression`, which has a distribution for each row.
 
     Examples
     --------
@@ -108,6 +150,19 @@ def fit(
         family is not Pareto or zero_inflated or tail or "alpha" in (fixed or {})
     ):
         raise ValueError("method='unbiased' estimates the alpha of a plain Pareto; use 'mle'")
+    if covariates is not None:
+        _require_plain(family, method, zero_inflated, tail)
+        return regress_claims(
+            family,
+            covariates,
+            fixed or {},
+            data=data,
+            truncation=truncation,
+            censored=censored,
+            weights=weights,
+            upper_truncation=upper_truncation,
+            band_tops=band_tops,
+        )
     seen = Observations.of(data, truncation, censored, weights, upper_truncation, band_tops)
     if zero_inflated or family is Tweedie:
         seen = seen.with_zeros_recorded
@@ -117,6 +172,18 @@ def fit(
     say_ties(found)
     result: Fit = found.warned()
     return result
+
+
+def _require_plain(family: Any, method: str, zero_inflated: bool, tail: Any) -> None:
+    """A regression is of one family's scale, by likelihood."""
+    for given, what, fix in (
+        (method != "mle", f"method={method!r}", "use 'mle'"),
+        (isinstance(family, Sequence), "a mixture, which has several scales", "give one family"),
+        (tail is not None, "tail", "fit a ts.GPD to the large claims, with truncation"),
+        (zero_inflated, "zero_inflated", "leave the zeros out of both the claims and the counts"),
+    ):
+        if given:
+            raise ValueError(f"covariates do not go with {what}; {fix}")
 
 
 def fit_observed(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.core.checks import ClaimsWarning, one_of, warn
+from tailsum.core.checks import ClaimsWarning, NotPlainNumbers, one_of, warn
 from tailsum_backends import Array
 
 
@@ -31,6 +31,11 @@ class Claims:
         The names of the columns of amounts and of dates.
     others
         Any other columns that were asked for, by name.
+    weights
+        How many claims each row stands for, or None if each is one.
+    band_tops
+        For claims that are known only by band, each band's upper end, and otherwise None. The
+        `amounts` are then the lower ends. `fit` and `rank_fits` take such claims as they are.
     left_out
         The lines that were not taken as claims, by reason.
     """
@@ -43,18 +48,38 @@ class Claims:
     left_out: dict[str, list[int]]
     dates: Array | None = None
     date_column: str | None = None
+    weights: Array | None = None
+    band_tops: Array | None = None
 
     def __len__(self) -> int:
         return len(self.amounts)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if self.weights is not None:
+            what = "weights" if self.band_tops is None else "bands"
+            raise NotPlainNumbers(
+                f"these claims have {what}, which this function would ignore; use ts.fit or "
+                "ts.rank_fits, or pass their .amounts and .weights yourself"
+            )
         return np.array(self.amounts, dtype=dtype, copy=copy)
+
+    @property
+    def size(self) -> float:
+        """The number of claims."""
+        return len(self) if self.weights is None else float(self.weights.sum())
+
+    def rows(self, which: Array) -> Claims:
+        """Only these rows."""
+        own = {name: rows[which] for name, rows in vars(self).items() if hasattr(rows, "shape")}
+        others = {name: column[which] for name, column in self.others.items()}
+        return dataclasses.replace(self, **own, others=others)
 
     def __repr__(self) -> str:
         span = ""
         if self.years is not None:
             span = f", {self.years.min()} to {self.years.max()} by {self.date_column!r}"
-        return f"<{len(self):,} claims from column {self.column!r}{span}>"
+        kind = "claims" if self.band_tops is None else "claims in bands"
+        return f"<{self.size:,.0f} {kind} from column {self.column!r}{span}>"
 
 
 def read_claims(
@@ -62,7 +87,7 @@ def read_claims(
     column: str | None = None,
     *,
     date_column: str | bool = True,
-    others: Sequence[str] = (),
+    others: Sequence[str] | Mapping[str, float | None] = (),
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
@@ -74,6 +99,7 @@ def read_claims(
     repeats: str | None = None,
     id_column: str | None = None,
     valuation_column: str | None = None,
+    weight_column: str | None = None,
 ) -> Claims:
     r"""Read claims from a CSV, TSV, spreadsheet or Parquet file of up to 2 GiB, compressed or not.
 
@@ -89,8 +115,9 @@ def read_claims(
         The column of amounts, where the file has more than one that could be.
     date_column : str or bool
         Likewise, the column of dates or years. False reads no dates.
-    others : list of str
-        More columns of numbers to read, such as weights or a flag for censoring.
+    others : list of str, or dict
+        More columns of numbers to read, such as deductibles or a flag for censoring. A dict gives
+        the number that a blank cell of each stands for: `{"limit": math.inf}`.
     decimal : {".", ","}, optional
         The decimal mark.
     delimiter, encoding : str, optional
@@ -112,6 +139,9 @@ def read_claims(
     id_column, valuation_column : str, optional
         The columns of claim ids, and of the valuations' dates or ages, if their titles do not
         show them. With no column of valuations, a claim's last row is its latest.
+    weight_column : str, optional
+        The column that says how many claims each row stands for. Beside bands such as 1000-2500,
+        it is found by its title.
 
     Returns
     -------
@@ -138,11 +168,12 @@ def read_claims(
     wanted = reading.Wanted(
         column,
         date_column,
-        list(others),
+        dict(others) if isinstance(others, Mapping) else dict.fromkeys(others),
         rows.choices_in(where),
         repeats,
         id_column,
         valuation_column,
+        weight_column,
     )
     notes: list[str] = []
     try:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import os
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from tailsum.core.checks import ClaimsWarning, brief, one_of, suggest, warn
-from tailsum.core.risk import Sum, as_risk
+import numpy as np
+
+from tailsum.core.checks import ClaimsWarning, FitWarning, brief, one_of, suggest, warn
+from tailsum.core.risk import Risk, Sum, as_risk
 from tailsum.core.values import Value
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.zero_modified import ab_count
@@ -27,8 +30,10 @@ from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import SIDES, Reinsured
 from tailsum.models.solved import Solved
+from tailsum.models.uncertainty import Uncertainty
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
 
@@ -42,23 +47,31 @@ _FILE_KEYS = (
     "encoding",
     "sheet",
     "skip_invalid",
+    "where",
+    "repeats",
+    "id_column",
+    "valuation_column",
 )
+_NOT_TEXT = {"skip_invalid": (bool, "true or false"), "where": (dict, 'like { currency = "EUR" }')}
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
-_SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula")
+_SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula", "uncertainty")
 #: A claim with one of these keys, and no family, is a risk.
 _RISKS = ("frequency", "parts", "risk", "lines", "result")
 #: What may be done to any risk, in this order.
-CHANGES = ("reinsurance", "side", "factor")
+CHANGES = ("uncertainty", "reinsurance", "side", "factor")
 
 
-def read_model(path: str | os.PathLike[str]) -> Any:
+def read_model(path: str | os.PathLike[str], *, predictive: bool = False) -> Any:
     """Read a model file.
 
     Parameters
     ----------
     path : str or path
         The TOML file. Paths in it are relative to it.
+    predictive : bool
+        For a file that `tailsum fit` wrote: whether to give the predictive distribution, which has
+        the fit's uncertainty inside it, in place of the best fit.
 
     Returns
     -------
@@ -72,38 +85,109 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     >>> ts.read_model("model.toml") == risk
     True
     """
-    path = Path(path)
-    data = path.read_bytes()
-    notes: list[str] = []
-    try:
-        text = data.decode(find_encoding(data, None, notes))
-        if notes:
-            raise ValueError("it is not UTF-8 text")
-        table = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
-    try:
-        version = table.pop("format", None)
-        if version is None:
-            _known(table, ["format", *_SECTIONS], "")
-            raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
-        if type(version) is not int or version != FORMAT:
+    return ModelFile(path).model(predictive)
+
+
+class ModelFile:
+    """One that has been parsed, and gives its model at the best fit or in any draw."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = path = Path(path)
+        self.folder, data = path.parent, path.read_bytes()
+        notes: list[str] = []
+        try:
+            text = data.decode(find_encoding(data, None, notes))
+            if notes:
+                raise ValueError("it is not UTF-8 text")
+            self._table = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid TOML: {error}") from None
+        self._version = self._table.pop("format", None)
+        # By place: what no draw changes, and the fits that have an uncertainty.
+        self._kept: dict[str, Any] = {}
+        self._fits: dict[str, Predictive | None] = {}
+        self._pick: Callable[[Predictive, bool], Risk]
+        self.is_predictive = False
+
+    def model(self, predictive: bool = False) -> Any:
+        def pick(fit: Predictive, marked: bool) -> Risk:
+            self.is_predictive |= predictive or marked
+            return fit if predictive or marked else fit.risk
+
+        model = self._built(pick)
+        if predictive and not (self._fits and all(self._fits.values())):
             raise ValueError(
-                f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer tailsum"
+                f"{self._path}: a predictive distribution needs an [uncertainty] table that suits "
+                "the model; `tailsum fit --output` writes one"
             )
-        return _risk(table, "", path.parent)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        return model
+
+    def draws(self) -> list[Any]:
+        """After `model`: that model in each draw. Different fits are drawn independently."""
+        fits = list(dict.fromkeys(fit.uncertainty for fit in self._fits.values() if fit))
+        count = max((len(own.claims) for own in fits), default=0)
+        orders = {own: np.random.default_rng(j).permutation(count) for j, own in enumerate(fits)}
+        rows = {id(fit): orders[fit.uncertainty] for fit in self._fits.values() if fit}
+
+        def draw(i: int) -> Any:
+            return self._built(lambda fit, _: fit.draws[rows[id(fit)][i] * len(fit.draws) // count])
+
+        return list(map(draw, range(count)))
+
+    def _built(self, pick: Callable[[Predictive, bool], Risk]) -> Any:
+        self._pick, version = pick, self._version
+        try:
+            if version is None:
+                _known(self._table, ["format", *_SECTIONS], "")
+                raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
+            if type(version) is not int or version != FORMAT:
+                raise ValueError(
+                    f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer "
+                    "tailsum"
+                )
+            return _risk(self._table, "", self)
+        except ValueError as error:
+            raise ValueError(f"{self._path}: {error}") from None
+
+    def once(self, place: str, build: Callable[[], Any]) -> Any:
+        """What stands at this place, built only once unless it holds a fit with an uncertainty."""
+        if place in self._kept:
+            return self._kept[place]
+        built = build()
+        if not any(inner.startswith(place) and inner != place for inner in self._fits):
+            self._kept[place] = built
+        return built
+
+    def with_uncertainty(self, risk: Any, table: Any, place: str) -> Any:
+        inner = _within(place, "uncertainty")
+        if not isinstance(table, dict):
+            raise ValueError(f"{inner} must be a table, got {brief(table)}")
+        if not isinstance(marked := table.get("predictive", False), bool):
+            raise ValueError(f"{inner}.predictive must be true or false, got {brief(marked)}")
+        if place not in self._fits:
+            _known(table, [*public_fields(Uncertainty), "predictive"], inner)
+            uncertainty = _build(Uncertainty, table, inner, self)
+            self._fits[place] = None
+            try:
+                with _blamed(inner):
+                    self._fits[place] = Predictive(risk, uncertainty)
+            except ValueError as stale:
+                if marked:
+                    raise
+                warn(f"{self._path}: {stale}", FitWarning)
+        return self._pick(fit, marked) if (fit := self._fits[place]) else risk
 
 
-def _risk(table: Any, place: str, folder: Path) -> Any:
+def _risk(table: Any, place: str, source: ModelFile) -> Any:
     """Only a whole file, whose place is empty, may be a treaty with no side chosen."""
     if not isinstance(table, dict) or "family" in table:
-        return _part(Severity, table, place, folder)
+        return _part(Severity, table, place, source)
     _require_shallow(place)
-    risk = _unchanged(table, place, folder)
+    risk = source.once(place, lambda: _unchanged(table, place, source))
+    if "uncertainty" in table:
+        risk = source.with_uncertainty(risk, table["uncertainty"], place)
     if "reinsurance" in table:
-        contract = _part(Contract, table["reinsurance"], _within(place, "reinsurance"), folder)
+        contract = _part(Contract, table["reinsurance"], _within(place, "reinsurance"), source)
         with _blamed(place):
             risk = Reinsured(risk, contract)
     with _blamed(place):
@@ -129,52 +213,52 @@ def _require_shallow(place: str) -> None:
         raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
 
 
-def _unchanged(table: dict[str, Any], place: str, folder: Path) -> Any:
+def _unchanged(table: dict[str, Any], place: str, source: ModelFile) -> Any:
     """The risk that a table's reinsurance, side and factor apply to."""
     if "lines" in table or "copula" in table:
         _known(table, ["lines", "copula", *CHANGES], place)
-        return _portfolio(table, place, folder)
+        return _portfolio(table, place, source)
     key = next((key for key in ("parts", "risk", "count", "result") if key in table), None)
     _known(table, [*([key] if key else public_fields(Compound)), *CHANGES], place)
     if key is None:
-        return _build(Compound, table, place, folder)
+        return _build(Compound, table, place, source)
     value, inner = table[key], _within(place, key)
     if key == "count":
-        return _part(Count, value, inner, folder)
+        return _part(Count, value, inner, source)
     if key == "risk":
-        return _risk(value, inner, folder)
+        return _risk(value, inner, source)
     if key == "result":
-        return _result(value, inner, folder)
+        return _result(value, inner, source)
     if not isinstance(value, list):
         raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
-    parts = [_risk(item, f"{inner}[{i}]", folder) for i, item in enumerate(value, 1)]
+    parts = [_risk(item, f"{inner}[{i}]", source) for i, item in enumerate(value, 1)]
     with _blamed(place):
         return CompoundSum(parts) if all(isinstance(x, Compound) for x in parts) else Sum(parts)
 
 
-def _portfolio(table: dict[str, Any], place: str, folder: Path) -> Portfolio:
+def _portfolio(table: dict[str, Any], place: str, source: ModelFile) -> Portfolio:
     inner, joined = _within(place, "lines"), _within(place, "copula")
     if not isinstance(tables := table.get("lines"), dict):
         raise ValueError(f"a portfolio needs lines; head each with [{inner}.NAME]")
     if len(tables) > MOST_LINES:  # before the work of building them
         raise ValueError(f"{inner} must hold 1 to {MOST_LINES:,} lines, got {len(tables):,}")
-    lines = {name: _risk(own, f"{inner}.{name}", folder) for name, own in tables.items()}
-    copula = table.get("copula", {"family": "independent"})
+    lines = {name: _risk(own, f"{inner}.{name}", source) for name, own in tables.items()}
+    copula = copy.copy(table.get("copula", {"family": "independent"}))
     survival = isinstance(copula, dict) and copula.pop("survival", False)
     if not isinstance(survival, bool):
         raise ValueError(f"{joined}.survival must be true or false, got {brief(survival)}")
     if isinstance(copula, dict) and "theta" in copula:
         copula.setdefault("dim", len(lines))
-    copula = _part(Copula, copula, joined, folder)
+    copula = _part(Copula, copula, joined, source)
     with _blamed(place):
         return Portfolio(lines, copula.survival() if survival else copula)
 
 
-def _result(name: Any, place: str, folder: Path) -> Any:
+def _result(name: Any, place: str, source: ModelFile) -> Any:
     if not isinstance(name, str):
         raise ValueError(f"{place} must be text in quotes, got {brief(name)}")
     try:
-        return load(folder / name, backend=host)
+        return load(source.folder / name, backend=host)
     except OSError as error:
         raise ValueError(
             f"{place}: cannot read {error.filename}: {error.strerror}; paths start from the model "
@@ -182,14 +266,15 @@ def _result(name: Any, place: str, folder: Path) -> Any:
         ) from None
 
 
-def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
+def _part(kind: type[Value], table: Any, place: str, source: ModelFile) -> Any:
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
     _require_shallow(place)
     if kind is Severity and "family" not in table and any(key in table for key in _RISKS):
-        return Severity.adopt(_risk(table, place, folder))
+        return Severity.adopt(_risk(table, place, source))
     families: dict[str, Any] = families_of(kind)
-    families.pop(Solved.name_in_files, None)
+    for derived in (Solved, Predictive):
+        families.pop(derived.name_in_files, None)
     table, changes = dict(table), []
     if kind is Count:
         families |= {"scipy": ScipySeverity, "ab_count": ab_count}
@@ -218,8 +303,8 @@ def _part(kind: type[Value], table: Any, place: str, folder: Path) -> Any:
     else:
         _known(table, [*public_fields(family), *extra], place)
         if family is Empirical and any(key in table for key in _FILE_KEYS):
-            table = _from_file(table, place, folder)
-        built = _build(family, table, place, folder)
+            table = _from_file(table, place, source)
+        built = _build(family, table, place, source)
     with _blamed(place):
         if not isinstance(built, kind):
             raise ValueError(f"a {kind.__name__.lower()} must be discrete, and this one is not")
@@ -237,7 +322,7 @@ def _known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
             raise ValueError(f"unknown key {brief(key)}{where}; {suggest(key, keys)}")
 
 
-def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path) -> Any:
+def _build(family: type[Value], table: dict[str, Any], place: str, source: ModelFile) -> Any:
     arguments = {}
     for name, field in public_fields(family).items():
         inner = _within(place, name)
@@ -250,9 +335,9 @@ def _build(family: type[Value], table: dict[str, Any], place: str, folder: Path)
         if field.metadata.get("many"):
             if not isinstance(value, list):
                 raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
-            value = [_part(kind, item, f"{inner}[{i}]", folder) for i, item in enumerate(value, 1)]
+            value = [_part(kind, item, f"{inner}[{i}]", source) for i, item in enumerate(value, 1)]
         elif kind is not None:
-            value = _part(kind, value, inner, folder)
+            value = _part(kind, value, inner, source)
         elif isinstance(value, list):
             if not field.metadata.get("vector") and name != "names":
                 raise ValueError(f"{inner} must be one number, got {brief(value)}")
@@ -271,26 +356,27 @@ def _blamed(place: str) -> Iterator[None]:
         raise ValueError(f"in [{place}], {error}" if place else str(error)) from None
 
 
-def _from_file(table: dict[str, Any], place: str, folder: Path) -> dict[str, Any]:
+def _from_file(table: dict[str, Any], place: str, source: ModelFile) -> dict[str, Any]:
     for key, value in table.items():
         if key not in _FILE_KEYS:
             raise ValueError(f"[{place}] takes its claims from a file or from {key}, not both")
-        kind, wanted = (bool, "true or false") if key == "skip_invalid" else (str, "text in quotes")
+        kind, wanted = _NOT_TEXT.get(key, (str, "text in quotes"))
         if not isinstance(value, kind):
             raise ValueError(f"{place}.{key} must be {wanted}, got {brief(value)}")
     if "file" not in table:
         raise ValueError(f"{place}.file is missing; name the file that has the column")
     options = dict(table)
-    path = folder / options.pop("file")
-    others = [options.pop("weight_column")] if "weight_column" in options else []
+    path = source.folder / options.pop("file")
     try:
         # The count may include claims that cost nothing, so zeros stay.
-        claims = read_claims(path, date_column=False, others=others, keep_zeros=True, **options)
+        claims = read_claims(path, date_column=False, keep_zeros=True, **options)
+        if claims.band_tops is not None:
+            raise ValueError(f"{path} holds bands, and not amounts; `tailsum fit` fits those")
         if (zeros := claims.lines[claims.amounts == 0]).size:
             warn(
                 f"{path}: kept {zeros.size} claims of zero, from line {zeros[0]} on", ClaimsWarning
             )
-        return {"values": claims.amounts, "weights": claims.others[others[0]] if others else None}
+        return {"values": claims.amounts, "weights": claims.weights}
     except OSError as error:
         raise ValueError(
             f"{place}.file: cannot read {path}: {error.strerror}; paths start from the model file"

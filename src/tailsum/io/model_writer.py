@@ -16,8 +16,10 @@ from tailsum.io.families import name_of, public_fields
 from tailsum.io.model_file import CHANGES, FORMAT
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.models.solved import Solved
+from tailsum.models.uncertainty import Uncertainty
 from tailsum_backends import host
 
 
@@ -38,11 +40,22 @@ def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
     >>> ts.read_model("model.toml") == risk
     True
     """
-    import tomli_w
-
     risk = model if isinstance(model, Reinsured) else as_risk(model, "write_model")
     risk.require_single("write_model")
-    text = tomli_w.dumps({"format": FORMAT, **_risk_table(risk)})
+    _write(_risk_table(risk), path)
+
+
+def write_fit(fit: Predictive, path: str | os.PathLike[str]) -> None:
+    """A file whose model is the best fit, with its uncertainty beside it."""
+    table = _risk_table(fit)
+    del table["uncertainty"]["predictive"]
+    _write(table, path)
+
+
+def _write(table: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    import tomli_w
+
+    text = tomli_w.dumps({"format": FORMAT, **table})
     with replacing(Path(path)) as file:
         file.write(text.encode())
 
@@ -51,10 +64,10 @@ def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
     if isinstance(risk, Portfolio):
         lines = {name: _risk_table(line) for name, line in risk.lines.items()}
         return {"copula": _table(risk.copula.on(host).unbound()), "lines": lines}
+    if isinstance(risk, Predictive):
+        return _changed(risk.risk, "uncertainty", {"predictive": True} | _table(risk.uncertainty))
     if isinstance(risk, Reinsured):
-        gross, contract = _risk_table(risk.gross), _table(risk.contract.on(host).unbound())
-        taken = any(key in gross for key in ("family", *CHANGES))
-        return ({"risk": gross} if taken else gross) | {"reinsurance": contract}
+        return _changed(risk.gross, "reinsurance", _table(risk.contract.on(host).unbound()))
     if isinstance(risk, Side):
         side = risk.which if isinstance(risk.which, str) else f"layer {risk.which + 1}"
         return {"side": side, **_risk_table(risk.book)}
@@ -71,12 +84,20 @@ def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
     return {"count": table} if isinstance(risk, Count) else table
 
 
+def _changed(risk: Risk, key: str, change: dict[str, Any]) -> dict[str, Any]:
+    table = _risk_table(risk)
+    taken = any(own in table for own in ("family", *CHANGES[CHANGES.index(key) :]))
+    return ({"risk": table} if taken else table) | {key: change}
+
+
 def _table(value: Value) -> dict[str, Any]:
     if isinstance(value, Solved):
-        return _risk_table(value.risk)
+        return _risk_table(value if isinstance(value, Predictive) else value.risk)
     if isinstance(value, ScipySeverity):
         return {"family": "scipy", **value.by_name()}
-    table: dict[str, Any] = {} if isinstance(value, Model) else {"family": name_of(type(value))}
+    table: dict[str, Any] = {"family": name_of(type(value))}
+    if isinstance(value, (Model, Uncertainty)):
+        table = {}
     for name, field in public_fields(type(value)).items():
         item = getattr(value, name)
         if "kind" in field.metadata:

@@ -29,6 +29,7 @@ from tailsum.extremes.peaks import TailFit, tail_of
 from tailsum.fitting.copulas import CopulaFit
 from tailsum.fitting.counts import fitted_counts
 from tailsum.fitting.data.observations import Observations
+from tailsum.fitting.regression.result import Regression
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import Ranking
 from tailsum.fitting.severities import fit_observed
@@ -38,6 +39,7 @@ from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import Copula
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.uncertainty import Uncertainty
 from tailsum.pricing.capital import Capital
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
@@ -48,8 +50,9 @@ from tailsum_backends import Backend, Request, backend_of, home_for, host, is_tr
 
 _KINDS = Count, Severity, Model, Contract, Copula
 _RECORDS: tuple[type, ...] = (
-    *(Sum, Multiple, Reinsured, Side, Grid, QuantileTable, Estimate, Capital),
+    *(Sum, Multiple, Reinsured, Side, Uncertainty, Grid, QuantileTable, Estimate, Capital),
     *(Fit, TailFit, Ranking, Observations, Domain, CopulaFit, Compression, FittedForm),
+    Regression,
 )
 _FITTERS: dict[str, Callable[..., Fit]] = {
     "severity": fit_observed,

@@ -96,7 +96,7 @@ def claims_model(risk: Risk) -> Model | None:
 def whole_model(risk: Risk, form: Form) -> Model:
     """The risk as a model. If terms apply to its year, the whole year stands as one claim."""
     flat = form.flattened()
-    return _once(risk.make_bound(Solved, risk=risk)) if flat is None else flat.total
+    return once(risk.make_bound(Solved, risk=risk)) if flat is None else flat.total
 
 
 def with_claims(model: Model, ramp: Ramp) -> Model:
@@ -115,7 +115,7 @@ def added(parts: Sequence[Compound]) -> Model:
     return parts[0] if len(parts) == 1 else parts[0].make_bound(CompoundSum, parts=tuple(parts))
 
 
-def _once(claim: Severity) -> Compound:
+def once(claim: Severity) -> Compound:
     once = claim.make_bound(FixedCount, number=1.0)
     return claim.make_bound(Compound, frequency=once, severity=claim)
 
@@ -127,7 +127,7 @@ def _(risk: Model) -> Form:
 
 @reduced.register
 def _(risk: Severity) -> Form:
-    return Form(_once(risk))
+    return Form(once(risk))
 
 
 @reduced.register

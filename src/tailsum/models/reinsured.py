@@ -22,6 +22,7 @@ from tailsum.models.forms import (
     has_negative_claims,
     reduced,
 )
+from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import Ramp, is_known
 from tailsum_backends import Array, host
 
@@ -63,23 +64,30 @@ class Reinsured(Value):
 
     def validate(self) -> None:
         derived = self.contract.sees_claims and not isinstance(self.gross, Model)
-        if derived and all(map(is_known, self.arrays())):
+        if isinstance(self.gross, Predictive):
+            Reinsured(self.gross.risk, self.contract)
+        elif derived and all(map(is_known, self.arrays())):
             self.gross_claims()
 
     @property
     @public
-    def ceded(self) -> Side:
-        return Side(self, "ceded")
+    def ceded(self) -> Any:
+        return self._side("ceded")
 
     @property
     @public
-    def net(self) -> Side:
-        return Side(self, "net")
+    def net(self) -> Any:
+        return self._side("net")
 
     @property
     @public
-    def layers(self) -> list[Side]:
-        return [Side(self, i) for i in range(sum(map(len, self.contract.stages())))]
+    def layers(self) -> list[Any]:
+        return list(map(self._side, range(sum(map(len, self.contract.stages())))))
+
+    def _side(self, which: str | int) -> Risk:
+        if isinstance(self.gross, Predictive):  # the contract applies within each of its draws
+            return self.gross.of(Side(Reinsured(self.gross.risk, self.contract.unbound()), which))
+        return Side(self, which)
 
     def __add__(self, other: Any) -> NoReturn:
         raise TypeError("a treaty has several sides, so use its .net, .ceded or .gross")
@@ -92,6 +100,11 @@ class Reinsured(Value):
 
     def gross_claims(self) -> Model:
         """The claims of a bound treaty, to which its layers apply."""
+        if isinstance(self.gross, Predictive):
+            raise ValueError(
+                "a predictive distribution is simulated by its years, so an XL finds no claims in "
+                "it; simulate one side of the treaty, such as its .net, or each of the .draws"
+            )
         if (model := claims_model(self.gross.origin())) is None:
             raise ValueError(
                 f"an XL applies to each claim, but a year of {self.gross!r} is not a sum of its "

@@ -27,6 +27,7 @@ from tailsum.engines.simulation.unseen import unseen_premium
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.forms import tail_index
 from tailsum.models.ramps import Ramp
+from tailsum.models.solved import Solved
 from tailsum.pricing.distortions import Distortion, as_distortion
 from tailsum.pricing.premium_slopes import PremiumSlopes
 from tailsum.results.estimate import Estimate
@@ -74,6 +75,8 @@ def distortion_premium(
     """
     allowed, g = tolerance(rtol), as_distortion(distortion)
     risk = _as_risk(risk)
+    if rtol is None and isinstance(risk, Solved):  # like a stored grid, it has its own tolerance
+        allowed = max(allowed, 2 * risk.precision)
     if under_jax(None, risk, g):
         solve = functools.partial(_with_derivatives, allowed)
         ((value, error),) = through_jax(_VERB, solve, [risk, g], [()])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.core.checks import finite_number, move, one_of, tolerance, warn_accuracy
+from tailsum.core.checks import finite_number, move, one_of, seed_or_fresh, tolerance, warn_accuracy
 from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.values import static
@@ -27,6 +27,7 @@ from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Model
 from tailsum.models.contracts import XL, Contract, Cover, StopLoss
 from tailsum.models.forms import Form
+from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.results.price import FIGURES, Price
@@ -101,12 +102,15 @@ def price(
     """
     book = Reinsured(as_risk(model, "price"), contract)
     book.require_single("price")
-    allowed, solve = tolerance(rtol), _layers_under_jax
+    allowed = tolerance(rtol)
+    solve: Callable[..., list[tuple[Figures, str]]] = _layers_under_jax
     if under_jax(backend, book):
         chosen, sample = get_backend("jax"), no_years
     else:
         chosen, solve = choose_backend(backend, book), _layers
         sample = functools.cache(lambda: years_for(book, backend, years, seed))
+    if isinstance(book.gross, Predictive):
+        solve = functools.partial(_predictive_layers, years=years, seed=seed_or_fresh(seed))
     covers: list[Any] = [cover for stage in contract.stages() for cover in stage]
     with chosen.active(), np.errstate(all="ignore"):
         found = solve(chosen, book, allowed, sample)
@@ -138,6 +142,28 @@ def _layers(
         floor = 0.0 if math.isnan(line) else 1e-15 * line
         if not all(error <= max(rtol * known(value), floor) for value, error in figures[:2]):
             warn_accuracy(f"rtol={rtol:g} was not met for {cover.contract.title()}; see its errors")
+    return found
+
+
+def _predictive_layers(
+    backend: Backend, book: Reinsured, rtol: float, _: Any, years: int, seed: int
+) -> list[tuple[Figures, str]]:
+    """The means over the draws. One premium serves them all, so it meets the mean income."""
+    assert isinstance(book.gross, Predictive)
+    books, each = [Reinsured(draw, book.contract) for draw in book.gross.draws], []
+    for i, own in enumerate(books):
+        share = -(-years // len(books)), (seed + i) % 2**64
+        sample = functools.cache(functools.partial(years_for, own, backend, *share))
+        each.append(_layers(backend, own, rtol, sample))
+    found = []
+    for cover, *draws in zip(book.on(backend).terms.covers, *each, strict=True):
+        rows = np.array([[(known(value), error) for value, error in own] for own, _ in draws])
+        loss, premium, _, *chances = rows.transpose(1, 2, 0)
+        paid = (premium[0] > 0) & (premium[0] < math.inf)
+        times = np.where(paid, loss[0] / premium[0], 1.0)
+        errors = np.where(paid, (loss[1] + times * premium[1]) / premium[0], 0.0) * (times != 1)
+        means = (tuple(np.mean(pair, axis=1)) for pair in (loss, (times - 1, errors), *chances))
+        found.append((_with_premium(cover, *means), draws[0][1]))
     return found
 
 

@@ -85,6 +85,10 @@ class Price:
     def __repr__(self) -> str:
         if not is_known(self.premium) or np.ndim(self.premium):
             return f"Price({self.name!r}, premium={self.premium!r}, method={self.method!r})"
+        return "\n".join(aligned(self.rows(), right=(3, 4, 5)))
+
+    def rows(self) -> list[list[str]]:
+        """The cells of its table, under their titles."""
         rows = [["layer", "expected loss", "premium", "rate on line", "attaches", "exhausts", "by"]]
         for row in [*self._layers, self]:
             amounts = (
@@ -104,7 +108,7 @@ class Price:
                     row.method,
                 ]
             )
-        return "\n".join(aligned(rows, right=(3, 4, 5)))
+        return rows
 
 
 pytrees.register(Price)

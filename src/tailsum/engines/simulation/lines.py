@@ -23,6 +23,7 @@ from tailsum.engines.fft.automatic import best_distribution
 from tailsum.engines.simulation.claims import count_table, term_table
 from tailsum.models.copulas.base import Copula, tiles_for
 from tailsum.models.forms import claims_behind
+from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import Ramp
 from tailsum.results.grid import Grid
 from tailsum.results.years import KeptYears, Years
@@ -119,7 +120,7 @@ def _lookup(line: Any) -> Lookup:
     if not np.abs(severity.invert(Level(rarest, rarest[::-1]))).max() < LARGEST_VALUE:
         raise ValueError(f"it can give amounts above {LARGEST_VALUE:g}; limit its claims")
     if isinstance(line, Severity):
-        return term_table(line)
+        return term_table(line.outline() if isinstance(line, Predictive) else line)
     if isinstance(line, Grid):
         return _table(line.model, Ramp(), line)
     if isinstance(line, Distribution):

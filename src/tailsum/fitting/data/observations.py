@@ -94,6 +94,11 @@ def _tallied(values: Array, weights: Array) -> tuple[Array, Array]:
     return values[firsts], np.add.reduceat(weights, firsts)
 
 
+def _has_own_weights(data: Any) -> bool:
+    """As claims have that were read from a file of bands."""
+    return hasattr(type(data), "band_tops") and data.weights is not None
+
+
 class Summary(NamedTuple):
     """Of the amounts as they were recorded. Those of logs are NaN unless all are positive."""
 
@@ -137,7 +142,7 @@ class Observations:
         band_tops: Any = None,
     ) -> Observations:
         others = truncation, censored, weights, upper_truncation, band_tops
-        if all(other is None for other in others):
+        if all(other is None for other in others) and not _has_own_weights(data):
             x = np.sort(as_amounts("data", data))
             return cls(x, np.full(x.size, -np.inf), np.zeros(x.size, bool), np.ones(x.size))
         given = cls.as_given(data, *others)
@@ -154,6 +159,10 @@ class Observations:
         band_tops: Any,
     ) -> Observations:
         """Checked, but still in the user's order. `rows(order)` makes them fit for use."""
+        if _has_own_weights(data):
+            if weights is not None or band_tops is not None:
+                raise ValueError("data has its own weights; leave out weights and band_tops")
+            data, weights, band_tops = data.amounts, data.weights, data.band_tops
         data, truncation, censored, weights, upper_truncation, band_tops = by_label(
             data=data,
             truncation=truncation,
@@ -222,6 +231,14 @@ class Observations:
     def floor(self) -> float:
         """The lowest truncation point."""
         return float(self.truncation.min())
+
+    @property
+    def common_range(self) -> tuple[float | None, float | None]:
+        """The truncation point and the ceiling. One that differs by row is None."""
+        low, high = (
+            float(x[0]) if x.min() == x.max() else None for x in (self.truncation, self.ceiling)
+        )
+        return low, high
 
     @functools.cached_property
     def exact(self) -> Array:

@@ -94,7 +94,7 @@ def _cells(rows: list[Row], index: int) -> list[Any]:
     return [row[index] for _, row in rows if index < len(row) and not is_missing(row[index])]
 
 
-def _mostly(test: Any, rows: list[Row], index: int) -> bool:
+def mostly(test: Any, rows: list[Row], index: int) -> bool:
     cells = _cells(rows, index)
     return 2 * sum(map(bool, map(test, cells))) > len(cells)
 
@@ -103,22 +103,22 @@ def _is_year(cell: Any) -> bool:
     return bool(re.fullmatch(r"(19[5-9]\d|20[0-4]\d)(\.0)?", str(cell).strip()))
 
 
-def _date_columns(header: list[str], rows: list[Row]) -> list[int]:
+def date_columns(header: list[str], rows: list[Row]) -> list[int]:
     def is_date(index: int, title: str) -> bool:
-        if _mostly(looks_like_date, rows, index):
+        if mostly(looks_like_date, rows, index):
             return True
         if len(header) == 1 or _SO_FAR.search(title):
             return False
         if not _DATE_WORDS.search(title):
-            return not _AMOUNT_WORDS.search(title) and _mostly(_is_year, rows, index)
+            return not _AMOUNT_WORDS.search(title) and mostly(_is_year, rows, index)
         if not _AMOUNT_WORDS.search(title):
-            return _mostly(lambda cell: re.search(r"\d", str(cell)), rows, index)
-        return bool(re.search(r"\bdate\b", title)) or _mostly(could_be_date, rows, index)
+            return mostly(lambda cell: re.search(r"\d", str(cell)), rows, index)
+        return bool(re.search(r"\bdate\b", title)) or mostly(could_be_date, rows, index)
 
     return [index for index, title in enumerate(header) if is_date(index, folded(title))]
 
 
-def _only(header: list[str], found: list[int], what: str, option: str) -> int | None:
+def only(header: list[str], found: list[int], what: str, option: str) -> int | None:
     if len(found) > 1:
         names, flag = ", ".join(repr(header[index]) for index in found), option.replace("_", "-")
         raise ValueError(
@@ -128,10 +128,10 @@ def _only(header: list[str], found: list[int], what: str, option: str) -> int | 
 
 
 def date_column(header: list[str], rows: list[Row], taken: list[int]) -> int | None:
-    found = [i for i in _date_columns(header, rows) if i not in taken]
+    found = [i for i in date_columns(header, rows) if i not in taken]
     found = [i for i in found if not _OTHER_DATES.search(folded(header[i]))]
     found = [i for i in found if not _VALUATION_WORDS.search(folded(header[i]))]
-    return _only(header, found, "the date", "date_column")
+    return only(header, found, "the date", "date_column")
 
 
 def valuation_column(header: list[str], taken: list[int]) -> int | None:
@@ -143,7 +143,7 @@ def valuation_column(header: list[str], taken: list[int]) -> int | None:
         if _VALUATION_WORDS.search(title) and not re.sub(_VALUATION_WORDS.pattern + rest, "", title)
     ]
     found = [i for i in found if i not in taken]
-    return _only(header, found, "the valuation", "valuation_column")
+    return only(header, found, "the valuation", "valuation_column")
 
 
 def id_column(header: list[str], taken: list[int]) -> int | None:
@@ -158,25 +158,12 @@ def currency_columns(header: list[str], rows: list[Row], amount: int) -> list[in
         return bool(re.fullmatch(CURRENCY_CODES, str(cell).strip()))
 
     def is_currency(i: int) -> bool:
-        titled = _CURRENCY_WORDS.search(folded(header[i])) and not _mostly(is_number, rows, i)
-        return bool(titled) or _mostly(is_code, rows, i)
+        titled = _CURRENCY_WORDS.search(folded(header[i])) and not mostly(is_number, rows, i)
+        return bool(titled) or mostly(is_code, rows, i)
 
     if _CONVERTED.search(folded(header[amount])):
         return []
     return [i for i in range(len(header)) if i != amount and is_currency(i)]
-
-
-def band_column(header: list[str], rows: list[Row]) -> int | None:
-    """One whose cells are ranges of amounts that follow on each other, such as 1000-2500."""
-
-    def is_bands(index: int) -> bool:
-        pairs = (re.split(r"\s*(?:-|–|\bto\b)\s*", str(cell)) for cell in _cells(rows, index))
-        ranges = [pair for pair in pairs if len(pair) == 2 and all(map(is_number, pair))]
-        distinct = 2 * len({tuple(pair) for pair in ranges}) > len(rows) > 2
-        return distinct and not _mostly(looks_like_date, rows, index)
-
-    titled = (i for i, own in enumerate(header) if re.search("band|range|size|bin", folded(own)))
-    return next(filter(is_bands, titled), None)
 
 
 def amount_column(header: list[str], rows: list[Row], taken: list[int]) -> int:
@@ -193,12 +180,12 @@ def amount_column(header: list[str], rows: list[Row], taken: list[int]) -> int:
         sounds = _MONEY_WORDS.search(folded(header[index])) and (
             not cells or any(map(is_number, cells))
         )
-        return bool(sounds) or _mostly(is_number, rows, index)
+        return bool(sounds) or mostly(is_number, rows, index)
 
-    others = [*taken, *_date_columns(header, rows)]
+    others = [*taken, *date_columns(header, rows)]
     numeric = [i for i in range(len(header)) if i not in others and could_be(i)]
     found = [index for index in numeric if not is_label(index)] or numeric
     if not found and len(header) > 1:
         names = ", ".join(map(repr, header))
         raise ValueError(f"no column looks like amounts: {names}; name one with column (--column)")
-    return _only(header, found, "the amounts", "column") or 0
+    return only(header, found, "the amounts", "column") or 0

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
 from tailsum.core.checks import brief
-from tailsum.io.listings import columns, rows
+from tailsum.io.listings import bands, columns, rows
 from tailsum.io.listings.amounts import UNCALCULATED, Numbers, read_numbers
 from tailsum.io.listings.dates import Dates, looks_like_date, outliers, read_dates
 from tailsum.io.listings.table import Column, Row, Table, as_numpy
@@ -24,11 +25,13 @@ class Wanted(NamedTuple):
 
     column: str | None
     date_column: str | bool
-    others: list[str]
+    #: Each with the number that a blank stands for, if it may be blank.
+    others: dict[str, float | None]
     where: dict[str, list[str]]
     repeats: str | None
     id_column: str | None
     valuation_column: str | None
+    weight_column: str | None
 
 
 class Layout:
@@ -45,9 +48,14 @@ class Layout:
         self.where = {columns.named(header, name): own for name, own in wanted.where.items()}
         given = wanted.column, wanted.date_column, wanted.id_column, wanted.valuation_column
         amount, self.date, self.id, self.valuation = places = list(map(named, given))
-        taken = [*self.others.values(), *(i for i in places if i is not None)]
-        if amount is None:
-            _refuse_bands(header, head)
+        self.weight = named(wanted.weight_column)
+        taken = [*self.others.values(), *(i for i in (*places, self.weight) if i is not None)]
+        self.bands = bands.places(header, head, amount, self.weight, [*taken, *self.where])
+        if self.bands:  # a total, a blank or a zero is then one of the counts
+            self.weight = self.bands.weight
+            amount = self.bands.low if self.weight is None else self.weight
+            taken += [i for i in self.bands if i is not None]
+        elif amount is None:
             amount = columns.amount_column(header, head, [*taken, *self.where])
         self.amount, taken = amount, [*taken, amount]
         if wanted.date_column is True:
@@ -64,7 +72,8 @@ class Layout:
         self.currencies = [i for i in currencies if i not in self.where]
 
     def needed(self) -> list[int]:
-        single = (i for i in (self.amount, self.date, self.id, self.valuation) if i is not None)
+        own = self.amount, self.date, self.id, self.valuation, self.weight, *(self.bands or ())
+        single = (i for i in own if i is not None)
         return sorted({*single, *self.others.values(), *self.where, *self.currencies})
 
 
@@ -88,14 +97,6 @@ def _header(
     return header, line + 1 if len(header) == 1 else rest[0][0], rest
 
 
-def _refuse_bands(header: list[str], head: list[Row]) -> None:
-    if (index := columns.band_column(header, head)) is not None:
-        raise ValueError(
-            f"{header[index]!r} holds bands of amounts, so its rows look like counts of claims and "
-            "not single claims; if a column does hold single claims, name it with column (--column)"
-        )
-
-
 class Listing:
     def __init__(
         self,
@@ -106,7 +107,7 @@ class Listing:
         date_format: str | None,
     ) -> None:
         self._table, self._repeats, self._notes = table, wanted.repeats, notes
-        self._decimal, self._date_format = decimal, date_format
+        self._decimal, self._date_format, self._blanks = decimal, date_format, wanted.others
         self._layout = layout = Layout(table.head, wanted, notes)
         if layout.date is None and date_format is not None:
             raise ValueError(
@@ -130,21 +131,37 @@ class Listing:
         """The fields of a `Claims`."""
         layout, kept, lines = self._layout, self._kept, self._body.lines
         title = layout.header[layout.amount]
-        amounts, blank = self._numbers(layout.amount)
-        self._leave_out_empty_rows(amounts, blank)
-        if not kept.any():
-            raise ValueError(f"column {title!r} has no amounts")
-        dates = None if layout.date is None else self._dates(layout.date, self._date_format)
-        self._leave_out_totals(np.where(kept, amounts, np.nan), dates)
+        with ThreadPoolExecutor(1) as beside:  # in a large file, the ids take a quarter of the time
+            repeated = beside.submit(self._has_repeats)
+            ends = self._bands()
+            if ends and layout.weight is None:
+                amounts, blank = 1 + 0 * ends[0], self._column(layout.amount).is_blank()
+            else:
+                amounts, blank = self._numbers(layout.amount)
+            self._leave_out_empty_rows(amounts, blank)
+            if not kept.any():
+                raise ValueError(f"column {title!r} has no amounts")
+            dates = None if layout.date is None else self._dates(layout.date, self._date_format)
+            self._leave_out_totals(np.where(kept, amounts, np.nan), dates, ends)
         for index in layout.currencies:
             rows.require_one_currency(self._body.columns[index], layout.header[index], kept)
-        others = {name: self._numbers(i, flags=True).values for name, i in layout.others.items()}
+        others = {name: self._other(i, self._blanks[name]) for name, i in layout.others.items()}
         places = {layout.others[name]: values for name, values in others.items()}
+        weights = amounts if ends else None
+        if layout.weight is not None and not ends:
+            weights = places[layout.weight] = self._other(layout.weight, None)
         for index, values in ({layout.amount: amounts} | places).items():
             self._reject(np.isnan(values), f"{layout.header[index]!r} is not a number")
-        amounts = self._one_for_each_claim(amounts, dates)
+        if repeated.result():
+            amounts = self._one_for_each_claim(amounts, dates)
+        if weights is not None:
+            self._reject(weights < 0, "the number of claims is negative")
+            self._leave_out(weights == 0, "the number of claims is zero", asked=True)
+        if ends and layout.bands:
+            amounts, title = ends[0], layout.header[layout.bands.low]
+            self._reject(np.isnan(amounts), f"{title!r} is not a band of amounts")
         self._reject(amounts < 0, "the amount is negative")
-        if not keep_zeros:
+        if not keep_zeros and not ends:
             self._leave_out(amounts == 0, "the amount is zero")
         if dates is not None:
             self._check_dates(dates)
@@ -167,7 +184,19 @@ class Listing:
             "date_column": None if layout.date is None else layout.header[layout.date],
             "others": {name: values[kept] for name, values in others.items()},
             "left_out": self._left_out,
+            "weights": None if weights is None else weights[kept],
+            "band_tops": ends[1][kept] if ends else None,
         }
+
+    def _bands(self) -> tuple[Array, Array] | None:
+        if (at := self._layout.bands) is None:
+            return None
+        low, high = self._column(at.low), None if at.high is None else self._column(at.high)
+        return bands.read_bands(low, high, self._body.lines, self._decimal, self._notes)
+
+    def _other(self, index: int, for_blank: float | None) -> Array:
+        values, blank = self._numbers(index, flags=True)
+        return values if for_blank is None else np.where(blank, for_blank, values)
 
     def _leave_out(self, which: Array, reason: str, asked: bool = False) -> list[int]:
         """`which` is a mask, or a list of rows."""
@@ -228,9 +257,13 @@ class Listing:
         again = as_numpy(pc.equal(cells, layout.header[layout.amount]))
         self._leave_out(words[again], "the header again")
 
-    def _leave_out_totals(self, amounts: Array, dates: Dates | None) -> None:
+    def _leave_out_totals(
+        self, amounts: Array, dates: Dates | None, ends: tuple[Array, Array] | None
+    ) -> None:
         layout, bare = self._layout, np.zeros(amounts.size, bool)
-        if dates is not None:
+        if ends:
+            bare = np.isnan(ends[0])
+        elif dates is not None:
             bare = dates.years == 0
         elif layout.id is not None:
             bare = self._column(layout.id).is_blank()
@@ -238,16 +271,24 @@ class Listing:
         gaps = sum(own.take(last).is_blank()[0] for own in self._body.columns.values())
         found, doubted = find_totals(self._body, amounts, bare, len(layout.header) == 1 or gaps > 0)
         for reason, which in found.items():
-            self._leave_out(which, reason)
+            self._leave_out(which[bare[which]] if ends else which, reason)
         if doubted.size and dates is None:
             self._notes.append(
                 f"kept {rows.listed(self._body.lines[doubted].tolist())}, with a word for a total "
                 "but an amount that is not the sum of other rows"
             )
 
+    def _has_repeats(self) -> bool:
+        """Whether any may need looking at, among all the rows."""
+        every = np.arange(self._kept.size)
+        if self._layout.id is None or self._repeats == "keep" or every.size < 2:
+            return False
+        ids = self._column(self._layout.id)
+        return self._repeats is not None or rows.claim_numbers(ids, every) is not None
+
     def _one_for_each_claim(self, amounts: Array, dates: Dates | None) -> Array:
         layout, at = self._layout, np.flatnonzero(self._kept)
-        if layout.id is None or self._repeats == "keep" or at.size < 2:
+        if layout.id is None or at.size < 2:
             return amounts
         if (numbers := rows.claim_numbers(ids := self._column(layout.id), at)) is None:
             return amounts

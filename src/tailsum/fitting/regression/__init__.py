@@ -1,0 +1,1 @@
+"""Fits whose scale or rate is log-linear in covariates, and the models that they give."""
