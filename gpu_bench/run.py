@@ -17,6 +17,7 @@ import everyday
 import first_calls
 import fits
 import lattices
+import listings
 import peers
 import scale
 import simulation
@@ -28,7 +29,10 @@ from timing import Row, yardstick
 
 PARTS = {
     module.__name__: module
-    for module in (everyday, fits, sweeps, simulation, lattices, derivatives, first_calls, scale)
+    for module in (
+        *(everyday, fits, listings, sweeps, simulation),
+        *(lattices, derivatives, first_calls, scale),
+    )
 }
 
 
