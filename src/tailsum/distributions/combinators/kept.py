@@ -94,7 +94,7 @@ class Kept(Severity):
         def in_logs() -> Array:
             return self._log_within(*ends) - self._log_kept()[0]
 
-        if upper or self.lower is None:
+        if upper or self.lower is None or type(self) is not Kept:
             return in_logs()
         # Just past the lower end a difference is mostly rounding, so it must be the one of `cdf`.
         plain = (below := self.cdf_at(x)) > _CLEAR_OF_UNDERFLOW
