@@ -56,6 +56,7 @@ def is_plain(claims):
         '"year" "loss"|"1" 2021 410.5|"2" 2022 7300|"3" 2023 95',
         'year,amount|2021," $410.50 "|2022," $7,300.00 "|2022," $-   "|2023," $95.00 "',
         "vehicle year,DOL,paid|2009,2021-05-01,410.5|2015,2022-05-01,7300|2011,2023-05-01,95",
+        "id,year,amount|a,2021,410.5|b,2022,7300|c,2023,95|Average,2023,2601.83|Max,2023,7300",
         "year,extent,amount|2021,Partial,410.5|2022,Total,7300|2023,Partial,95",
         "year,line,amount|2021,a,410.5|2022,a,7300|,a,7710.5|2023,b,95|,b,95|,all,7805.5",
     ],
@@ -85,6 +86,7 @@ REPEATED = "claim id,age,year,incurred|A,24,2021,150|A,12,2021,100|B,12,2022,70"
     [
         (REPEATED, "ids repeat.*--repeats", {"repeats": "latest"}, [150, 70]),
         (REPEATED, "'latest'.*'sum'", {"repeats": "sum"}, [250, 70]),
+        (REPEATED.replace("claim id", "File No"), "ids repeat", {"repeats": "sum"}, [250, 70]),
         (REPEATED, "'keep'", {"repeats": "keep"}, [150, 100, 70]),
         (
             "currency,amount|EUR,5|JPY,900|EUR,7",

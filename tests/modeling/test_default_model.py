@@ -165,6 +165,7 @@ def test_the_check_of_the_largest_claim_is_a_closed_form(fit):
         (["--period", "2019", "2019"], "must cover"),
         (["--period", "2018", "May"], "2021-10"),
         (["--rate", "3", "--year", "2020"], "contradict"),
+        (["--truncation", "4", "--threshold", "3"], "at least the truncation point"),
         (["--where", "year"], "like currency=EUR"),
     ],
 )
@@ -173,3 +174,33 @@ def test_bad_flags(run, tmp_path, flags, message):
     status, _, err = run("fit", str(path), *flags)
     assert status == 1
     assert message in err
+
+
+def test_fixed_deductibles_move_with_inflation(fit):
+    claims = inflated(800)
+    claims["excess"] = np.full(claims["year"].size, 800)
+    flags = "--deductible-column", "excess", "--inflation", "10%", "--family", "lognormal"
+    report, model = fit(claims, *flags, "--column", "amount")
+    assert not report["counts"]["trend"]["used"]
+    close(model.mean(), 600 * 1.1**7 * LOGNORMAL.expect(lb=800), 0.02)
+
+
+def test_a_few_chosen_rows_keep_the_files_period(fit):
+    claims = in_years([20] * 10)
+    claims["line"] = np.where(np.isin(np.arange(200), [61, 75, 90, 99, 110]), "storm", "fire")
+    report, model = fit(claims, "--where", "line=storm")
+    assert report["period"] == ["2018", "2027"]
+    close(model.frequency.mean(), 0.5, 1e-9)
+
+
+def test_quarters_show_a_part_year(fit):
+    quarters = np.repeat([f"{2020 + i // 4}Q{i % 4 + 1}" for i in range(3, 12)], 30)
+    _, model = fit({"date": quarters, "amount": spread(LOGNORMAL, quarters.size)})
+    close(model.frequency.rate, 120, 1e-12)
+
+
+def test_the_true_family_passes_where_each_row_has_its_own_limit(fit):
+    rng = np.random.default_rng(3)
+    limits = rng.uniform(8e3, 3e4, 20_000).round()
+    claims = {"loss": np.minimum(LOGNORMAL.rvs(limits.size, rng), limits), "cap": limits}
+    assert fit(claims, "--limit-column", "cap", "--rate", 9)[0]["chosen"] == "Lognormal"

@@ -50,6 +50,8 @@ class Claims:
     date_column: str | None = None
     weights: Array | None = None
     band_tops: Array | None = None
+    #: If `where` left rows out: the first and the last year of all the file's rows.
+    file_years: tuple[int, int] | None = None
 
     def __len__(self) -> int:
         return len(self.amounts)

@@ -105,7 +105,7 @@ def predictive(
     seen = first.seen
     assert seen is not None
     made = Uncertainty(first.distribution, laws, **columns)
-    same = (made.with_claim(model.severity, law) == seen.recorded(law) for law in laws)
+    same = (seen.recorded(law) in (made.with_claim(model.severity, law), law) for law in laws)
     with contextlib.suppress(ValueError):
         if isinstance(first, TailFit) or (made.is_about(model) and all(same)):
             return Predictive(model, made)

@@ -92,9 +92,10 @@ def factors(years: Array, to: int, rate: float | None, index: Mapping[int, float
     if index is None:
         if not -1 < (rate := finite_number("rate", rate)) < 1:
             raise ValueError(f"the rate of inflation must be a share, such as 0.03, got {rate:g}")
-        if abs(math.log1p(rate)) * np.abs(to - years).max() > 100:
+        if max(abs(math.log1p(rate)), 0.3) * np.abs(to - years).max() > 100:
             raise ValueError(
-                f"{to} is too far from the claims' years; give a year such as {years.max():.0f}"
+                f"{to} is too far from the claims' years; they run from {years.min():.0f} to "
+                f"{years.max():.0f}, so write both in full"
             )
         return (1 + rate) ** (to - years)
     if not hasattr(index, "items"):

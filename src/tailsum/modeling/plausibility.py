@@ -29,7 +29,7 @@ LEAST_CHANCE = 0.005
 _LEAST_IF_ENDLESS = 0.05
 _RARE_YEAR, _RARE_PERIOD = 0.01, 0.1
 _RANKS = np.array([2, 3, 5, 10, 20, 50, 100])
-_SLICES = 200
+_SLICES, _GOLDEN = 200, (5**0.5 - 1) / 2
 
 
 class Check(NamedTuple):
@@ -124,7 +124,9 @@ class Evidence:
         edges = np.round(sizes[:, None] ** np.linspace(1, 0, slices)[::-1])
         edges[:, -1] = sizes
         counts = np.diff(edges, prepend=0)
-        held, places = counts > 0, (edges - counts / 2) / sizes[:, None]
+        # Many lone claims, each at the middle of its own range, would have no extremes among them.
+        within = np.where(counts == 1, (0.5 + _GOLDEN * np.arange(sizes.size)[:, None]) % 1, 0.5)
+        held, places = counts > 0, (edges - counts * within) / sizes[:, None]
         low, high = (log_sf(law, end)[:, None] for end in (ranges.real, ranges.imag))
         logs = low + np.log(places + (1 - places) * np.exp(np.nan_to_num(high - low, nan=0.0)))
         amounts = np.repeat(ranges.real[:, None], slices, axis=1)

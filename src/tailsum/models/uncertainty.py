@@ -20,6 +20,7 @@ from tailsum_backends import Array
 
 Kind = TypeVar("Kind", bound=Value)
 _COLUMNS = "rate", "shape", "size", "tail_odds", "tilt"
+_MOST_AMOUNTS, _CLOSE = 5000, 0.002
 
 
 class Uncertainty(Value):
@@ -110,4 +111,10 @@ def _tilted(body: Severity, tilt: float) -> Severity:
     if not isinstance(body, Empirical) or not tilt or not (spread := float(body.var()) ** 0.5):
         return body
     weights = np.exp(tilt * (body.values - float(body.mean())) / spread)
-    return Empirical(body.values, weights if body.weights is None else weights * body.weights)
+    weights, values = weights if body.weights is None else weights * body.weights, body.values
+    if values.size > _MOST_AMOUNTS:  # close amounts share their mean, or a hundred draws are slow
+        cells = np.log(np.maximum(values / values.max(), 1e-9)) // -_CLOSE
+        weights, sums = (np.bincount(cells.astype(int), w) for w in (weights, weights * values))
+        weights, sums = weights[weights > 0], sums[weights > 0]
+        values = np.minimum(sums / weights, values.max())
+    return Empirical(values, weights)

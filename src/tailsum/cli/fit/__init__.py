@@ -79,6 +79,8 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     lines = [*listing.lines(), "", *repr(ranking).splitlines(), ""]
     lines += [repr(item).strip("<>") for item in (tail, suggestion) if item] + notes + count.lines
     lines += ["", *_choice_lines(choice)]
+    if np.any(evidence.tops != x):
+        lines.append("In these, a banded or censored claim stands where the model would put it.")
     if censored is not None and censored.any():
         lines.append(
             f"{censored.sum():,.0f} claims are censored, so it describes claims with no limit."

@@ -17,6 +17,7 @@ from tailsum.modeling.period import Period
 from tailsum_backends import Array
 
 # Rows that stand for several exact claims are written out, up to this many.
+_BY_LUCK = 1e-5
 _MOST_REPEATED = 5e7
 # Larger claims in later years are pointed out beyond this many standard errors, and this rate.
 _PLAIN_SCORE, _PLAIN_RATE = 3.3, 0.01
@@ -69,6 +70,12 @@ class Listing:
         self.inflation: dict[str, Any] | None = None
         if flags.given(options, "inflation", "index"):
             self._inflate()
+        if options.threshold is not None and options.threshold < (self.floor or 0.0):
+            money = f" in the money of {self.year}" if self.inflation else ""
+            raise ValueError(
+                f"--threshold must be at least the truncation point, which is {self.floor:g}"
+                f"{money}, got {options.threshold:g}; raise it"
+            )
 
     def _period(self) -> Period | None:
         options, years, dates = self._options, self.claims.years, self.claims.dates
@@ -81,6 +88,8 @@ class Listing:
             return None
         found = Period.of_claims(years, dates)
         if options.period is None:
+            if (whole := self.claims.file_years) and set(whole) - set(found.years.tolist()):
+                return self._own_or_whole(found, Period.between(*map(str, whole)))
             if found.shares.min() < 1:
                 warn(
                     f"took the file to cover {found}, and not whole years; --period can say "
@@ -98,6 +107,16 @@ class Listing:
                 f"--period must cover the claims' years, {ends.min()} to {ends.max()}; got {period}"
             )
         return period
+
+    def _own_or_whole(self, own: Period, whole: Period) -> Period:
+        """A few chosen rows may have empty years by luck, and many may be of a newer line."""
+        by_luck = (own.years.size / whole.years.size) ** (self.claims.size - 1) > _BY_LUCK
+        warn(
+            f"the chosen rows run from {own}, and the file from {whole}; took the "
+            f"{'second' if by_luck else 'first'} for the period, and --period can say otherwise",
+            ClaimsWarning,
+        )
+        return whole if by_luck else own
 
     def _check_weights(self, weights: Array) -> None:
         if (broken := weights % 1 != 0).any():
@@ -177,18 +196,18 @@ class Listing:
         index = options.index and by_year("--index", options.index)
         yearly = factors(self.period.years, self.year, rate, index)
         own = yearly[claims.years - self.period.years[0]]
+        # Every year's claims are complete only within the narrowest of the moved thresholds.
+        self._widest, least = float(yearly.max()), float(yearly.min())
+        moves = {options.truncation_column: self._widest, options.upper_truncation_column: least}
+        moves[options.censored_column] = 1.0
         self.claims = dataclasses.replace(
             claims,
             amounts=claims.amounts * own,
             band_tops=None if claims.band_tops is None else claims.band_tops * own,
-            others={
-                name: column if name == options.censored_column else column * own
-                for name, column in claims.others.items()
-            },
+            others={name: column * moves.get(name, own) for name, column in claims.others.items()},
         )
-        # Every year's claims are complete only within the narrowest of the moved thresholds.
-        self.floor = self.floor and self.floor * float(yearly.max())
-        self.ceiling = self.ceiling and self.ceiling * float(yearly.min())
+        self.floor = self.floor and self.floor * self._widest
+        self.ceiling = self.ceiling and self.ceiling * least
         self._keep_recorded(f"the truncation point in the money of {self.year}")
 
     def lines(self) -> list[str]:
@@ -219,6 +238,11 @@ class Listing:
             lines.append(
                 "The truncation point moves too, so the model is of claims from "
                 f"{self.floor:,.6g} up."
+            )
+        if self._options.truncation_column:
+            lines.append(
+                "The deductibles move too, so the model is of claims from "
+                f"{self._widest:.4g} times their deductibles up."
             )
         return lines
 

@@ -22,7 +22,8 @@ _OTHER_DATES = re.compile(
 )
 _SO_FAR = re.compile(r"\b(to date|ytd|itd|(this|last|prior|current|per) year)\b")
 _CLAIM_ID = re.compile(
-    r"(claim|clm|loss|schaden|sinistre) ?[-.]? ?(id|no|nr|num|number|nummer|ref|reference|key|#)\.?"
+    r"(claim|clm|loss|file|schaden|sinistre) ?[-.]? ?(id|no|nb?r|num|number|nummer|ref|key|#)\.?"
+    r"|((claim|clm|loss) ?)?reference|n(°|o|uméro|umero)\.? ?(de )?sinistre|claim"
 )
 _CURRENCY_WORDS = re.compile(r"\b(currency|ccy|curr|cur|währung|devise|valuta|moneda)\b")
 _CONVERTED = re.compile(rf"(?i)\b({CURRENCY_CODES}|converted)\b|[$€£]")
@@ -135,15 +136,18 @@ def date_column(header: list[str], rows: list[Row], taken: list[int]) -> int | N
 
 
 def valuation_column(header: list[str], taken: list[int]) -> int | None:
-    """Its title is all that it says, as "age" is and "driver age" is not."""
+    return only(header, valuation_columns(header, taken), "the valuation", "valuation_column")
+
+
+def valuation_columns(header: list[str], taken: list[int]) -> list[int]:
+    """A title is all that it says, as "age" is and "driver age" is not."""
     rest = r"|\b(date|year|period|months?|in)\b|\W"
     found = [
         i
         for i, title in enumerate(map(folded, header))
         if _VALUATION_WORDS.search(title) and not re.sub(_VALUATION_WORDS.pattern + rest, "", title)
     ]
-    found = [i for i in found if i not in taken]
-    return only(header, found, "the valuation", "valuation_column")
+    return [i for i in found if i not in taken]
 
 
 def id_column(header: list[str], taken: list[int]) -> int | None:

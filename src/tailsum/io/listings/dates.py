@@ -32,6 +32,7 @@ _TIME = r"[T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|UTC|[+-]\d\d:?\d\d)?$"
 _STAND_INS = ["1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1970-01-01"]
 # A year stands apart if so many years, and so many times the others' span, lie between them.
 _FAR_YEARS, _FAR_SPANS = 15, 2
+_GAP_YEARS, _BUSY = 3, 5
 
 
 class Dates(NamedTuple):
@@ -79,10 +80,12 @@ def outliers(dates: Dates, kept: Array) -> tuple[Array, Array]:
     """The rows whose years stand far from the rest; and those of them that are only stand-ins."""
     counts = np.bincount(dates.years[kept])
     years, far = np.flatnonzero(counts), np.zeros(dates.years.size, bool)
-    for cut in np.flatnonzero(np.diff(years) > _FAR_YEARS):
+    for cut in np.flatnonzero(np.diff(years) > _GAP_YEARS):
         few, many = sorted(np.split(years, [cut + 1]), key=lambda own: counts[own].sum())
-        apart = years[cut + 1] - years[cut] > _FAR_SPANS * (np.ptp(many) + 1)
-        if apart and 2 * counts[few].sum() <= counts[many].sum():
+        gap, odd, usual = years[cut + 1] - years[cut], counts[few].sum(), counts[many].sum()
+        apart = gap > max(_FAR_YEARS, _FAR_SPANS * (np.ptp(many) + 1))
+        # In a busy book, a much shorter gap sets a stray claim apart.
+        if (apart and 2 * odd <= usual) or _BUSY * odd * (np.ptp(many) + 1) <= usual:
             far |= kept & np.isin(dates.years, few)
     stand_in = far.copy()
     stand_in[far] = np.isin(dates.days[far], np.array(_STAND_INS, "datetime64[D]"))
@@ -155,6 +158,8 @@ class _Reader:
     def _day(self, text: str, year: int) -> datetime.date | None:
         if found := _COMPACT.fullmatch(text):
             return datetime.date(year, int(found[2]), int(found[3] or 1))
+        if quarter := re.search(r"Q([1-4])", text):
+            return datetime.date(year, 3 * int(quarter[1]) - 2, 1)
         if named := _MONTH.search(text):
             numbers = [int(own) for own in re.findall(r"\d+", text.partition(":")[0])]
             day = next((own for own in numbers if own != year), 1) if len(numbers) > 1 else 1

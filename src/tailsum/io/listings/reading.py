@@ -13,7 +13,7 @@ from tailsum.io.listings import bands, columns, rows
 from tailsum.io.listings.amounts import UNCALCULATED, Numbers, read_numbers
 from tailsum.io.listings.dates import Dates, looks_like_date, outliers, read_dates
 from tailsum.io.listings.table import Column, Row, Table, as_numpy
-from tailsum.io.listings.totals import find_totals
+from tailsum.io.listings.totals import find_totals, summaries
 from tailsum_backends import Array
 
 _FLAGS = {"1": "true|yes|y", "0": "false|no|n"}
@@ -69,6 +69,13 @@ class Layout:
         if wanted.repeats == "latest" and self.valuation is None:
             self.valuation = columns.valuation_column(header, taken)
         currencies = columns.currency_columns(header, head, amount)
+        if self.id is None and wanted.repeats is None:
+            valuations = columns.valuation_columns(header, [*taken, self.date or 0])
+            if valuations and columns.mostly(looks_like_date, head, valuations[0]):
+                notes.append(
+                    f"it has a column {header[valuations[0]]!r} but no claim ids, so each row was "
+                    "read as a claim; if claims repeat, name their ids with id_column (--id-column)"
+                )
         self.currencies = [i for i in currencies if i not in self.where]
 
     def needed(self) -> list[int]:
@@ -118,6 +125,7 @@ class Listing:
         #: The reasons for leaving out a row that the user gave.
         self.asked: set[str] = set()
         self._body = table.body(layout.first_line, len(layout.header), layout.needed())
+        self._file_years = self._span() if layout.where else None
         for index, values in layout.where.items():
             title = layout.header[index]
             chosen = rows.matching(self._body.columns[index], title, values)
@@ -126,6 +134,16 @@ class Listing:
             self._leave_out(~chosen, reason, asked=True)
             self._body = self._body.take(np.flatnonzero(chosen))
         self._kept = np.ones(self._body.lines.size, bool)
+
+    def _span(self) -> tuple[int, int] | None:
+        if (index := self._layout.date) is None:
+            return None
+        try:
+            dates = read_dates(self._column(index), self._date_format, self._table.epoch, [])
+        except ValueError:  # the rows that are not wanted may be written in any way
+            return None
+        years = dates.years[(dates.years > 0) & ~np.logical_or(*outliers(dates, dates.years > 0))]
+        return (int(years.min()), int(years.max())) if years.size else None
 
     def claims(self, keep_zeros: bool, skip_invalid: bool) -> dict[str, Any]:
         """The fields of a `Claims`."""
@@ -184,6 +202,7 @@ class Listing:
             "date_column": None if layout.date is None else layout.header[layout.date],
             "others": {name: values[kept] for name, values in others.items()},
             "left_out": self._left_out,
+            "file_years": self._file_years,
             "weights": None if weights is None else weights[kept],
             "band_tops": ends[1][kept] if ends else None,
         }
@@ -269,6 +288,8 @@ class Listing:
             bare = self._column(layout.id).is_blank()
         last = np.flatnonzero(self._kept)[-1:]
         gaps = sum(own.take(last).is_blank()[0] for own in self._body.columns.values())
+        self._leave_out(summaries(self._body, self._kept), "a summary of the rows above")
+        amounts = np.where(self._kept, amounts, np.nan)
         found, doubted = find_totals(self._body, amounts, bare, len(layout.header) == 1 or gaps > 0)
         for reason, which in found.items():
             self._leave_out(which[bare[which]] if ends else which, reason)

@@ -20,6 +20,8 @@ _LABEL = re.compile(rf"\b{_WORD}\b")
 _ONLY_A_LABEL = re.compile(
     rf"(.* )?{_WORD}( (for )?\d{{4}}| claims| amount| general| général| for .*)?:?"
 )
+_SUMMARY = re.compile(r"(average|avg|mean|median|max(imum)?|min(imum)?|count|mittelwert|moyenne):?")
+_FOOTER = 10
 # A total's own error, if the rows above are shown rounded; and that of its last digit.
 _ROUNDED, _EXACT, _HALF_CENT = 1e-3, 1e-9, 0.005
 # With no other sign, so many rows must add up to so many digits.
@@ -56,6 +58,20 @@ def find_totals(
         "the sum of the rows below": rows[np.sort(above[~named[above]])],
     }
     return found, rows[only & ~named]
+
+
+def summaries(body: Body, kept: Array) -> Array:
+    """The rows at the very end that are labeled as an average or the like."""
+    last = np.flatnonzero(kept[-_LARGEST:])[-_FOOTER:] + max(kept.size - _LARGEST, 0)
+    cells = [own.take(last).texts.to_pylist() for own in body.columns.values() if own.is_text]
+    rows = [[cell.strip().lower() for cell in row] for row in zip(*cells, strict=True)]
+    found: list[int] = []
+    for i, row in zip(last[::-1], rows[::-1], strict=False):
+        if any(map(_SUMMARY.fullmatch, row)):
+            found.append(i)
+        elif not any(_ONLY_A_LABEL.fullmatch(cell[-80:]) for cell in row):
+            break
+    return np.array(found[::-1] if len(found) < last.size else [], int)
 
 
 def _labels(body: Body, rows: Array, x: Array, bare: Array) -> tuple[Array, Array]:
