@@ -68,6 +68,34 @@ def unsure_years(rng):
     return np.where(rng.random(YEARS) < 0.5, 0.5 * total(rng), 1.5 * total(rng, rate=6))
 
 
+EVENTS = ts.EventTable([2, 0.7, 0.3, 0.5], [1, 3, 6, 2], [0.5, 2, 2, 0], [5, 20, 30, 2])
+TABLE = ts.YearTable(np.arange(3000) % 997 + 1, np.random.default_rng(5).gamma(2, 1, 3000), 1200)
+
+
+def events(rng):
+    shapes = (3, 12, 5, 2), (1.7625, 9.9875, 20, 0.7), (7, 28, 30, 0.3)
+    found = 2 * rng.poisson(0.5, YEARS).astype(float)
+    for a, b, top, rate in shapes:
+        year = np.repeat(np.arange(YEARS), rng.poisson(rate, YEARS))
+        found += np.bincount(year, top * rng.beta(a, b, year.size), YEARS)
+    return found
+
+
+def tabled(rng):
+    return rng.choice(np.bincount(TABLE.year.astype(int) - 1, TABLE.loss, 1200), YEARS)
+
+
+def surplus_net():
+    profile = ts.exposure_model([ts.MBBEFD(1, 5, 3), ts.MBBEFD(1, 5, 12)], [6, 4])
+    return ts.Reinsured(profile, ts.Surplus(3, 9)).net
+
+
+def kept_lines(rng):
+    # At b = 1 the survival function is 1/(1 + 4x), and every risk is cut to a line of 3.
+    year = np.repeat(np.arange(YEARS), rng.poisson((6 / 3 + 4 / 12) * 4 / np.log(5), YEARS))
+    return np.bincount(year, 3 * np.minimum((1 / rng.random(year.size) - 1) / 4, 1), YEARS)
+
+
 @functools.cache
 def years():
     return ts.simulate(MODEL, 200_000, seed=1)
@@ -104,6 +132,9 @@ KINDS = {
     ),
     "storms": (lambda: C(ts.Poisson(2), MODEL), storms, True),
     "predictive": (unsure, unsure_years, True),
+    "event table": (lambda: EVENTS, events, True),
+    "year table": (lambda: TABLE, tabled, True),
+    "surplus net": (surplus_net, kept_lines, True),
     "grid": (lambda: ts.fft(MODEL), total, True),
     "independent lines": (
         lambda: ts.Portfolio({"a": NET, "b": OTHER}),
@@ -180,9 +211,21 @@ def simulation(risk, x, *_):
 
 def prices(risk, x, exact, _):
     found = ts.price(risk, ts.StopLoss(3, 2))
-    assert found.method == ("fft" if exact else "simulation")
+    assert found.method == ("exact" if risk is TABLE else "fft" if exact else "simulation")
     mean_is(found.expected_loss, layer(x, 3, 2), found.errors["expected_loss"])
     mean_is(found.exhaust_probability, x >= 5, found.errors["exhaust_probability"])
+
+
+def broken_lines(risk, x, exact, _):
+    found = ts.expected(risk, [2, 6, 6, 9], [1, 3, -1, 0], rtol=1e-3 if exact else None)
+    terms = np.where(x <= 6, np.interp(x, [2, 6], [1, 3]), np.interp(x, [6, 9], [-1, 0]))
+    mean_is(found.value, terms, found.error)
+
+
+def return_periods(risk, x, *_):
+    settings = {} if "years of" in repr(risk) else {"seed": 1, "years": 100_000}
+    found = ts.exceedance(risk, 1 / (1 - P), **settings)
+    quantile_is(found.aep.value, x, found.aep.error)
 
 
 def premiums(risk, x, *_):
@@ -227,11 +270,12 @@ def as_a_line(risk, x, *_):
 
 VERBS = (
     *(moments, measures, grids, lattices, simulation, prices, premiums, slopes, plots, tables),
-    *(saving, model_file, as_a_line),
+    *(saving, model_file, as_a_line, broken_lines, return_periods),
 )
 # The FFT needs a form, and a derivative cannot pass through a risk that was tabulated as a claim.
 NO_FORM = "needs a risk that the FFT can solve.*; (use|take)|claims of zero or more.*; use"
 REFUSED = {
+    ("year table", slopes): "no continuous parameter",
     **{
         (kind, verb): NO_FORM
         for kind, (*_, exact) in KINDS.items()

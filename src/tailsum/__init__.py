@@ -43,6 +43,7 @@ from tailsum.distributions.severities.extreme_value import GEV
 from tailsum.distributions.severities.gaussian import InverseGaussian, Normal
 from tailsum.distributions.severities.generalized_pareto import GPD, Exponential, Lomax, Pareto
 from tailsum.distributions.severities.light_tailed import Beta, Gamma, Lognormal, Uniform, Weibull
+from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severities.power_tailed import (
     Burr,
     Frechet,
@@ -67,20 +68,29 @@ from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import bootstrap_quantile, fitted_model, rank_fits
 from tailsum.fitting.severities import fit, log_likelihood
 from tailsum.io.claims import read_claims
+from tailsum.io.events import read_events
 from tailsum.io.exports import export
 from tailsum.io.model_file import read_model
 from tailsum.io.model_writer import write_model
+from tailsum.io.profiles import read_profile
 from tailsum.io.saved import load, save
 from tailsum.modeling.drawing import predictive_model
+from tailsum.modeling.experience import experience_rating
 from tailsum.modeling.inflation import as_if, claims_inflation
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import ComonotoneCopula, IndependentCopula
 from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
+from tailsum.models.events.table import EventTable
+from tailsum.models.events.years import YearTable
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.profiles import Surplus, exposure_model
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
+from tailsum.pricing.exceedance import exceedance
+from tailsum.pricing.expectations import expected
+from tailsum.pricing.exposure import band_losses
 from tailsum.pricing.premiums import distortion_premium, implied_distortion
 from tailsum.pricing.prices import attachment_point, price
 from tailsum.results.estimate import Estimate
@@ -91,6 +101,7 @@ from tailsum_backends import Backend, BackendError, get_backend
 __all__ = [
     "GEV",
     "GPD",
+    "MBBEFD",
     "XL",
     "AccuracyWarning",
     "Backend",
@@ -108,6 +119,7 @@ __all__ = [
     "Count",
     "Empirical",
     "Estimate",
+    "EventTable",
     "Exponential",
     "Exponentiated",
     "ExtendedNegativeBinomial",
@@ -150,12 +162,14 @@ __all__ = [
     "Spliced",
     "StopLoss",
     "StudentTCopula",
+    "Surplus",
     "TabulatedCount",
     "Tower",
     "Truncated",
     "Tweedie",
     "Uniform",
     "Weibull",
+    "YearTable",
     "Years",
     "ZeroInflated",
     "ZeroModified",
@@ -165,6 +179,7 @@ __all__ = [
     "approx",
     "as_if",
     "attachment_point",
+    "band_losses",
     "bootstrap_quantile",
     "calibrate",
     "capital",
@@ -175,7 +190,11 @@ __all__ = [
     "distortion_premium",
     "distortions",
     "evt",
+    "exceedance",
+    "expected",
+    "experience_rating",
     "export",
+    "exposure_model",
     "fft",
     "fit",
     "fit_copula",
@@ -198,7 +217,9 @@ __all__ = [
     "quantile_table",
     "rank_fits",
     "read_claims",
+    "read_events",
     "read_model",
+    "read_profile",
     "save",
     "sensitivities",
     "simulate",

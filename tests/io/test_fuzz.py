@@ -160,6 +160,23 @@ def test_bands_repeats_and_compressed_files(folder, data, whole, repeats):
     survives(functools.partial(ts.read_claims, repeats=repeats), path)
 
 
+TABLES = [
+    b"EventID,Rate,Loss,STDDEVI,STDDEVC,Exposure\n1,0.1,50,10,20,900\n2,0.02,400,90,80,2000",
+    b"Period,PeriodWeight,EventId,Day,SummaryId,SampleId,Loss\n1,0.25,7,3,1,1,50\n1,0.25,7,3,2,1,8",
+    b"year,event,date,loss\n2020,a,2020-03-01,5\n2023,b,2023-01-09,7",
+    b"from,to,premium,loss ratio,curve,deductible\n0,1m,500,60%,Y2,\n1m,5m,300,55%,Y3,10k",
+]
+
+
+@settings(max_examples=300)
+@given(st.data(), st.sampled_from(TABLES))
+def test_tables_of_events_years_and_bands(folder, data, whole):
+    marks = [*'",;\n-%.0', "1e999", "1e300", "nan", "Total", "9" * 30, ",Year", ",SampleType"]
+    pieces = st.sampled_from([mark.encode() for mark in marks]) | st.binary(max_size=4)
+    (path := folder / "table.csv").write_bytes(spliced(data, whole, pieces))
+    survives(ts.read_profile if whole is TABLES[-1] else ts.read_events, path)
+
+
 @given(st.lists(st.text("0123456789-= %.e", max_size=11), min_size=2, max_size=2))
 def test_periods_and_yearly_tables(texts):
     with contextlib.suppress(ValueError):

@@ -15,7 +15,7 @@ def write_page(name: str, title: str, panels: Sequence[Callable[[Any], Any]]) ->
     columns = min(len(panels), 3) if len(panels) != 4 else 2
     rows = -(-len(panels) // columns)
     figure = import_extra("matplotlib.figure", "plot").Figure(
-        (5 * columns, 3.8 * rows), layout="constrained"
+        (5 * columns, 3.8 * rows) if len(panels) > 1 else (7.5, 4.5), layout="constrained"
     )
     figure.suptitle("".join(c if c.isprintable() else "?" for c in title), parse_math=False)
     for place, panel in enumerate(panels, 1):

@@ -32,9 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-intervals", action="store_true", help="leave out the intervals from the fit")
 
 
-def read(options: argparse.Namespace) -> tuple[Any, list[Any]]:
+def read(file: ModelFile, options: argparse.Namespace) -> tuple[Any, list[Any]]:
     """The model, and its draws if intervals are wanted."""
-    file = ModelFile(options.model)
     model = file.model(options.predictive)
     return model, [] if options.no_intervals or file.is_predictive else file.draws()
 

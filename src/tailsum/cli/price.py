@@ -17,11 +17,17 @@ from tailsum.distributions.distribution import Distribution
 from tailsum.engines.choice import form_for, model_for
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
+from tailsum.io.model_file import ModelFile
+from tailsum.models.compound import Model
+from tailsum.models.contracts import XL
+from tailsum.models.events.years import YearTable
 from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import SIDES, Reinsured
+from tailsum.pricing.exposure import band_losses
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import with_error
-from tailsum.results.price import FIGURES, Price
+from tailsum.results.price import FIGURES, Price, stated_results
+from tailsum.results.treaty import TITLES, result_lines
 from tailsum_backends import Array, host, requested
 
 # The level of the gross quantile that tells which draws have the heaviest tails.
@@ -43,7 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    levels, (book, draws) = levels_of(options), intervals.read(options)
+    levels, file = levels_of(options), ModelFile(options.model)
+    book, draws = intervals.read(file, options)
     seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
     years, backend = whole_number("--years", options.years, 1, 2**53), requested(options.backend)
     if not isinstance(book, Reinsured):
@@ -58,7 +65,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         exact = form_for(getattr(book, name)) is not None
         source = getattr(book if exact else sample(), name)
         settings: dict[str, Any] = {"rtol": rtol, "backend": backend} if exact else {}
-        if isinstance(source, Predictive):
+        if isinstance(source, (Predictive, YearTable)):
             settings = {}
         elif exact and isinstance(source, Distribution):
             source = model_for(source, "price")
@@ -71,7 +78,10 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         report["total"] = _record(found)
     if draws:
         _add_intervals(report, book, draws, levels, years, seed)
-    lines = [*_prices(found, report), "", *_sides(sides, levels)]
+    lines = [*_prices(found, report), *_results(found, layers)]
+    if file.has_profile:
+        lines += _bands(book, layers)
+    lines += ["", *_sides(sides, levels)]
     simulated = any(side["method"] == "simulation" for side in sides.values())
     lines += [
         "",
@@ -91,6 +101,27 @@ def _record(layer: Price) -> dict[str, Any]:
         name: {"value": float(getattr(layer, name)), "error": error}
         for name, error in layer.errors.items()
     }
+
+
+def _results(found: Price, records: list[dict[str, Any]]) -> list[str]:
+    """Of the covers that state a premium. Their records get them too."""
+    results = stated_results(found)
+    for layer, record in zip(found.layers, records, strict=True):
+        if (own := vars(layer).get("result")) in results:
+            figures = ((name, getattr(own, name)) for name in TITLES)
+            record["result"] = {k: {"value": float(x), "error": float(x.error)} for k, x in figures}
+    return ["", *result_lines(results)] if results else []
+
+
+def _bands(book: Reinsured, records: list[dict[str, Any]]) -> list[str]:
+    """Of the layers that see the profile's own claims. Their records get them too."""
+    lines: list[str] = []
+    for cover, record in zip(book.contract.stages()[0], records, strict=False):
+        if isinstance(cover, XL) and isinstance(book.gross, Model):
+            table = band_losses(book.gross, cover)
+            columns = {key: own.tolist() for key, own in vars(table).items() if key != "name"}
+            record["bands"], lines = columns, [*lines, "", *repr(table).splitlines()]
+    return lines
 
 
 def _priced(report: dict[str, Any]) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tailsum import plot
 from tailsum.calibration.sensitivities import sensitivities
-from tailsum.cli import intervals, simulating
+from tailsum.cli import intervals, periods, simulating
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.figures import write_page
 from tailsum.core.checks import move, open_level, tolerance, warn
@@ -25,6 +25,7 @@ from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
+from tailsum.io.model_file import ModelFile
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import Reinsured
@@ -59,13 +60,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--step", type=float, help="the step of Panjer's lattice")
     add("--size", type=whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
+    periods.add_arguments(parser)
     simulating.add_arguments(parser)
     intervals.add_arguments(parser)
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
     simulating.check(options)
-    model, draws = intervals.read(options)
+    model, draws = intervals.read(ModelFile(options.model), options)
+    if options.return_periods is not None:
+        return periods.act(model, draws, options)
     if isinstance(model, Reinsured):
         model, draws = model.gross, [draw.gross for draw in draws]
         warn(

@@ -11,7 +11,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from tailsum.core.checks import brief
+from tailsum.core.checks import brief, warn
 from tailsum.core.moments import Moments
 from tailsum.core.placement import on_own_device
 from tailsum.core.values import POSITIVE, Value, parameter, part
@@ -93,6 +93,7 @@ class Risk(Moments):
 
     def plus(self, other: Risk) -> Risk:
         """The sum with an independent risk."""
+        warn_of_shared_events([self, other])
         return Sum([*self.summands(), *other.summands()])
 
     def summands(self) -> Sequence[Risk]:
@@ -103,9 +104,35 @@ class Risk(Moments):
         """Each treaty of which it holds a side, and that side's name."""
         return []
 
+    @property
+    def event_ids(self) -> frozenset[Any]:
+        """Those of the tables of events or of years inside it."""
+        return _event_ids(self)
+
+    def side_under(self, contract: Any, which: str | int) -> Risk | None:
+        """A side of a treaty on it, if it applies contracts itself."""
+        return None
+
     def origin(self) -> Risk:
         """The same, with what a stored result was worked out from in place of that result."""
         return self
+
+
+def _event_ids(value: Value) -> frozenset[Any]:
+    inner = (x.event_ids if isinstance(x, Risk) else _event_ids(x) for x in value.inner_values())
+    found = list(filter(None, inner))
+    return found[0] if len(found) == 1 else frozenset().union(*found)
+
+
+def warn_of_shared_events(risks: Sequence[Risk]) -> None:
+    """For risks that are about to be taken as independent."""
+    each = list(filter(None, (risk.event_ids for risk in risks)))
+    if len(each) > 1 and len(frozenset().union(*each)) < sum(map(len, each)):
+        warn(
+            "these risks share event ids, but are taken as independent; only the tables themselves "
+            "add up event by event, so add them with + before any reinsurance or portfolio",
+            UserWarning,
+        )
 
 
 def as_risk(value: Any, verb: str) -> Risk:

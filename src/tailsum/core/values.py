@@ -62,9 +62,9 @@ def part(kind: type, *, many: bool = False) -> Any:
     return dataclasses.field(metadata={"kind": kind, "many": many})
 
 
-def table() -> Any:
+def table(*, default: Any = dataclasses.MISSING) -> Any:
     """A numeric field of any shape, which its class checks."""
-    return dataclasses.field(metadata={"vector": True})
+    return dataclasses.field(default=default, metadata={"vector": True})
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:

@@ -7,10 +7,10 @@ import math
 import numbers
 from typing import Any, Self
 
-from tailsum.core.checks import brief
+from tailsum.core.checks import brief, require
 from tailsum.core.public import public
 from tailsum.distributions.severity_protocol import SeverityProtocol
-from tailsum_backends import Array
+from tailsum_backends import Array, backend_of
 
 
 class Severity(SeverityProtocol):
@@ -135,6 +135,67 @@ class Severity(SeverityProtocol):
         return self.at_amounts(
             x, within, lambda _, x: x**power, lambda bound: bound._real_moment(power)
         )
+
+    @public
+    def exposure_curve(self, x: Any, limit: Any = None) -> Array:
+        """The share of the expected loss that lies below each amount: the first loss scale.
+
+        Parameters
+        ----------
+        x : float or array
+            The amounts, such as deductibles. For a law on 0 to 1, shares of the sum insured.
+        limit : float, optional
+            The most that is paid on a claim. One is needed if the mean is infinite.
+
+        Returns
+        -------
+        float or array
+            E[min(X, x)]/E[X], with X held to the limit.
+
+        Examples
+        --------
+        >>> print(ts.Uniform(0, 10).exposure_curve(5).round(6))
+        0.75
+        """
+        whole = self._whole("limit", math.inf if limit is None else limit)
+        share = self.limited_mean(self._not_negative("x", x)) / whole
+        backend = backend_of([share])
+        return backend.deliver(backend.xp.where(share < 1, share, 1.0))
+
+    @public
+    def increased_limit_factor(self, limit: Any, basic: Any) -> Array:
+        """The increased limit factor (ILF): the mean claim under a limit, over that under another.
+
+        Parameters
+        ----------
+        limit : float or array
+            The limits.
+        basic : float
+            The basic limit, whose factor is 1.
+
+        Returns
+        -------
+        float or array
+            E[min(X, limit)]/E[min(X, basic)].
+
+        Examples
+        --------
+        >>> print(ts.Lomax(2, 100).increased_limit_factor(300, basic=100).round(6))
+        1.5
+        """
+        return self.limited_mean(self._not_negative("limit", limit)) / self._whole("basic", basic)
+
+    def _not_negative(self, name: str, x: Any) -> Array:
+        self.bound().require_not_negative("an exposure curve or an increased limit factor")
+        given = self.in_batch_order(name, x)
+        require(backend_of([given]), given >= 0, given, f"{name} must be zero or more")
+        return given
+
+    def _whole(self, name: str, limit: Any) -> Array:
+        mean = self.limited_mean(self._not_negative(name, limit))
+        rule = f"{name} must leave a mean claim that is positive and finite"
+        require(backend_of([mean]), (mean > 0) & (mean < math.inf), mean, rule)
+        return mean
 
     @public
     def mean_excess(self, x: Any) -> Array:

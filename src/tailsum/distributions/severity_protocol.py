@@ -45,6 +45,8 @@ class SeverityProtocol(Distribution):
     """
 
     on_whole_line: ClassVar[bool] = True
+    #: Whether a fit must take a claim at the top of the support for an atom.
+    ends_in_atom: ClassVar[bool] = False
     #: Into how many parts quadrature cuts its ranges, at each try. With one try, it is not checked.
     quadrature_cuts: ClassVar[tuple[int, ...]] = 1, 8
 

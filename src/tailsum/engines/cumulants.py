@@ -95,8 +95,9 @@ def _from_parts(risk: Risk, order: int, rtol: float) -> tuple[Array, float]:
     low, high = 0.0, math.inf
     for added, taken in risk.decompositions() if isinstance(risk, Side) else ():
         if order == 1:
-            means = [_of_form(form, 1, rtol / 4) for form in added]
-            return sum((value for value, _ in means), 0.0), sum(error for _, error in means)
+            means = [_of_form(form, 1, rtol / 4) for form in added + taken]
+            signed = (value if i < len(added) else -value for i, (value, _) in enumerate(means))
+            return sum(signed, 0.0), sum(error for _, error in means)
         found = [_of_form(form, 2, rtol / 4) for form in added + taken]
         least, most = np.sqrt([[max(known(v) + sign * e, 0) for v, e in found] for sign in (-1, 1)])
         # Rising functions of the same claims never vary against each other.

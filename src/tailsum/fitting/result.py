@@ -333,6 +333,7 @@ def say_ties(found: Fit, unround: Callable[[], Observations] | None = None) -> b
         if seen.distinct == seen.size == seen.amounts.size and seen.weights.max() == 1:
             return False
         ties = Ties.of(seen)
+        ties = ties.among(law.pmf_at(ties.amounts) == 0) if law.ends_in_atom else ties
         ties = ties.among((ties.amounts != 0) | (law.pmf_at(np.zeros(1)) == 0))
         if (said := say_heaps(ties)) or not ties.matter:
             return said

@@ -15,6 +15,7 @@ from tailsum.core.checks import brief, finite_number, one_of
 from tailsum.core.values import REAL, Domain
 from tailsum.distributions.count import Count
 from tailsum.distributions.severities.generalized_pareto import Pareto
+from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severities.tweedie import Tweedie
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
@@ -202,6 +203,9 @@ def fit_observed(
             "more detail, use ts.Empirical or evt.fit_tail"
         )
 
+    if family is MBBEFD:
+        _require_total_loss(seen, (fixed or {}).get("scale"))
+
     def template(seen: Observations) -> Template:
         body = seen.rows(~seen.zeros) if zero_inflated else seen
         if not body.amounts.size:
@@ -222,6 +226,24 @@ def fit_observed(
         return (templates.with_zeros(made) if zero_inflated else made).holding(fixed or {})
 
     return dataclasses.replace(estimate(template, seen, method), _origin=("severity", arguments))
+
+
+def _require_total_loss(seen: Observations, scale: float | None) -> None:
+    """An MBBEFD's scale is not fitted, so the claims must show it unless it is given."""
+    largest = seen.amounts[-1]
+    if (
+        scale is None
+        and largest > 1
+        and seen.weights[seen.exact & (seen.amounts == largest)].sum() < 2
+    ):
+        raise ValueError(
+            f"an MBBEFD needs shares of the sum insured, and the largest is {largest:g}; cap them "
+            'at 1, or give the amount of a total loss as fixed={"scale": ...}'
+        )
+    if np.any(seen.censored & (seen.amounts >= (scale or max(largest, 1.0)))):
+        raise ValueError(
+            "a total loss is an exact amount for an MBBEFD; do not mark it as censored"
+        )
 
 
 def estimate(

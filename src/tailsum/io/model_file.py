@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import inspect
 import os
 import re
 import tomllib
@@ -23,12 +24,16 @@ from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.io.claims import read_claims
+from tailsum.io.events import read_events
 from tailsum.io.families import families_of, public_fields, require_defined
+from tailsum.io.profiles import read_profile
 from tailsum.io.saved import load
 from tailsum.io.text import find_encoding
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
+from tailsum.models.events.record import Events
+from tailsum.models.events.table import EventLosses, EventTable, warn_if_scaled, warn_of_held
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import SIDES, Reinsured
@@ -55,9 +60,19 @@ _FILE_KEYS = (
 _NOT_TEXT = {"skip_invalid": (bool, "true or false"), "where": (dict, 'like { currency = "EUR" }')}
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
-_SECTIONS = ("frequency", "severity", "parts", "reinsurance", "lines", "copula", "uncertainty")
+_SECTIONS = (
+    "frequency",
+    "severity",
+    "parts",
+    "reinsurance",
+    "lines",
+    "copula",
+    "uncertainty",
+    "events",
+    "profile",
+)
 #: A claim with one of these keys, and no family, is a risk.
-_RISKS = ("frequency", "parts", "risk", "lines", "result")
+_RISKS = ("frequency", "parts", "risk", "lines", "result", "events", "profile")
 #: What may be done to any risk, in this order.
 CHANGES = ("uncertainty", "reinsurance", "side", "factor")
 
@@ -107,7 +122,7 @@ class ModelFile:
         self._kept: dict[str, Any] = {}
         self._fits: dict[str, Predictive | None] = {}
         self._pick: Callable[[Predictive, bool], Risk]
-        self.is_predictive = False
+        self.is_predictive = self.has_profile = False
 
     def model(self, predictive: bool = False) -> Any:
         def pick(fit: Predictive, marked: bool) -> Risk:
@@ -218,8 +233,15 @@ def _unchanged(table: dict[str, Any], place: str, source: ModelFile) -> Any:
     if "lines" in table or "copula" in table:
         _known(table, ["lines", "copula", *CHANGES], place)
         return _portfolio(table, place, source)
+    if "events" in table:
+        _known(table, ["events", "frequency", *CHANGES], place)
+        return _events(table, place, source)
+    if "profile" in table:
+        _known(table, ["profile", *CHANGES], place)
+        return _profile(table["profile"], _within(place, "profile"), source)
     key = next((key for key in ("parts", "risk", "count", "result") if key in table), None)
-    _known(table, [*([key] if key else public_fields(Compound)), *CHANGES], place)
+    more = ["independent"] * (key == "parts")
+    _known(table, [*([key] if key else public_fields(Compound)), *more, *CHANGES], place)
     if key is None:
         return _build(Compound, table, place, source)
     value, inner = table[key], _within(place, key)
@@ -233,7 +255,59 @@ def _unchanged(table: dict[str, Any], place: str, source: ModelFile) -> Any:
         raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
     parts = [_risk(item, f"{inner}[{i}]", source) for i, item in enumerate(value, 1)]
     with _blamed(place):
+        if any(x.event_ids for x in parts) and table.get("independent") is not True:
+            return sum(parts)
         return CompoundSum(parts) if all(isinstance(x, Compound) for x in parts) else Sum(parts)
+
+
+def _events(table: dict[str, Any], place: str, source: ModelFile) -> Any:
+    own, inner = table["events"], _within(place, "events")
+    if isinstance(own, dict) and "file" not in own and own.keys() & {"rate", "mean"}:
+        _known(own, public_fields(Events), inner)
+        warn_of_held(events := _build(Events, own, inner, source))
+        found = EventTable(severity=EventLosses(events))
+    else:
+        found = _from_reader(read_events, own, inner, source)
+    if "frequency" not in table:
+        return found
+    if not isinstance(found, EventTable):
+        raise ValueError(
+            f"a table of years has its own counts; leave [{_within(place, 'frequency')}] out"
+        )
+    count = table["frequency"]
+    if isinstance(count, dict) and "shape" in count:
+        count = {"rate": float(found.frequency.mean())} | count
+    count = _part(Count, count, _within(place, "frequency"), source)
+    warn_if_scaled(found := EventTable(frequency=count, severity=found.severity))
+    return found
+
+
+def _profile(table: Any, place: str, source: ModelFile) -> Any:
+    if isinstance(table, dict):
+        laws = (key for key in ("curve", "severity") if isinstance(table.get(key), dict))
+        table = table | {key: _part(Severity, table[key], f"{place}.{key}", source) for key in laws}
+    source.has_profile = True
+    return _from_reader(read_profile, table, place, source)
+
+
+def _from_reader(read: Callable[..., Any], table: Any, place: str, source: ModelFile) -> Any:
+    """The table's keys are the reader's own arguments."""
+    table = {"file": table} if isinstance(table, str) else table
+    if not isinstance(table, dict) or not isinstance(table.get("file"), str):
+        raise ValueError(f'{place} must name its file, as in {{ file = "table.csv" }}')
+    _known(table, ["file", *list(inspect.signature(read).parameters)[1:]], place)
+    for key in table.keys() & {"decimal", "delimiter", "encoding", "sheet"}:
+        if not isinstance(table[key], str):
+            raise ValueError(f"{place}.{key} must be text in quotes, got {brief(table[key])}")
+    options = dict(table)
+    path = source.folder / options.pop("file")
+    try:
+        with _blamed(place):
+            return read(path, **options)
+    except OSError as error:
+        raise ValueError(
+            f"{place}.file: cannot read {path}: {error.strerror}; paths start from the model file"
+        ) from None
 
 
 def _portfolio(table: dict[str, Any], place: str, source: ModelFile) -> Portfolio:
@@ -300,6 +374,9 @@ def _part(kind: type[Value], table: Any, place: str, source: ModelFile) -> Any:
         _known(table, ["a", "b", "p0", *extra], place)
         with _blamed(place):
             built = ab_count(**{"a": None, "b": None, **table})
+    elif family is EventLosses:
+        _known(table, public_fields(Events), place)
+        built = EventLosses(_build(Events, table, place, source))
     else:
         _known(table, [*public_fields(family), *extra], place)
         if family is Empirical and any(key in table for key in _FILE_KEYS):
@@ -339,7 +416,7 @@ def _build(family: type[Value], table: dict[str, Any], place: str, source: Model
         elif kind is not None:
             value = _part(kind, value, inner, source)
         elif isinstance(value, list):
-            if not field.metadata.get("vector") and name != "names":
+            if not field.metadata.get("vector") and name not in ("names", "ids"):
                 raise ValueError(f"{inner} must be one number, got {brief(value)}")
             if any(isinstance(item, bool) for item in value):
                 raise ValueError(f"{inner} must hold numbers only, got {brief(value)}")

@@ -14,7 +14,9 @@ from tailsum.distributions.scipy_laws.adapters import ScipySeverity
 from tailsum.distributions.severity import Severity
 from tailsum.io.families import name_of, public_fields
 from tailsum.io.model_file import CHANGES, FORMAT
-from tailsum.models.compound import Model
+from tailsum.models.compound import CompoundSum, Model
+from tailsum.models.events.record import Events
+from tailsum.models.events.table import EventLosses, EventTable
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import Reinsured, Side
@@ -73,6 +75,8 @@ def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
         return {"side": side, **_risk_table(risk.book)}
     if isinstance(risk, Multiple):
         return {"factor": float(risk.factor), "risk": _risk_table(risk.risk)}
+    if isinstance(risk, (Sum, CompoundSum)) and risk.event_ids:
+        return {"independent": True, "parts": list(map(_risk_table, risk.parts))}
     if isinstance(risk, Sum):
         return {"parts": list(map(_risk_table, risk.parts))}
     if not isinstance(risk, (Model, Severity, Count)):
@@ -93,10 +97,14 @@ def _changed(risk: Risk, key: str, change: dict[str, Any]) -> dict[str, Any]:
 def _table(value: Value) -> dict[str, Any]:
     if isinstance(value, Solved):
         return _risk_table(value if isinstance(value, Predictive) else value.risk)
+    if isinstance(value, EventLosses):
+        return {"family": "event_losses", **_table(value.events)}
+    if isinstance(value, EventTable):
+        return {"frequency": _table(value.frequency), "events": _table(value.events)}
     if isinstance(value, ScipySeverity):
         return {"family": "scipy", **value.by_name()}
     table: dict[str, Any] = {"family": name_of(type(value))}
-    if isinstance(value, (Model, Uncertainty)):
+    if isinstance(value, (Model, Uncertainty, Events)):
         table = {}
     for name, field in public_fields(type(value)).items():
         item = getattr(value, name)

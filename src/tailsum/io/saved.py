@@ -37,6 +37,7 @@ from tailsum.io.families import families_of, name_of, public_fields, require_def
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import Copula
+from tailsum.models.events.record import Events
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
 from tailsum.models.uncertainty import Uncertainty
@@ -52,7 +53,7 @@ _KINDS = Count, Severity, Model, Contract, Copula
 _RECORDS: tuple[type, ...] = (
     *(Sum, Multiple, Reinsured, Side, Uncertainty, Grid, QuantileTable, Estimate, Capital),
     *(Fit, TailFit, Ranking, Observations, Domain, CopulaFit, Compression, FittedForm),
-    Regression,
+    *(Regression, Events),
 )
 _FITTERS: dict[str, Callable[..., Fit]] = {
     "severity": fit_observed,

@@ -14,7 +14,7 @@ from tailsum.core import cumulants
 from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
-from tailsum.core.risk import Risk
+from tailsum.core.risk import Risk, warn_of_shared_events
 from tailsum.core.values import part
 from tailsum.distributions.combinators.truncated import Truncated
 from tailsum.distributions.count import Count
@@ -30,7 +30,16 @@ class Model(Risk):
     def plus(self, other: Risk) -> Risk:
         if not isinstance(other, Model):
             return super().plus(other)
-        return CompoundSum([*self.compounds(), *other.compounds()])
+        parts = list(self.compounds())
+        for added in other.compounds():
+            for i in reversed(range(len(parts))) if added.event_ids else ():
+                if both := parts[i].joined(added):
+                    added = both
+                    del parts[i]
+            parts.append(added)
+        if other.event_ids:
+            warn_of_shared_events(parts)
+        return parts[0] if len(parts) == 1 else CompoundSum(parts)
 
     @abstractmethod
     def compounds(self) -> Sequence[Compound]: ...
@@ -119,6 +128,10 @@ class Compound(Model):
 
     def compounds(self) -> Sequence[Compound]:
         return (self,)
+
+    def joined(self, other: Compound) -> Compound | None:
+        """The two as one, if they share events."""
+        return None
 
     def cumulant(self, order: int) -> Array:
         xp = self.xp

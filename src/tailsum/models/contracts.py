@@ -13,10 +13,14 @@ from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
+from tailsum.models.adjustable import Adjustable
+from tailsum.models.broken_lines import BrokenLine
 from tailsum.models.ramps import Ramp, is_known, known
 from tailsum_backends import Array, host, is_traced
 
 MOST_REINSTATEMENTS, MOST_COVERS = 100_000, 1_000
+# The width of a franchise's jump, as a share of the franchise.
+_JUMP = 1e-9
 
 
 class Outcome(NamedTuple):
@@ -86,6 +90,14 @@ class Contract(Value):
         """Groups of covers. Those in a group see the same amounts: what the earlier ones leave."""
         return [[self]]
 
+    def side_of(self, gross: Any, which: str | int) -> Any:
+        """A side as a risk, if it looks at more than the amounts; or else None."""
+        return None
+
+    def on_its_side(self) -> Contract:
+        """For such a one: the cover that has its terms, and takes all of its ceded side."""
+        raise NotImplementedError
+
     @property
     def sees_claims(self) -> bool:
         """Whether it needs more of a year than its total."""
@@ -94,6 +106,7 @@ class Contract(Value):
     def on_totals(self, xp: Any, gross: Array) -> Outcome:
         """For one that sees no claims. Unlike a claim, a total may be negative."""
         stages: list[Any] = self.on(host).stages()
+        kept = Terms.of(self.on(host)).kept_of_year(xp, gross)
         left, layers = gross, list[Array]()
         for stage in stages:
             seen = left
@@ -101,21 +114,26 @@ class Contract(Value):
                 whole = isinstance(cover, QuotaShare)
                 low, width = (0.0, 0.0) if whole else map(known, (cover.attachment, cover.width))
                 paid = seen if whole else xp.clip(seen - low, 0.0, width)
-                layers.append(known(cover.share) * paid)
+                paid = known(cover.share) * paid
+                layers.append(
+                    paid if cover.corridor is None else paid - cover.in_corridor()(xp, paid)
+                )
                 left = left - layers[-1]
-        # As a difference, what is left of a huge year would have lost its digits.
-        kept = Terms.of(self.on(host)).kept_of_year(xp, gross)
         none = [xp.zeros_like(gross)] * len(layers)
+        # As a difference, what is left of a huge year would have lost its digits.
         return Outcome(gross, sum(layers), xp.where(gross > 0, kept, left), layers, none)
 
 
-class _Layer(Contract):
+class _Layer(Contract, Adjustable):
     limit: Array = parameter(POSITIVE, default=None)
     attachment: Array = parameter(NONNEGATIVE, default=0.0)
 
     @property
     def width(self) -> Array:
         return math.inf if self.limit is None else self.limit
+
+    def paid(self, seen: Ramp) -> Ramp:
+        return seen.layer(self.attachment, self.width)
 
     def title(self) -> str:
         size = "unlimited" if self.limit is None else _shown(self.limit)
@@ -140,7 +158,16 @@ class XL(_Layer):
     share : float
         The part that is placed, from 0 to 1.
     premium : float
-        What simulated reinstatement premiums are a rate of. `price` does not use it.
+        What the reinsurer is paid for the placed share, of which reinstatement premiums are a
+        rate. A price then has the reinsurer's `result`. The default of 1 stands for none.
+    unlimited_reinstatements : float, optional
+        The rate of every reinstatement after those listed, without end.
+    franchise : float, optional
+        A claim of this much or less is not covered, and a larger one is covered in full.
+    commission, sliding_scale, profit_commission, expenses, corridor, corridor_share : optional
+        As for a `QuotaShare`.
+    swing, swing_loading : optional
+        Likewise.
 
     Examples
     --------
@@ -154,7 +181,34 @@ class XL(_Layer):
     share: Array = parameter(PROBABILITY, default=1.0)
     premium: Array = parameter(NONNEGATIVE, default=1.0)
 
+    unlimited_reinstatements: Array = parameter(NONNEGATIVE, default=None)
+    franchise: Array = parameter(POSITIVE, default=None)
+
+    def title(self) -> str:
+        more = "" if self.franchise is None else f", franchise {_shown(self.franchise)}"
+        return super().title() + more
+
+    @property
+    def stated_premium(self) -> Array | None:
+        return None if is_known(self.premium) and known(self.premium) == 1 else self.premium
+
     def validate(self) -> None:
+        super().validate()
+        if self.franchise is not None:
+            rule = "franchise must be above the attachment, or it does nothing"
+            require(self.bound_to, self.franchise > self.attachment, self.franchise, rule)
+        if self.reinstatements is None and self.unlimited_reinstatements is None:
+            return
+        if self.limit is None:
+            raise ValueError(
+                "reinstatements need a limit to reinstate; give one, or leave them out"
+            )
+        clash = sorted(self.adjustments().keys() & {"sliding_scale", "corridor", "swing"})
+        if clash and (not all(map(is_known, self.arrays())) or self.income().bands):
+            raise ValueError(
+                f"{clash[0]} cannot go with paid reinstatements, as both move with the loss; make "
+                "them free"
+            )
         if self.reinstatements is None:
             return
         if (count := self.reinstatements.shape[0]) > MOST_REINSTATEMENTS:
@@ -162,11 +216,7 @@ class XL(_Layer):
                 f"reinstatements must list {MOST_REINSTATEMENTS:,} rates at most, got {count:,}; "
                 "leave them out for unlimited free ones"
             )
-        if self.limit is None:
-            raise ValueError(
-                "reinstatements need a limit to reinstate; give one, or leave them out"
-            )
-        if self.aggregate_limit is not None:
+        if self.aggregate_limit is not None and self.unlimited_reinstatements is None:
             agree = self.xp.abs(self.aggregate_limit / self._cover - 1) < 1e-12
             rule = (
                 "aggregate_limit contradicts the reinstatements: it must be left out, or be "
@@ -176,12 +226,44 @@ class XL(_Layer):
 
     @property
     def _cover(self) -> Array:
-        if self.reinstatements is not None:
+        if self.reinstatements is not None and self.unlimited_reinstatements is None:
             return (self.reinstatements.shape[0] + 1) * self.limit
         return math.inf if self.aggregate_limit is None else self.aggregate_limit
 
     def income(self) -> Ramp:
         """Reinstatement premiums, in premiums, as a function of the year's total in the layer."""
+        listed, rate = self._listed_income(), self.unlimited_reinstatements
+        if rate is None:
+            return listed
+        count = 0 if self.reinstatements is None else self.reinstatements.shape[0]
+        start = self.aggregate_deductible + count * self.limit
+        endless = Ramp(((start, math.inf, 1 / self.limit),)).times(rate)
+        income = Ramp(listed.bands + endless.bands)
+        if self.aggregate_limit is None:
+            return income
+        end = self.aggregate_deductible + self.aggregate_limit - self.limit
+        return income.after(Ramp().layer(0.0, end))
+
+    def premiums(self) -> BrokenLine:
+        income, start = self.income(), known(self.aggregate_deductible)
+        ends = np.unique([start, *(x for band in income.plain() for x in band[:2] if x < math.inf)])
+        share = known(self.share) or 1.0
+        return BrokenLine((ends - start) * share, 1 + income(np, ends), income.far_slope / share)
+
+    def paid(self, seen: Ramp) -> Ramp:
+        """Of each claim. A franchise's jump is a band so thin that no claim falls within it."""
+        if self.franchise is None:
+            return seen.layer(self.attachment, self.width)
+        if is_traced(self.franchise):
+            raise TypeError("a franchise has no derivative; take differences")
+        low, high = self.franchise * (1 + _JUMP / 1000), self.franchise * (1 + _JUMP)
+        jump = high - self.attachment
+        if known(jump) >= known(self.width):
+            return Ramp(((low, high, self.width / (high - low)),)).after(seen)
+        bands = (low, high, jump / (high - low)), (high, self.attachment + self.width, 1.0)
+        return Ramp(bands).after(seen)
+
+    def _listed_income(self) -> Ramp:
         backend, rates = self.bound_to, self.reinstatements
         if rates is None:
             return Ramp(())
@@ -209,6 +291,10 @@ class StopLoss(_Layer):
         The part of each year that it leaves.
     share : float
         The part that is placed, from 0 to 1.
+    premium, commission, sliding_scale, profit_commission, expenses : optional
+        As for a `QuotaShare`.
+    corridor, corridor_share, swing, swing_loading : optional
+        Likewise.
 
     Examples
     --------
@@ -217,18 +303,34 @@ class StopLoss(_Layer):
     """
 
     share: Array = parameter(PROBABILITY, default=1.0)
+    premium: Array = parameter(NONNEGATIVE, default=None)
 
     def title(self) -> str:
         return f"stop-loss {super().title()}"
 
 
-class QuotaShare(Contract):
+class QuotaShare(Contract, Adjustable):
     """A fixed share of everything.
 
     Parameters
     ----------
     share : float
         The part that is ceded, from 0 to 1.
+    premium : float, optional
+        What the reinsurer is paid for that share. A price then has the reinsurer's `result`.
+    commission : float, optional
+        The share of the premium that is paid back.
+    sliding_scale : list of pairs, optional
+        In its place, loss ratios and the commission at each. It runs straight between them, and
+        is flat outside.
+    profit_commission, expenses : float, optional
+        The share of any profit that is paid back, after the loss, the commission and the
+        reinsurer's expenses, which are a share of the premium.
+    corridor, corridor_share : optional
+        Two loss ratios, between which the cedant keeps this share of the loss, or all of it.
+    swing, swing_loading : optional
+        In place of a fixed premium: the least and the most that is paid, and the multiple of the
+        ceded loss that is paid between those, 1 by default.
 
     Examples
     --------
@@ -237,6 +339,10 @@ class QuotaShare(Contract):
     """
 
     share: Array = parameter(PROBABILITY)
+    premium: Array = parameter(NONNEGATIVE, default=None)
+
+    def paid(self, seen: Ramp) -> Ramp:
+        return seen
 
     def title(self) -> str:
         return f"quota share {_shown(100 * self.share, 'g')}%"
@@ -351,6 +457,10 @@ def _off_the_ends(share: Array, paid: Ramp) -> Array:
     return share + (-_OFF_THE_END if known(share) else _OFF_THE_END)
 
 
+def _jumps(cover: Contract) -> bool:
+    return getattr(cover, "franchise", None) is not None
+
+
 class Terms(NamedTuple):
     """A contract worked out: its covers, and what is kept of each claim and then of the year."""
 
@@ -373,18 +483,19 @@ class Terms(NamedTuple):
             if i <= per_claim and (tangled or isinstance(stage[0], StopLoss)):
                 raise ValueError(
                     "an XL cannot follow a stop-loss, or a layer with aggregate terms or limited "
-                    "reinstatements, as what those pay belongs to no one claim; reorder the "
-                    "covers, or put the layers in one Tower"
+                    "reinstatements, as what those pay belongs to no one claim, nor a corridor or "
+                    "a franchise; reorder the covers, or put the layers in one Tower"
                 )
             for cover in stage:
-                paid = (
-                    seen
-                    if isinstance(cover, QuotaShare)
-                    else seen.layer(cover.attachment, cover.width)
-                )
-                share = _off_the_ends(cover.share, paid)
+                if not isinstance(cover, (_Layer, QuotaShare)):
+                    raise ValueError(
+                        "a surplus depends on each risk's sum insured, so it can be no part of a "
+                        "Program, and its sides are simulated one at a time; use its .net or .ceded"
+                    )
+                paid = cover.paid(seen)
+                share = _off_the_ends(vars(cover)["share"], paid)
                 if i > per_claim:
-                    covers.append(Cover(cover, None, paid.times(share)))
+                    covers.append(Cover(cover, None, cover.after_corridor(paid.times(share))))
                     year = year.less(covers[-1].year)
                     continue
                 terms = (
@@ -392,10 +503,15 @@ class Terms(NamedTuple):
                     if isinstance(cover, XL)
                     else Ramp()
                 )
-                covers.append(Cover(cover, paid, terms.times(share)))
+                covers.append(Cover(cover, paid, cover.after_corridor(terms.times(share))))
                 claim = claim.less(paid.times(share))
-                tangled |= not terms.linear
+                tangled |= not terms.linear or cover.corridor is not None or _jumps(cover)
         return cls(covers, claim, year, tangled)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a franchise lets a larger claim leave less, which `kept_of_claim` cannot show."""
+        return any(_jumps(cover.contract) for cover in self.covers)
 
     def bands(self) -> list[tuple[float, float]]:
         """Ranges of a claim whose yearly totals, with the gross total, settle everything."""
@@ -424,9 +540,10 @@ class Terms(NamedTuple):
         per_claim = [(cover, total(cover.claim)) for cover in self.covers if cover.claim]
         for (contract, _, year), seen in per_claim:
             layers.append(year(xp, seen))
-            income = contract.income() if isinstance(contract, XL) else Ramp(())
-            premiums.append(income.times(getattr(contract, "premium", 0.0))(xp, seen))
-        if self.kept_of_claim.far_slope:
+            is_layer = isinstance(contract, XL)
+            income = contract.income().times(contract.premium) if is_layer else Ramp(())
+            premiums.append(income(xp, seen))
+        if self.kept_of_claim.far_slope or self.jumps:
             left = xp.clip(gross - sum(layers), min=0.0)
         else:
             unpaid = (Ramp().times(c.contract.share).less(c.year)(xp, x) for c, x in per_claim)

@@ -7,7 +7,14 @@ from typing import Any, Self
 
 from tailsum.core.checks import brief, warn
 from tailsum.core.public import public
-from tailsum.core.risk import Risk, Sum, as_risk, shared_treaty, solved_cumulant
+from tailsum.core.risk import (
+    Risk,
+    Sum,
+    as_risk,
+    shared_treaty,
+    solved_cumulant,
+    warn_of_shared_events,
+)
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
 from tailsum.models.copulas.base import MOST_LINES, Copula, IndependentCopula
@@ -54,6 +61,8 @@ class Portfolio(Risk):
         self.__post_init__()
         if self.independent and (clash := shared_treaty(self._lines)):
             warn(f"these lines are taken to be independent, but {clash}", UserWarning)
+        if self.independent:
+            warn_of_shared_events(self._lines)
         if copula.dimension not in (None, len(lines)):
             raise ValueError(
                 f"the copula has {copula.dimension} dimensions, but there are {len(lines)} lines; "

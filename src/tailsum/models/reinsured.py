@@ -66,8 +66,16 @@ class Reinsured(Value):
         derived = self.contract.sees_claims and not isinstance(self.gross, Model)
         if isinstance(self.gross, Predictive):
             Reinsured(self.gross.risk, self.contract)
-        elif derived and all(map(is_known, self.arrays())):
+        elif not all(map(is_known, self.arrays())) or self.has_own_sides:
+            return
+        elif derived:
             self.gross_claims()
+
+    @functools.cached_property
+    def has_own_sides(self) -> bool:
+        """Whether its risk or its contract works out each side, which is then no `Side`."""
+        overridden = type(self.gross).side_under is not Risk.side_under
+        return overridden or type(self.contract).side_of is not Contract.side_of
 
     @property
     @public
@@ -86,8 +94,9 @@ class Reinsured(Value):
 
     def _side(self, which: str | int) -> Risk:
         if isinstance(self.gross, Predictive):  # the contract applies within each of its draws
-            return self.gross.of(Side(Reinsured(self.gross.risk, self.contract.unbound()), which))
-        return Side(self, which)
+            return self.gross.of(Reinsured(self.gross.risk, self.contract.unbound())._side(which))
+        own: Risk | None = self.contract.side_of(self.gross, which)
+        return own or self.gross.side_under(self.contract, which) or Side(self, which)
 
     def __add__(self, other: Any) -> NoReturn:
         raise TypeError("a treaty has several sides, so use its .net, .ceded or .gross")
@@ -104,6 +113,11 @@ class Reinsured(Value):
             raise ValueError(
                 "a predictive distribution is simulated by its years, so an XL finds no claims in "
                 "it; simulate one side of the treaty, such as its .net, or each of the .draws"
+            )
+        if self.has_own_sides:
+            raise ValueError(
+                "a table of years needs no simulation; each side of the treaty, such as its .net, "
+                "is a table of the same years"
             )
         if (model := claims_model(self.gross.origin())) is None:
             raise ValueError(
@@ -195,7 +209,7 @@ class Side(Risk):
     def decompositions(self) -> list[tuple[list[Form], list[Form]]]:
         """For a side with no form: ways to write it as forms added up, less other forms.
 
-        The first, if there is one, takes nothing away.
+        The first takes nothing away, except under a franchise.
         """
         gross, terms = exact_form(self.book.gross), self.book.terms
         if gross is None:
@@ -206,7 +220,7 @@ class Side(Risk):
             year = terms.covers[self.which].year
         else:
             year = terms.kept_of_year if self.which == "net" else Ramp().less(terms.kept_of_year)
-        if not year.linear:
+        if not year.linear or (terms.jumps and self.which == "ceded" and year.bands):
             return []
         # What the layers leave is what lies outside them, and what their aggregate terms refuse.
         left = [(terms.kept_of_claim, Ramp())] + [
@@ -221,7 +235,10 @@ class Side(Risk):
         share = year.slope_at(0.0)
         if self.which == "ceded":
             return [(forms(paid, 1.0) + forms(left, share), [])]
-        return [(forms(left, share), []), (forms([(Ramp(), Ramp())], share), forms(paid, share))]
+        rest = forms([(Ramp(), Ramp())], share), forms(paid, share)
+        if terms.jumps:
+            return [rest] if self.book.gross.has_moment(1) else []
+        return [(forms(left, share), []), rest]
 
 
 @reduced.register

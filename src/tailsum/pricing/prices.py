@@ -14,7 +14,7 @@ from tailsum.core.checks import finite_number, move, one_of, seed_or_fresh, tole
 from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.values import static
-from tailsum.distributions.distribution import choose_backend
+from tailsum.distributions.distribution import Distribution, choose_backend
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
 from tailsum.engines.choice import claims_for, form_for
 from tailsum.engines.cumulants import moment
@@ -30,8 +30,12 @@ from tailsum.models.forms import Form
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.pricing.accounts import result_of
+from tailsum.pricing.expectations import needs_years
+from tailsum.results.estimate import Estimate
 from tailsum.results.price import FIGURES, Price
 from tailsum.results.reinsured_years import ReinsuredYears
+from tailsum.results.treaty import TreatyResult
 from tailsum.results.years import SCORE, Years
 from tailsum_backends import Array, Backend, get_backend, host, is_traced, pytrees
 
@@ -42,22 +46,33 @@ _SUMMED = FIGURES[:2]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Variance:
-    """That of a side, when it is asked for. As a pytree, it can leave `jax.jit` with its price."""
+class _Later:
+    """What a price works out when asked. As a pytree, it can leave `jax.jit` with its price."""
 
-    side: Side
+    side: Risk
+    cover: Any
     rtol: float = static()
     backend: Backend = static()
     sample: Callable[[], ReinsuredYears] = static()
 
-    def __call__(self) -> Array:
+    def result(self, found: Price) -> TreatyResult:
+        cover, side = self.cover.on(host), self.side.on(host)
+        ceded = _years_of(self.sample(), side) if needs_years(side) else side
+        value, error = np.array([known(found.expected_loss), found.errors["expected_loss"]])
+        loss = Estimate(value, error, found.method, host.name)
+        premium = found.premium if cover.stated_premium is None else cover.stated_premium
+        return result_of(found.name, cover, ceded, loss, known(premium), self.rtol)
+
+    def variance(self) -> Array:
         with self.backend.active():
             side = self.side.on(self.backend)
+            if isinstance(side, Distribution):
+                return self.backend.deliver(side.cumulant(2))
             found = moment(side, 2, self.rtol, lambda: _years_of(self.sample(), side))
             return self.backend.deliver(found)
 
 
-pytrees.register(_Variance)
+pytrees.register(_Later)
 
 
 @on_own_device
@@ -79,7 +94,7 @@ def price(
     ----------
     model : Risk
         What is reinsured. A severity is a single loss, and simulated years are priced as they are.
-    contract : XL, StopLoss, QuotaShare, Tower or Program
+    contract : XL, StopLoss, QuotaShare, Surplus, Tower or Program
         The reinsurance.
     rtol : float, optional
         The relative error allowed, 1e-6 by default. A result that misses it comes with an
@@ -102,7 +117,9 @@ def price(
     """
     book = Reinsured(as_risk(model, "price"), contract)
     book.require_single("price")
-    allowed = tolerance(rtol)
+    allowed, names = tolerance(rtol), [cover.title() for cover in _covers(contract)]
+    if book.has_own_sides and type(contract).side_of is not Contract.side_of:
+        book = Reinsured(book.ceded, contract.on_its_side())
     solve: Callable[..., list[tuple[Figures, str]]] = _layers_under_jax
     if under_jax(backend, book):
         chosen, sample = get_backend("jax"), no_years
@@ -111,20 +128,45 @@ def price(
         sample = functools.cache(lambda: years_for(book, backend, years, seed))
     if isinstance(book.gross, Predictive):
         solve = functools.partial(_predictive_layers, years=years, seed=seed_or_fresh(seed))
-    covers: list[Any] = [cover for stage in contract.stages() for cover in stage]
+    elif book.has_own_sides:
+        solve = _tabled_layers
     with chosen.active(), np.errstate(all="ignore"):
         found = solve(chosen, book, allowed, sample)
+        each = zip(names, _covers(book.contract), book.layers, found, strict=True)
         layers = [
-            _priced(cover.title(), *own, chosen, _Variance(side, allowed, chosen, sample))
-            for cover, side, own in zip(covers, book.layers, found, strict=True)
+            _priced(name, *own, chosen, _Later(side, cover, allowed, chosen, sample))
+            for name, cover, side, own in each
         ]
         if len(layers) == 1:
             return layers[0]
         loss, premium = (sum(getattr(layer, name) for layer in layers) for name in _SUMMED)
         errors = {name: sum(layer.errors[name] for layer in layers) for name in _SUMMED}
-    method = "fft" if all(layer.method == "fft" for layer in layers) else "simulation"
-    whole = _Variance(book.ceded, allowed, chosen, sample)
+    methods = {layer.method for layer in layers}
+    method = "simulation" if "simulation" in methods else methods.pop()
+    whole = _Later(book.ceded, None, allowed, chosen, sample)
     return Price("all", loss, premium, math.nan, math.nan, math.nan, errors, method, whole, layers)
+
+
+def _covers(contract: Contract) -> list[Any]:
+    return [cover for stage in contract.stages() for cover in stage]
+
+
+def _tabled_layers(
+    backend: Backend, book: Reinsured, rtol: float, _: Any
+) -> list[tuple[Figures, str]]:
+    """Over the years of a table, which are all that it has."""
+    found = []
+    for side, cover in zip(book.layers, book.on(host).terms.covers, strict=True):
+        paid, contract = side.totals, cover.contract
+        income = contract.premiums()(paid).mean() - 1
+        reach = _TIES * TIE * known(getattr(contract, "attachment", 0.0))
+        chances = (
+            np.mean(paid > reach),
+            np.mean(paid > (_whole_cover(cover) * (1 - 1e-12) or math.inf)),
+        )
+        figures = [(own, 1e-13 * own) for own in (paid.mean(), income, *chances)]
+        found.append((_with_premium(cover, *figures), "exact"))
+    return found
 
 
 def _layers(
@@ -179,15 +221,16 @@ def _layers_under_jax(
     return [(found[i : i + count], "fft") for i in range(0, len(found), count)]
 
 
-def _priced(name: str, figures: Figures, method: str, backend: Backend, variance: Any) -> Price:
+def _priced(name: str, figures: Figures, method: str, backend: Backend, later: Any) -> Price:
     values, errors = {}, {}
     for key, (value, error) in zip(FIGURES, figures, strict=True):
         values[key] = backend.deliver(backend.asarray(value))
         errors[key] = error if is_traced(error) else float(error)
-    return Price(name, **values, errors=errors, method=method, _variance=variance)
+    return Price(name, **values, errors=errors, method=method, _later=later)
 
 
-def _years_of(years: ReinsuredYears, side: Side) -> Years:
+def _years_of(years: ReinsuredYears, side: Risk) -> Years:
+    assert isinstance(side, Side)
     return years.ceded if isinstance(side.which, str) else years.layers[side.which]
 
 
@@ -202,7 +245,9 @@ def _whole_cover(cover: Cover) -> float:
     contract = cover.contract
     if isinstance(contract, XL):
         return cover.year.top
-    return known(contract.width * contract.share) if isinstance(contract, StopLoss) else math.inf
+    if not isinstance(contract, StopLoss):
+        return math.inf
+    return float(contract.after_corridor(Ramp().layer(0.0, contract.width * contract.share)).top)
 
 
 def _exact(cover: Cover, form: Form, rtol: float) -> Figures:

@@ -83,3 +83,8 @@ def with_error(value: float, error: float) -> str:
         places = max(-last, 0)
         return f"{value:.{places}f} ± {max(error, 10.0**-places):.{places}f}"
     return f"{value:.{max(size - last, 0)}e} ± {error:.1e}"
+
+
+def short(amount: float) -> str:
+    """To six digits, or to the unit if it has more."""
+    return f"{amount:,.0f}" if 1e5 <= abs(amount) < 1e15 else f"{amount:,.6g}"

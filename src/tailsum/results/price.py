@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from tailsum.core.text import aligned
 from tailsum.models.ramps import is_known, known
 from tailsum.results.estimate import with_error
+from tailsum.results.treaty import TreatyResult, result_lines
 from tailsum_backends import Array, backend_of, is_traced, pytrees
 
 #: The figures that have errors.
@@ -34,7 +34,8 @@ class Price:
         The chances that a year pays anything, and that it uses up all the year's cover. They are
         NaN for a contract of several layers.
     errors, method
-        Each figure's absolute error by name, and "fft" or "simulation".
+        Each figure's absolute error by name, and "fft", "simulation", or "exact" for a table of
+        years.
     """
 
     name: str = dataclasses.field(metadata={"static": True})
@@ -45,7 +46,7 @@ class Price:
     exhaust_probability: Array
     errors: dict[str, float]
     method: str = dataclasses.field(metadata={"static": True})
-    _variance: Callable[[], Array]
+    _later: Any
     _layers: list[Price] = dataclasses.field(default_factory=list)
 
     @property
@@ -55,7 +56,15 @@ class Price:
     @functools.cached_property
     def variance(self) -> Array:
         """That of the year's loss to the contract. If it misses `rtol`, a warning has its error."""
-        return self._variance()
+        return self._later.variance()
+
+    @functools.cached_property
+    def result(self) -> TreatyResult:
+        """The reinsurer's, at the cover's own `premium`, or at the pure premium if it has none."""
+        if self._layers:
+            raise ValueError("each cover has its own result; use .layers[i].result")
+        found: TreatyResult = self._later.result(self)
+        return found
 
     def loaded(
         self, *, expected_value: Any = 0.0, variance: Any = 0.0, standard_deviation: Any = 0.0
@@ -85,7 +94,9 @@ class Price:
     def __repr__(self) -> str:
         if not is_known(self.premium) or np.ndim(self.premium):
             return f"Price({self.name!r}, premium={self.premium!r}, method={self.method!r})"
-        return "\n".join(aligned(self.rows(), right=(3, 4, 5)))
+        results = stated_results(self)
+        more = ["", *result_lines(results)] if results else []
+        return "\n".join([*aligned(self.rows(), right=(3, 4, 5)), *more])
 
     def rows(self) -> list[list[str]]:
         """The cells of its table, under their titles."""
@@ -112,3 +123,8 @@ class Price:
 
 
 pytrees.register(Price)
+
+
+def stated_results(price: Price) -> list[TreatyResult]:
+    """Those of the covers that state a premium."""
+    return [layer.result for layer in price.layers if layer._later.cover.has_accounts]

@@ -140,7 +140,7 @@ def _interpolated(mixture: Mixture, tolerance: float) -> Severity:
     if not 0 <= mixture.support()[0] < mixture.support()[1]:
         return mixture
     try:
-        pieces = _fit(mixture, tolerance)
+        pieces = fit_mixture(mixture, tolerance)
     except FloatingPointError:  # the engine then meets the NaN itself, and names the law
         return mixture
     law = mixture.make_bound(Interpolated, source=mixture, pieces=pieces, tolerance=tolerance)
@@ -176,7 +176,7 @@ def _outline(law: Severity) -> Outline:
     return Outline(low, top, typical, np.unique(atoms[chances > 0]), np.unique(law.kinks()))
 
 
-def _fit(mixture: Mixture, tolerance: float, whole: bool = True) -> Any:
+def fit_mixture(mixture: Mixture, tolerance: float, whole: bool = True) -> Any:
     """Its pieces: at once if that goes quickly and is worth a try, and otherwise in parts.
 
     One that is only atoms stands for itself.
@@ -198,7 +198,7 @@ def _fit(mixture: Mixture, tolerance: float, whole: bool = True) -> Any:
     parts = [
         (
             weights[own].sum(),
-            _fit(_mixed(weights[own], [laws[i] for i in own]), tolerance / 2, mixed),
+            fit_mixture(_mixed(weights[own], [laws[i] for i in own]), tolerance / 2, mixed),
         )
         for own in split
     ]

@@ -401,7 +401,8 @@ class Observations:
             kept, lifted = self._zeros * law.logpmf_at(put(0.0)), self.with_zeros_recorded
             starts, windows = lifted._groups[2], lifted._ranges[1]
             x, weights = x[x != 0], weights[x != 0]
-        kept = kept + total(mass_or_density if atoms and any_atoms else law.logpdf_at, x, weights)
+        massed = (atoms and any_atoms) or law.ends_in_atom
+        kept = kept + total(mass_or_density if massed else law.logpdf_at, x, weights)
         kept = kept + total(law.logsf_at, *censored) + total(within, *bands)
         return kept, total(law.logsf_at, *starts) + total(within, *windows)
 

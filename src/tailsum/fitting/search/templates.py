@@ -20,6 +20,7 @@ from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severities.extreme_value import GEV
 from tailsum.distributions.severities.generalized_pareto import GPD, Pareto
 from tailsum.distributions.severities.light_tailed import Beta, Uniform
+from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severity import Severity
 from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.search.coordinates import from_line, to_line
@@ -127,6 +128,8 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
         edges["threshold"] = smallest
     elif family is Beta and largest < 1 and seen.tops[seen.banded].max(initial=0) <= 1:
         fixed["scale"] = 1.0
+    elif family is MBBEFD:
+        fixed["scale"] = max(largest, 1.0)
     elif family is Uniform and by_likelihood:
         late = seen.tops.max() > largest
         edges = ({} if early else {"low": smallest}) | ({} if late else {"high": largest})
@@ -138,9 +141,15 @@ def of_family(family: Any, seen: Observations, by_likelihood: bool = True) -> Te
         return bound(family, **values)
 
     starts = functools.partial(starts_of, family, free)
+    if family is MBBEFD:
+        starts = functools.partial(_swiss_curves)
     limit = functools.partial(limit_of, family)
     guesses = functools.partial(guesses_of, family, free) if family in GUESSED else None
     return Template(family.__name__, free, fixed, edges, make, starts, guesses, limit)
+
+
+def _swiss_curves(_: Observations) -> list[Parameters]:
+    return [{"b": law.b, "g": law.g} for law in map(MBBEFD.swiss_re, (0.5, 1.5, 3, 4, 5, 7))]
 
 
 def _prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:

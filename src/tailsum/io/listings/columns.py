@@ -158,16 +158,17 @@ def id_column(header: list[str], taken: list[int]) -> int | None:
 def currency_columns(header: list[str], rows: list[Row], amount: int) -> list[int]:
     """Those that say which currency the amounts are in, unless their own title does."""
 
+    if _CONVERTED.search(folded(header[amount])):
+        return []
+    return [i for i in range(len(header)) if i != amount and holds_currencies(header, rows, i)]
+
+
+def holds_currencies(header: list[str], rows: list[Row], i: int) -> bool:
     def is_code(cell: Any) -> bool:
         return bool(re.fullmatch(CURRENCY_CODES, str(cell).strip()))
 
-    def is_currency(i: int) -> bool:
-        titled = _CURRENCY_WORDS.search(folded(header[i])) and not mostly(is_number, rows, i)
-        return bool(titled) or mostly(is_code, rows, i)
-
-    if _CONVERTED.search(folded(header[amount])):
-        return []
-    return [i for i in range(len(header)) if i != amount and is_currency(i)]
+    titled = _CURRENCY_WORDS.search(folded(header[i])) and not mostly(is_number, rows, i)
+    return bool(titled) or mostly(is_code, rows, i)
 
 
 def amount_column(header: list[str], rows: list[Row], taken: list[int]) -> int:

@@ -1,0 +1,1 @@
+"""What a catastrophe model gives: tables of events, and tables of years."""

@@ -1,0 +1,61 @@
+"""What a cover brings the reinsurer in a year."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from tailsum.core.text import aligned
+from tailsum.results.estimate import Estimate, with_error
+
+#: Each figure's name, and its title in a table.
+TITLES = {
+    "premium": "expected premium",
+    "commission": "commission",
+    "loss": "loss",
+    "profit": "profit",
+    "loss_probability": "chance of a loss",
+    "deficit": "expected deficit",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TreatyResult:
+    """The reinsurer's result for one cover, before its own expenses. Each figure is an `Estimate`.
+
+    Attributes
+    ----------
+    premium, commission, loss
+        Their means. The premium includes reinstatement premiums and any swing, and the commission
+        includes any profit commission.
+    profit
+        The premium, less the commission and the loss.
+    loss_probability
+        The chance of a year whose result is negative.
+    deficit
+        The mean over all years of what the reinsurer loses, with 0 for a year of profit. Over the
+        premium, it is the expected reinsurer deficit (ERD).
+    """
+
+    name: str
+    premium: Estimate
+    commission: Estimate
+    loss: Estimate
+    profit: Estimate
+    loss_probability: Estimate
+    deficit: Estimate
+
+    def __repr__(self) -> str:
+        return "\n".join(result_lines([self]))
+
+
+def result_lines(results: Sequence[TreatyResult]) -> list[str]:
+    def cell(result: TreatyResult, name: str) -> str:
+        value, error = (float(own) for own in (getattr(result, name), getattr(result, name).error))
+        if name != "loss_probability":
+            return with_error(value, error)
+        return "" if math.isnan(value) else f"{100 * value * (value > error):.4g}%"
+
+    rows = [[title, *(cell(own, name) for own in results)] for name, title in TITLES.items()]
+    return aligned([["reinsurer's result", *(own.name for own in results)], *rows])
