@@ -81,6 +81,18 @@ def events(spec, *rest):
     return _aggregate(_mixed(spec, law), spec, *rest)
 
 
+def fixed_events(spec, answer, fineness):
+    """By its constructor, as its own language takes minutes to parse so many amounts."""
+    from aggregate import Aggregate
+
+    amounts, places = np.unique(spec["amounts"], return_inverse=True)
+    rates, log2 = np.bincount(places, spec["rates"]), 14 + 3 * fineness
+    law = {"sev_name": "dhistogram", "sev_xs": amounts, "sev_ps": rates / rates.sum()}
+    model = Aggregate("A", exp_en=rates.sum(), freq_name="poisson", **law)
+    model.update(log2=log2, bs=2.0 ** np.ceil(np.log2(4 * answer) - log2), normalize=False)
+    return model.q(spec["level"])
+
+
 def lines(spec, *rest):
     law = f"{_vector(np.exp(spec['mus']))} * lognorm {_vector(spec['sigmas'])}"
     return _aggregate(_mixed(spec, law), spec, *rest)

@@ -23,6 +23,7 @@ import scale
 import simulation
 import sweeps
 import tailsum as ts
+import treaties
 from tailsum_backends import survey
 from tailsum_backends.sampler import usable_cores
 from timing import Row, yardstick
@@ -30,7 +31,7 @@ from timing import Row, yardstick
 PARTS = {
     module.__name__: module
     for module in (
-        *(everyday, fits, listings, sweeps, simulation),
+        *(everyday, fits, listings, treaties, sweeps, simulation),
         *(lattices, derivatives, first_calls, scale),
     )
 }
@@ -82,7 +83,7 @@ def main() -> None:
     rows = list(peers.rows(records))
     sources = [short_rows()] if options.short else []
     for part in (PARTS[name] for name in parts if name in PARTS):
-        peer = [options.peer_python] if part in (everyday, fits) else []
+        peer = [options.peer_python] if part in (everyday, fits, treaties) else []
         sources.append(part.rows(backends, *peer))
     for row in itertools.chain(*sources):
         rows.append(row)
