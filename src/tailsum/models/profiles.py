@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,9 +20,10 @@ from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severity import Severity
 from tailsum.models.adjustable import Adjustable
 from tailsum.models.compound import Compound, CompoundSum, Model
-from tailsum.models.contracts import Contract, Outcome, QuotaShare
+from tailsum.models.contracts import Contract, QuotaShare
 from tailsum.models.events.table import EventLosses
 from tailsum.models.ramps import is_known, known
+from tailsum.models.terms import Outcome
 from tailsum_backends import Array, backend_of, host
 
 
@@ -114,6 +115,7 @@ class Surplus(Contract, Adjustable):
     194.5
     """
 
+    applies_to: ClassVar[str] = "risk"
     retention: Array = parameter(POSITIVE)
     lines: Array = parameter(POSITIVE)
     sums_insured: Array = parameter(POSITIVE, default=None, vector=True)

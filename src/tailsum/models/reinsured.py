@@ -13,7 +13,7 @@ from tailsum.core.risk import Risk, solved_cumulant
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Contract, Terms
+from tailsum.models.contracts import Contract
 from tailsum.models.forms import (
     Form,
     claims_behind,
@@ -24,6 +24,7 @@ from tailsum.models.forms import (
 )
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import Ramp, is_known
+from tailsum.models.terms import Terms
 from tailsum_backends import Array, host
 
 #: A treaty's whole sides, in the order of its rows of figures. Its layers come next.

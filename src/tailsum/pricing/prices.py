@@ -25,11 +25,12 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, years_for
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Model
-from tailsum.models.contracts import XL, Contract, Cover, StopLoss
+from tailsum.models.contracts import XL, Contract, StopLoss
 from tailsum.models.forms import Form
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.terms import Cover
 from tailsum.pricing.accounts import result_of
 from tailsum.pricing.expectations import needs_years
 from tailsum.results.estimate import Estimate
