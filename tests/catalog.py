@@ -225,6 +225,7 @@ WITH_ATOMS = {
     "weighted": ts.Empirical([5, 0, 2, 2, 9], [1, 2, 3, 0.5, 0]),
     "atom-in-mixture": ts.Mixture([ts.Empirical([0, 3]), ts.Gamma(2, 1)], [0.4, 0.6]),
     "fixed": ts.Fixed(2.5),
+    "pert": ts.PERT(1, 2, 6),
     "mbbefd": ts.MBBEFD(3, 30, 4),
     "zero-inflated": ts.ZeroInflated(ts.Lognormal(0, 1), 0.3),
     "layer": ts.Layer(ts.Lomax(0.8, 2), 1, 6),

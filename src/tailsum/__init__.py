@@ -12,6 +12,7 @@ from tailsum.compression.tabulation import quantile_table
 from tailsum.core.checks import AccuracyWarning, BeyondGridError, ClaimsWarning, FitWarning
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Exponentiated, Scaled, Shifted
+from tailsum.distributions.combinators.pert import PERT
 from tailsum.distributions.combinators.powered import Powered
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.combinators.truncated import Truncated
@@ -102,6 +103,7 @@ __all__ = [
     "GEV",
     "GPD",
     "MBBEFD",
+    "PERT",
     "XL",
     "AccuracyWarning",
     "Backend",

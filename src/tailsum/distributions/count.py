@@ -182,6 +182,10 @@ class Count(Distribution):
     def mean_in_tail(self, k: Array, upper: bool) -> Array:
         """E[N; N > k] or E[N; N ≤ k]."""
 
+    def planned(self) -> Count:
+        """The same count with any planning done, so that a compiled program can take it."""
+        return self
+
     def unmodified(self) -> tuple[Array, Count]:
         """A factor and a plainer count: above zero, the masses here are its times the factor."""
         return self.bound_to.asarray(1.0), self

@@ -7,16 +7,18 @@ import math
 import numpy as np
 
 from tailsum.core import cumulants
+from tailsum.core.checks import require
 from tailsum.core.levels import Level
 from tailsum.core.values import POSITIVE, parameter, part, remembered
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial
+from tailsum.distributions.counts.rate_nodes import Poissons, poissons
 from tailsum.distributions.numerics.complex_math import expm1, is_complex, joined, times_log1p
 from tailsum.distributions.numerics.logs import log_of_peak, log_sum
 from tailsum.distributions.severities.gaussian import InverseGaussian
 from tailsum.distributions.severities.light_tailed import Gamma, Lognormal
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array
+from tailsum_backends import Array, is_traced
 from tailsum_backends.roots import TINY
 
 # The trapezoid rule in a normal score converges exponentially.
@@ -32,7 +34,8 @@ _LOG_RATE_END = 300.0
 class MixedPoisson(Count):
     """Poisson counts with mean `rate × Θ`, where each year draws Θ from `mixing`.
 
-    `mixing` is a `Gamma`, an `InverseGaussian` or a `Lognormal`, usually with mean 1.
+    `mixing` is any law that is never negative. Unless it is a `Gamma`, an `InverseGaussian` or a
+    `Lognormal`, `rate × Θ` may reach a million at most, even in its far tail.
 
     Parameters
     ----------
@@ -53,19 +56,34 @@ class MixedPoisson(Count):
 
     def validate(self) -> None:
         self.require_single("MixedPoisson")
-        if not isinstance(self.mixing, (Gamma, InverseGaussian, Lognormal)):
-            raise TypeError(
-                f"mixing must be a Gamma, InverseGaussian or Lognormal, got {self.mixing!r}; for a "
-                "few possible rates, use a Mixture of Poissons"
-            )
+        if isinstance(self.mixing, (Gamma, InverseGaussian, Lognormal)):
+            return
+        if not any(map(is_traced, self.arrays())):
+            self.mixing.require_not_negative("a mixed Poisson")
+            mean = self.mixing.cumulant(1)
+            require(self.bound_to, mean > 0, mean, "mixing must have a positive mean")
+            self._closed_form()
 
     def _closed_form(self) -> Count | None:
-        if not isinstance(self.mixing, Gamma):
+        """The same count, unless this class works it out itself."""
+        if isinstance(self.mixing, (InverseGaussian, Lognormal)):
             return None
-        return self.make_bound(NegativeBinomial, rate=self.cumulant(1), shape=self.mixing.shape)
+        if isinstance(self.mixing, Gamma):
+            return self.make_bound(NegativeBinomial, rate=self.cumulant(1), shape=self.mixing.shape)
+        rates, weights = self._nodes()
+        return self.make_bound(Poissons, rates=rates, weights=weights)
+
+    @remembered
+    def _nodes(self) -> tuple[Array, Array]:
+        found = poissons(self.rate, self.mixing)
+        return found.rates, found.weights
+
+    def planned(self) -> Count:
+        return closed if isinstance(closed := self._closed_form(), Poissons) else self
 
     def unmodified(self) -> tuple[Array, Count]:
-        return self.bound_to.asarray(1.0), self._closed_form() or self
+        plain = self._closed_form() if isinstance(self.mixing, Gamma) else None
+        return self.bound_to.asarray(1.0), plain or self
 
     @remembered
     def _rates(self) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ class Total:
         if rtol is not None and backend is host and all(map(_allows_bundles, compounds)):
             compounds, bundles = bundled(compounds, rtol)
         parts = [
-            (c.frequency, LatticeClaims(c.severity, backend, rtol)) for c in compounds
+            (c.frequency.planned(), LatticeClaims(c.severity, backend, rtol)) for c in compounds
         ] + bundles
         self.backend, self.counts = backend, [count for count, _ in parts]
         self.claims = [claims for _, claims in parts]
