@@ -15,7 +15,7 @@ from tailsum.calibration.sensitivities import sensitivities
 from tailsum.cli import intervals, periods, simulating
 from tailsum.cli.arguments import add_shared, levels_of, whole
 from tailsum.cli.figures import write_page
-from tailsum.core.checks import move, open_level, tolerance, warn
+from tailsum.core.checks import move, open_level, seed_or_fresh, tolerance, warn
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.distributions.distribution import Distribution
@@ -24,7 +24,7 @@ from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
-from tailsum.engines.simulation import simulate
+from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
@@ -39,6 +39,7 @@ _FLAGS = {
     "both": ("rtol", *simulating.FLAGS),
     "panjer": ("step", "size", "discretization"),
 }
+_SAMPLED = "To a relative error of {rtol:g}, seed {seed} (errors at 99% confidence)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -85,6 +86,8 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
         if engine != "simulation":
             raise ValueError(f"a portfolio is simulated; leave out --engine {engine}")
     used = {*_FLAGS[engine], *(["seed"] if options.compare else [])}
+    if isinstance(model, Portfolio) and options.rtol is not None:
+        used, engine = {"rtol", "seed"}, "importance sampling"
     for other, names in _FLAGS.items():
         for name in names:
             if name not in used and getattr(options, name) is not None:
@@ -138,7 +141,7 @@ def _add_intervals(report: dict[str, Any], model: Risk, draws: list[Risk], level
 
     def figures(risk: Risk) -> Any:
         if form_for(model) is None:
-            years = intervals.years_a_draw(run["years"], len(draws), levels)
+            years = intervals.years_a_draw(run.get("years", DEFAULT_YEARS), len(draws), levels)
             risk = simulate(risk, years, seed=run["seed"], backend=host)
             return np.append(intervals.tail_figures(risk, levels), tvar(risk, 0.0).value)
         return np.append(intervals.tail_figures(risk, levels), risk.mean())
@@ -161,10 +164,16 @@ def _portfolio(
             raise ValueError(f"--{name} is for one model, not a portfolio; leave it out")
     if levels.max() == 1:
         raise ValueError("--levels must be below 1 for a portfolio, got 1")
-    with simulating.simulated(portfolio, options) as (years, run):
-        table = capital(years, levels)
-        if options.plot:
-            _plot(years, levels, options)
+    if options.rtol is None:
+        with simulating.simulated(portfolio, options) as (years, run):
+            table, title = capital(years, levels), simulating.TITLE.format(**run)
+            if options.plot:
+                _plot(years, levels, options)
+    elif options.plot or options.backend:
+        raise ValueError("--plot and --backend are for a portfolio's plain years; leave --rtol out")
+    else:
+        run = {"rtol": options.rtol, "seed": seed_or_fresh(options.seed)}
+        table, title = capital(portfolio, levels, **run), _SAMPLED.format(**run)
 
     def rows(**figures: Estimate) -> list[dict[str, Any]]:
         return _rows(levels, figures)
@@ -173,7 +182,7 @@ def _portfolio(
         name: rows(quantile=table.quantile_alone[name], tvar=table.tvar_alone[name], allocation=own)
         for name, own in table.allocation.items()
     }
-    text = [repr(portfolio), simulating.TITLE.format(**run), "", *repr(table).splitlines()]
+    text = [repr(portfolio), title, "", *repr(table).splitlines()]
     report: dict[str, Any] = {
         "model": repr(portfolio),
         "simulation": run | {"figures": rows(quantile=table.quantile, tvar=table.tvar)},

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tailsum.core.checks import as_levels, move, tolerance, warn_accuracy
-from tailsum.core.risk import Risk, as_risk
+from tailsum.core.checks import as_levels, move, seed_or_fresh, tolerance, warn_accuracy
+from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
+from tailsum.engines import portfolio_tail
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import fft
 from tailsum.engines.fft.batch import batch_form, batch_shape, solve_sets, worker_for_sets
@@ -23,6 +24,7 @@ from tailsum.engines.limits import on_host
 from tailsum.engines.simulation import lines, sources, years_for
 from tailsum.engines.simulation.plans import steepness, unwrapped
 from tailsum.engines.simulation.unseen import tvar_error
+from tailsum.engines.simulation.weighted import Figure, WeightedYears
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
@@ -51,6 +53,7 @@ def quantile(
     p: Any,
     *,
     rtol: float | None = None,
+    seed: int | None = None,
     backend: str | Backend | None = None,
 ) -> Estimate:
     """The least x with P(S ≤ x) ≥ p, also called the value at risk, with its error.
@@ -63,8 +66,10 @@ def quantile(
     p : float or array_like
         Levels from 0 to 1. They broadcast with a model's parameters, if those are arrays.
     rtol : float, optional
-        The relative error allowed: for the FFT, 1e-6 by default. A result that misses it comes with
-        an `AccuracyWarning`.
+        The relative error allowed: for the FFT, 1e-6 by default. Given one, a portfolio under a
+        copula is sampled until it is met. A result that misses it comes with an `AccuracyWarning`.
+    seed : int, optional
+        For what must be simulated. Without one, a fresh seed is drawn.
     backend : str or Backend, optional
         Where to compute; see `get_backend`. A distribution or a stored result is read where it
         lives.
@@ -81,7 +86,7 @@ def quantile(
     >>> print(found.value.round(2), found.method)
     40.81 fft
     """
-    return _measure(source, p, rtol, backend, "quantile")
+    return _measure(source, p, rtol, backend, "quantile", seed)
 
 
 def tvar(
@@ -89,6 +94,7 @@ def tvar(
     p: Any,
     *,
     rtol: float | None = None,
+    seed: int | None = None,
     backend: str | Backend | None = None,
 ) -> Estimate:
     """The mean of the quantile over (p, 1), also called expected shortfall, with its error.
@@ -97,7 +103,7 @@ def tvar(
 
     Parameters
     ----------
-    source, p, rtol, backend
+    source, p, rtol, seed, backend
         As for `quantile`.
 
     Returns
@@ -110,14 +116,19 @@ def tvar(
     >>> print(ts.tvar(ts.Compound(ts.Poisson(1), ts.Pareto(0.9, 1)), 0.99).value)
     inf
     """
-    return _measure(source, p, rtol, backend, "tvar")
+    return _measure(source, p, rtol, backend, "tvar", seed)
 
 
 def _measure(
-    source: Any, p: Any, rtol: float | None, backend: str | Backend | None, name: str
+    source: Any,
+    p: Any,
+    rtol: float | None,
+    backend: str | Backend | None,
+    name: str,
+    seed: int | None = None,
 ) -> Estimate:
     if isinstance(source, FarTail):
-        if name != "quantile" or rtol is not None or backend is not None:
+        if name != "quantile" or (rtol, seed, backend) != (None, None, None):
             raise TypeError("a far tail gives only quantiles, with no options; use the model")
         return source.quantile(p)
     risk = as_risk(source, name)
@@ -135,9 +146,13 @@ def _measure(
         request = request_for(backend, risk, *([] if backend_of([levels]) is host else [levels]))
     chosen = home_for(request)
     with chosen.active(), np.errstate(all="ignore"):
-        value, error, method, worker = _figures(risk, levels, allowed, request, name)
+        seed = None if seed is None else seed_or_fresh(seed)
+        sampled = rtol and _sampled(risk, levels, allowed, seed, name, chosen)
+        value, error, method, worker = sampled or _figures(
+            risk, levels, allowed, request, name, seed
+        )
         if not any(map(chosen.is_traced, known := chosen.constant((value, error)))):
-            _warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
+            warn_if_short(*known, allowed if method == "fft" else rtol, method, name)
     return Estimate(chosen.deliver(value), chosen.deliver(error), method, worker)
 
 
@@ -153,15 +168,52 @@ def _under_jax(risk: Risk, levels: Array, rtol: float, name: str) -> Estimate:
     return Estimate(value, error, "fft", "jax")
 
 
+def _sampled(
+    risk: Risk, levels: Array, rtol: float, seed: int | None, name: str, home: Backend
+) -> tuple[Array, Array, str, str] | None:
+    """As `_figures`, if it is a portfolio that can be sampled to a tolerance."""
+    factor = 1.0
+    while isinstance(risk, Multiple):
+        factor, risk = factor * float(risk.factor), risk.risk
+    if not isinstance(risk, Portfolio) or form_for(risk) is not None:
+        return None
+    p = as_levels(host, "p", levels)
+    if not p.size or np.any((p == 0) | (p == 1)):
+        return None
+    _, ((value, error),) = portfolio_figures(risk, p.ravel(), rtol, seed, [name])
+    value, error = (home.asarray(factor * own.reshape(p.shape)) for own in (value, error))
+    return value, error, portfolio_tail.METHOD, host.name
+
+
+def portfolio_figures(
+    portfolio: Portfolio, p: Array, rtol: float, seed: int | None, names: Sequence[str]
+) -> tuple[WeightedYears, list[Figure]]:
+    """To a tolerance, as far as its lines' own errors allow."""
+    plain = on_host(portfolio, names[0])
+    rough = list(filter(_is_rough, sources(plain).values()))
+    passed = {name: sum(_read(line, p, name)[1] for line in rough) for name in names}
+
+    def floors(name: str, value: Array) -> Array:
+        return np.where(
+            np.isfinite(value), passed[name] + tabulation_error(plain) * abs(value), 0.0
+        )
+
+    return portfolio_tail.to_tolerance(plain, p, rtol, seed, floors, names)
+
+
+def _is_rough(line: Any) -> bool:
+    return isinstance(line, (Years, QuantileTable)) or bool(getattr(line, "size", None))
+
+
 def _figures(
-    risk: Risk, levels: Array, rtol: float, request: Request, name: str
+    risk: Risk, levels: Array, rtol: float, request: Request, name: str, seed: int | None = None
 ) -> tuple[Array, Array, str, str]:
     """Values, errors, the method, and the name of the backend that did the work."""
     backend = home_for(request)
     if isinstance(risk, Distribution):
         return *_read(risk.on(backend), levels, name), backend.name
     if (form := form_for(risk)) is None:
-        years = years_for(risk, request)
+        years = years_for(risk, request, seed=seed)
         return *_read(years.on(backend), levels, name), years.backend
     worker = worker_for_sets(request, form.gross)
     solve = functools.partial(_solve, worker=worker)
@@ -267,8 +319,7 @@ def inherited(years: Years, error_of: Callable[[Any], Array]) -> Array:
     """A line that is itself a sample, or a coarse grid, passes its own error on to the total."""
     source, factor = _drawn_from(years)
     each = sources(source).values() if isinstance(source, Portfolio) else ()
-    rough = (x for x in each if isinstance(x, (Years, QuantileTable)) or getattr(x, "size", None))
-    return factor * sum(map(error_of, rough))
+    return factor * sum(map(error_of, filter(_is_rough, each)))
 
 
 def tabulation_error(portfolio: Portfolio) -> float:
@@ -278,7 +329,7 @@ def tabulation_error(portfolio: Portfolio) -> float:
     return lines.RTOL if solved else 0.0
 
 
-def _warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:
+def warn_if_short(value: Array, error: Array, rtol: float | None, method: str, name: str) -> None:
     value, error = move(value, host), move(error, host)
     if rtol is None:
         if method == "simulation" and np.isinf(error).any():

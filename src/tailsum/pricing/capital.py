@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tailsum.core.checks import as_levels, brief, move, require, warn_accuracy
+from tailsum.core.checks import as_levels, brief, move, require, tolerance, warn_accuracy
 from tailsum.core.text import aligned
-from tailsum.engines.measures import quantile, tabulation_error, tvar
+from tailsum.engines.choice import form_for
+from tailsum.engines.measures import (
+    portfolio_figures,
+    quantile,
+    tabulation_error,
+    tvar,
+    warn_if_short,
+)
+from tailsum.engines.portfolio_tail import METHOD
 from tailsum.engines.simulation import sources
 from tailsum.engines.simulation.lines import LineDrawer, total
 from tailsum.engines.simulation.runs import Block
@@ -24,6 +32,7 @@ from tailsum_backends import Array, host
 
 # Another backend replays a year to within this, so such a year is on the quantile.
 _TIE = 1e-12
+_RTOL = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,17 +86,23 @@ def _cell(figure: Estimate | None, i: int) -> str:
     return with_error(np.ravel(figure.value)[i], np.ravel(figure.error)[i])
 
 
-def capital(years: Years, p: Any) -> Capital:
-    """The capital table of a portfolio's simulated years.
+def capital(
+    years: Portfolio | Years, p: Any, *, rtol: float | None = None, seed: int | None = None
+) -> Capital:
+    """The capital table of a portfolio, to a tolerance or from its simulated years.
 
     The allocation is Euler's. It takes one more pass over the years.
 
     Parameters
     ----------
-    years : Years
-        From `simulate(portfolio, ...)`.
+    years : Portfolio or Years
+        A portfolio, or its years from `simulate(portfolio, ...)`.
     p : float or array_like
         Levels below 1.
+    rtol : float, optional
+        For a portfolio, the relative error allowed in its quantile and TVaR, 1e-3 by default.
+    seed : int, optional
+        For a portfolio. Without one, a fresh seed is drawn.
 
     Returns
     -------
@@ -98,17 +113,28 @@ def capital(years: Years, p: Any) -> Capital:
     Examples
     --------
     >>> portfolio = ts.Portfolio({"fire": ts.Gamma(2, 10), "motor": ts.Gamma(50, 1)})
-    >>> table = ts.capital(ts.simulate(portfolio, 100_000, seed=1), 0.99)
+    >>> table = ts.capital(portfolio, 0.99, seed=1)
     >>> bool(table.allocation["fire"].value > table.allocation["motor"].value)
     True
     """
-    if not isinstance(years, Years) or not isinstance(years.model, Portfolio):
-        raise TypeError(f"years must come from ts.simulate(portfolio, ...), got {brief(years)}")
-    levels, lines = as_levels(host, "p", p), sources(years.model)
+    portfolio = years.model if isinstance(years, Years) else years
+    if not isinstance(portfolio, Portfolio):
+        raise TypeError(
+            f"years must come from ts.simulate(portfolio, ...), or be a Portfolio, got "
+            f"{brief(years)}"
+        )
+    levels, lines = as_levels(host, "p", p), sources(portfolio)
     require(host, levels < 1, levels, "p must be below 1")
-    totals, alone, benefits = [], [], []
-    for measure in (quantile, tvar):
-        totals.append(whole := _on_host(measure(years, levels)))
+    with np.errstate(all="ignore"):
+        if isinstance(years, Portfolio):
+            totals, values, errors = _to_tolerance(portfolio, levels, rtol, seed)
+        elif (rtol, seed) != (None, None):
+            raise ValueError("rtol and seed cannot apply to years that are given; leave them out")
+        else:
+            totals = [_on_host(measure(years, levels)) for measure in (quantile, tvar)]
+            values, errors = _allocation(years, levels.ravel(), totals[0], list(lines.values()))
+    alone, benefits = [], []
+    for measure, whole in zip((quantile, tvar), totals, strict=True):
         alone.append({n: _on_host(measure(x, levels, backend=host)) for n, x in lines.items()})
         with np.errstate(invalid="ignore"):
             value = sum(figure.value for figure in alone[-1].values()) - whole.value
@@ -119,11 +145,10 @@ def capital(years: Years, p: Any) -> Capital:
             )
         error = sum(figure.error for figure in alone[-1].values()) + whole.error
         benefits.append(dataclasses.replace(whole, value=value, error=error))
-    with np.errstate(all="ignore"):
-        values, errors = _allocation(years, levels.ravel(), totals[0], list(lines.values()))
     shares = {
         name: dataclasses.replace(
             totals[1],
+            method=METHOD if years is portfolio else totals[1].method,
             value=value.reshape(levels.shape)[()],
             error=error.reshape(levels.shape) + alone[1][name].error,
         )
@@ -132,6 +157,27 @@ def capital(years: Years, p: Any) -> Capital:
     return Capital(
         levels[()], totals[0], totals[1], alone[0], alone[1], benefits[0], benefits[1], shares
     )
+
+
+def _to_tolerance(
+    portfolio: Portfolio, levels: Array, rtol: float | None, seed: int | None
+) -> tuple[list[Estimate], Array, Array]:
+    """The total's quantile and TVaR, and the lines' shares with their errors."""
+    require(host, levels > 0, levels, "p must be above 0")
+    allowed, names = _RTOL if rtol is None else tolerance(rtol), ("quantile", "tvar")
+    years, figures = portfolio_figures(portfolio, levels.ravel(), allowed, seed, names)
+    values, errors = years.allocation()
+    errors = errors + np.nan_to_num(tabulation_error(portfolio) * np.abs(values), posinf=0.0)
+    if form_for(portfolio) is not None:
+        exact = [measure(portfolio, levels, backend=host) for measure in (quantile, tvar)]
+        if np.isfinite(exact[1].value).all():  # the shares must still add up
+            gap = (np.ravel(exact[1].value) - values.sum(axis=0)) * errors / errors.sum(axis=0)
+            values, errors = values + np.nan_to_num(gap), errors + np.abs(np.nan_to_num(gap))
+        return exact, values, errors
+    for name, figure in zip(names, figures, strict=True):
+        warn_if_short(*figure, allowed, METHOD, name)
+    shaped = ([own.reshape(levels.shape)[()] for own in figure] for figure in figures)
+    return [Estimate(value, error, METHOD, host.name) for value, error in shaped], values, errors
 
 
 def _on_host(figure: Estimate) -> Estimate:

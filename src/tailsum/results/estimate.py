@@ -23,8 +23,8 @@ class Estimate:
         The figure and its absolute error. The truth lies within `value ± error`, at least 99 times
         in 100.
     method : str
-        How it was found: "fft", "simulation", "conditional simulation", "grid" or "exact", or the
-        name of an estimator in `ts.evt`.
+        How it was found: "fft", "simulation", "conditional simulation", "importance sampling",
+        "grid", "exact", "year table" or "experience", or the name of an estimator in `ts.evt`.
     backend : str
         The name of the backend that did the work.
 

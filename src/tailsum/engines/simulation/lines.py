@@ -51,18 +51,18 @@ class LineDrawer:
     def __init__(self, lines: Lines, seed: int, backend: Backend, fused: bool) -> None:
         self.backend, self._seed, self._copula = backend, seed, lines.copula.on(host)
         self._variates = backend.fused_variates() if fused else Variates(backend)
-        self._readers = list(map(self._reader, lines.lookups))
-        self.chunks = tiles_for(self._variates, len(self._readers))
+        self.readers = list(map(self._reader, lines.lookups))
+        self.chunks = tiles_for(self._variates, len(self.readers))
 
     def tiles(self, first: int, size: int) -> Iterator[list[Array]]:
         """Each line's amounts. Tiles whose shape could change a digit have fixed places."""
         rows = size if self._variates.any_tile else self.chunks.step
         for start in range(first - first % self.chunks.step, first + size, rows):
             keys = self._copula.draw_keys(
-                self._variates, self._seed, start, rows, len(self._readers)
+                self._variates, self._seed, start, rows, len(self.readers)
             )
             part = slice(max(first - start, 0), min(first + size - start, rows))
-            yield [read(keys[i, :])[part] for i, read in enumerate(self._readers)]
+            yield [read(keys[i, :])[part] for i, read in enumerate(self.readers)]
 
     def _reader(self, law: Lookup) -> Callable[[Array], Array]:
         """A line's amounts from its keys. Reading a table never waits for the host."""

@@ -7,13 +7,14 @@ import math
 from abc import abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
 from scipy import special
 
 from tailsum.core.checks import require
 from tailsum.core.public import public
 from tailsum.core.values import POSITIVE, REAL, Domain, parameter, static
-from tailsum.models.copulas.base import Copula, inverse_gamma
-from tailsum_backends import Array
+from tailsum.models.copulas.base import Copula, Given, inverse_gamma
+from tailsum_backends import Array, host
 from tailsum_backends.tables import CubicTable
 from tailsum_backends.variates import Variates, as_keys, as_levels
 
@@ -80,6 +81,12 @@ class ClaytonCopula(_Archimedean):
         hazards = _softplus(xp, logs + (boosted + theta * _exponential(xp, second))) / theta
         return xp.exp(-hazards), -xp.expm1(-hazards)
 
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        """Given a level u, the frailty is that same gamma times u to the same power."""
+        return self.join(variates, first, given.key, own)
+
 
 class GumbelCopula(_Archimedean):
     """Gumbel's copula, in which large losses coincide (upper tail dependence).
@@ -110,15 +117,41 @@ class GumbelCopula(_Archimedean):
         self, variates: Variates, first: Array, second: Array, logs: Array, theta: float
     ) -> tuple[Array, Array]:
         xp, alpha = variates.backend.xp, 1 / min(theta, 1e200)
-        if alpha < 1:  # Kanter's formula for a positive stable law, times alpha
-            angle = math.pi * as_levels(xp, first)[0]
-            frailty = alpha * xp.log(xp.sin(alpha * angle)) - xp.log(
-                xp.sin(math.pi * xp.abs(first))
-            )
-            rest = xp.log(xp.sin((1 - alpha) * angle) / _exponential(xp, second))
-            logs = alpha * logs - (frailty + (1 - alpha) * rest)
+        if alpha < 1:
+            logs = alpha * logs - _log_stable(xp, alpha, first, second)
         hazards = xp.exp(logs)
         return xp.exp(-hazards), -xp.expm1(-hazards)
+
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        """Given a level exp(−h), the frailty times h^θ is a Gamma(1 − α) plus a tilted stable.
+
+        The stable is a sum of ⌈h⌉ parts, each of which is accepted with a chance of 1/e or more.
+        """
+        if (alpha := 1 / min(float(self.theta), 1e200)) == 1:
+            return own
+        hazard, years = _exponential(np, given.key), np.arange(first.size)
+        spare = as_levels(np, own[given.line, years])
+        logs = np.log(host.special.gamma_quantile(np.asarray(1 - alpha), *spare))
+        missing = (parts := np.ceil(hazard)).copy()
+        while years.size:
+            part = (np.log(hazard / parts)[years] + _log_stable(np, alpha, first, second)) / alpha
+            kept = part < np.log(given.rng.standard_exponential(years.size))
+            logs[years[kept]] = np.logaddexp(logs[years[kept]], part[kept])
+            missing[years[kept]] -= 1
+            years = years[missing[years] > 0]
+            first, second = given.rng.random((2, years.size)) - 0.5
+        hazards = hazard * np.exp(alpha * (np.log(_exponential(np, own)) - logs))
+        return as_keys(np, np.exp(-hazards), -np.expm1(-hazards))
+
+
+def _log_stable(xp: Any, alpha: float, first: Array, second: Array) -> Array:
+    """Kanter's formula for the log of a positive stable variable, times alpha."""
+    angle = math.pi * as_levels(xp, first)[0]
+    frailty = alpha * xp.log(xp.sin(alpha * angle)) - xp.log(xp.sin(math.pi * xp.abs(first)))
+    rest = xp.log(xp.sin((1 - alpha) * angle) / _exponential(xp, second))
+    return frailty + (1 - alpha) * rest
 
 
 class FrankCopula(_Archimedean):
@@ -159,6 +192,13 @@ class FrankCopula(_Archimedean):
         keys = super().join(variates, first, second, own)
         flip = self.theta < 0 and self.dim == 2
         return variates.backend.xp.stack([keys[0, :], -keys[1, :]]) if flip else keys
+
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        """Given a level, the frailty is that geometric count with this level for its rate."""
+        flipped = (given.line == 1) & (self.theta < 0)
+        return self.join(variates, np.where(flipped, -given.key, given.key), second, own)
 
     def _levels(
         self, variates: Variates, first: Array, second: Array, logs: Array, theta: float

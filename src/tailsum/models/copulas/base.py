@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ from tailsum_backends.variates import Variates, as_levels
 MOST_LINES = 10_000
 # What a tile holds at once, for Frank's copula, which needs the most.
 _SHARED_ARRAYS, _ARRAYS_A_LINE = 8, 13
+
+
+class Given(NamedTuple):
+    """For each year, one line and its key; and random numbers for any draws that are rejected."""
+
+    line: Array
+    key: Array
+    rng: np.random.Generator
 
 
 class Copula(Value, ABC):
@@ -124,6 +132,12 @@ class Copula(Value, ABC):
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         """Dependent keys, from two that a year's lines share and one of each line's own."""
 
+    @abstractmethod
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        """The same on the host, where one line's key is known. That line's own result is unused."""
+
 
 def tiles_for(variates: Variates, lines: int) -> Chunks:
     """Each line's lookup is a call, so a tile has thousands of rows even if it has many lines."""
@@ -157,6 +171,11 @@ class IndependentCopula(Copula):
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return own
 
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        return own
+
 
 class ComonotoneCopula(Copula):
     """The copula of full dependence: every line is at the same level, so their VaRs add up.
@@ -183,6 +202,11 @@ class ComonotoneCopula(Copula):
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return variates.backend.xp.broadcast_to(own[:1, :], own.shape)
 
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        return np.broadcast_to(given.key, own.shape)
+
 
 class SurvivalCopula(Copula):
     """What `copula.survival()` gives."""
@@ -203,6 +227,11 @@ class SurvivalCopula(Copula):
 
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         return -self.copula.join(variates, first, second, own)
+
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        return -self.copula.join_given(variates, first, second, own, given._replace(key=-given.key))
 
 
 def inverse_gamma(shape: float) -> Any:

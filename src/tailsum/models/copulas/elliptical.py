@@ -15,7 +15,7 @@ from tailsum.core.checks import as_numbers, brief, move, require, warn
 from tailsum.core.labels import is_unnamed, labels_of, order_of
 from tailsum.core.public import public
 from tailsum.core.values import Domain, parameter, static, table
-from tailsum.models.copulas.base import MOST_LINES, Copula, inverse_gamma
+from tailsum.models.copulas.base import MOST_LINES, Copula, Given, inverse_gamma
 from tailsum_backends import Array, host
 from tailsum_backends.tables import CubicTable
 from tailsum_backends.variates import Variates
@@ -82,6 +82,11 @@ class _Elliptical(Copula):
     def _scores(self, variates: Variates, own: Array) -> Array:
         return variates.mix(self._factor, variates.mirrored(_normal_table(), own))
 
+    def _regressed(self, variates: Variates, own: Array, given: Given) -> tuple[Array, Array]:
+        """The lines' slopes on the given one, and normal scores of what that leaves open."""
+        scores, slopes = self._scores(variates, own), self.correlation[:, given.line]
+        return slopes, scores - slopes * scores[given.line, np.arange(given.line.size)]
+
 
 class GaussianCopula(_Elliptical):
     """The copula of correlated normal variables, which has no tail dependence.
@@ -106,6 +111,13 @@ class GaussianCopula(_Elliptical):
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         ones = variates.backend.xp.ones_like(first)
         return variates.mirrored(_tail_table(math.inf), self._scores(variates, own), ones)
+
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        slopes, rest = self._regressed(variates, own, given)
+        scores = rest + slopes * variates.mirrored(_normal_table(), given.key)
+        return variates.mirrored(_tail_table(math.inf), scores, np.ones_like(first))
 
 
 class StudentTCopula(_Elliptical):
@@ -137,6 +149,17 @@ class StudentTCopula(_Elliptical):
         return variates.mirrored(
             _tail_table(df), scores, variates.evaluate(_spread_table(df), first)
         )
+
+    def join_given(
+        self, variates: Variates, first: Array, second: Array, own: Array, given: Given
+    ) -> Array:
+        """The others are t with one more degree of freedom, and wider the farther out it is."""
+        (slopes, rest), df = self._regressed(variates, own, given), float(self.df)
+        t = np.copysign(special.stdtrit(df, np.abs(given.key)), -given.key)
+        spread = np.sqrt((df + t * t) / (df + 1)) * variates.evaluate(_spread_table(df + 1), first)
+        scores = slopes * t + spread * rest
+        scores = np.copysign(np.abs(scores) ** min(df, 1), scores)
+        return variates.mirrored(_tail_table(df), scores, np.ones_like(first))
 
 
 @functools.cache
