@@ -45,6 +45,22 @@ def test_a_law_with_atoms_and_sharp_ends():
     )
 
 
+@pytest.mark.parametrize("rate", [1e-3, 1, 300])
+@pytest.mark.parametrize("shape", [0.3, 5, 400])
+def test_laws_whose_density_vanishes_inside_their_range(rate, shape):
+    def exact(k, mean):
+        return stats.nbinom.pmf(k, shape, shape / (shape + rate * mean))
+
+    k, low, high = np.array([0, 1, 2]), ts.Gamma(shape, 1 / shape), ts.Gamma(shape, 3 / shape)
+    k = k + int(rate) * np.array([0, 1, 2])
+    inflated = ts.MixedPoisson(rate, ts.ZeroInflated(low, 0.4))
+    # The rule leaves out the 1e-23 of the years whose rates are highest.
+    close(inflated.pmf(k), 0.4 * (k == 0) + 0.6 * exact(k, 1), 1e-9, atol=1e-23)
+    apart = ts.MixedPoisson(rate, ts.Mixture([low, high], [0.7, 0.3]))
+    # Between two modes, a chance is good to the rule's 1e-12 of the tail that it lies in.
+    close(apart.pmf(k[1:]), 0.7 * exact(k[1:], 1) + 0.3 * exact(k[1:], 3), 1e-9, atol=3e-13)
+
+
 @pytest.mark.slow
 def test_its_years_and_its_derivatives():
     def tail(high):

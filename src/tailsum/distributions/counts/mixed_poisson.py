@@ -59,7 +59,9 @@ class MixedPoisson(Count):
         if isinstance(self.mixing, (Gamma, InverseGaussian, Lognormal)):
             return
         if not any(map(is_traced, self.arrays())):
-            self.mixing.require_not_negative("a mixed Poisson")
+            chance = self.mixing.negative_chance()
+            rule = "mixing must be zero or more (use Truncated), so its chance of less must be 0"
+            require(self.bound_to, chance <= 0, chance, rule)
             mean = self.mixing.cumulant(1)
             require(self.bound_to, mean > 0, mean, "mixing must have a positive mean")
             self._closed_form()

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core import cumulants
+from tailsum.core.checks import brief
 from tailsum.core.levels import Level
 from tailsum.core.values import NONNEGATIVE, parameter
 from tailsum.distributions.count import Count
@@ -29,7 +30,7 @@ _SCORES = np.arange(-18, 21) / 2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 #: The most claims that the mixing law may give a year, in that far tail.
 MOST_RATE = 1e6
-_MOST_VALUES = 2**19
+_MOST_VALUES, _MOST_PANELS, _RTOL = 2**19, 2**16, 1e-12
 
 
 def _at(law: Severity, scores: Array) -> Array:
@@ -68,9 +69,41 @@ def _rule(rate: float, law: Severity) -> tuple[Array, Array]:
     below, above = np.append(below, below - mass), np.append(above, above + mass)
     edges = np.where(above < below, -special.ndtri(above), special.ndtri(below))
     edges = np.union1d(_SCORES, edges[(edges > _SCORES[0]) & (edges < _SCORES[-1])])
-    width = np.diff(edges)[:, None]
-    scores = (edges[:-1, None] + width * (_NODES + 1) / 2).ravel()
-    return scores, (width * _WEIGHTS).ravel() * np.exp(-(scores**2) / 2)
+    scores, weights = _gauss(*_refined(rate, law, edges[:-1], edges[1:]))
+    return scores.ravel(), weights.ravel()
+
+
+def _gauss(low: Array, high: Array) -> tuple[Array, Array]:
+    half = (high - low)[:, None] / 2
+    scores = low[:, None] + half * (_NODES + 1)
+    return scores, half * _WEIGHTS * np.exp(-(scores**2) / 2) / math.tau**0.5
+
+
+def _refined(rate: float, law: Severity, low: Array, high: Array) -> tuple[Array, Array]:
+    """Halves the panels in which the rate is not smooth, as where the law's density nears zero."""
+
+    def mean(low: Array, high: Array) -> Array:
+        scores, weights = _gauss(low, high)
+        rates = rate * _at(law, scores.ravel()).reshape(scores.shape)
+        return np.sum(weights * rates / (1 + np.sqrt(1 + rates)), axis=1)
+
+    whole, done = mean(low, high), []
+    while low.size:
+        if low.size > _MOST_PANELS:
+            raise ValueError(
+                f"mixing is too uneven to be integrated, got {brief(law)}; use a smoother law, or "
+                "an Empirical of its values"
+            )
+        middle = (low + high) / 2
+        left, right = np.split(mean(np.append(low, middle), np.append(middle, high)), 2)
+        allowed = _RTOL * min(rate * float(law.cumulant(1)), 1) * special.ndtr(-np.abs(middle))
+        rough = np.abs(left + right - whole) > allowed + max(10 * law.precision, 1e-13) * whole
+        done.append([low[~rough], high[~rough]])
+        low, middle, high = low[rough], middle[rough], high[rough]
+        low, high = np.append(low, middle), np.append(middle, high)
+        whole = np.append(left[rough], right[rough])
+    low, high = np.concatenate(done, axis=1)
+    return np.sort(low), np.sort(high)
 
 
 class Poissons(Count):
