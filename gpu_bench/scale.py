@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import tailsum as ts
+from first_calls import yardsticks
 from tailsum.cli.simulating import local_client
-from timing import Row, best_times, cost, in_own_process, speedup
+from timing import Row, best_times, cost, cpu_time, in_own_process, speedup
 
 THIN = ts.Compound(ts.Poisson(3), ts.Lognormal(0, 2))
 _DF = 4
@@ -17,6 +19,7 @@ _DF = 4
 
 def rows(backends: list[str]) -> Iterator[Row]:
     yield from portfolio_rows(backends)
+    yield from tolerance_rows()
     code = "ts.tvar(ts.simulate(model(3), {}, seed=1, backend='numpy'), 0.999)"
     (many, peak), (few, _) = (in_own_process(code.format(n)) for n in (10**9, 10**7))
     yield Row("1e9 years at rate 3, and their TVaR", peak, "MB", 1000, f"{many:.0f} s", most=True)
@@ -62,6 +65,23 @@ def portfolio_rows(backends: list[str]) -> Iterator[Row]:
     yield cost("56 lines, 1e6 years", years, base, "1e5 years", 12)
     yield cost("60 lines, 1e6 years", lines, few, "6 lines", 12)
     yield cost("560 lines, 1e5 years", many, base, "56 lines", 12)
+
+
+def tolerance_rows() -> Iterator[Row]:
+    """Plain simulation's time is scaled to the same error, by the square of the errors' ratio."""
+    path = Path(__file__).parents[1] / "examples/portfolio.toml"
+    setup = f"portfolio = ts.read_model({str(path)!r})\n"
+    first, later = yardsticks(setup, "ts.tvar(portfolio, 0.995, rtol=1e-3, seed=i)")
+    work = "A portfolio's 99.5% TVaR to 1e-3"
+    yield Row(f"{work}, first call", first, "yardsticks", 100, f"later, {later:.2g}", most=True)
+    portfolio = ts.read_model(path)
+    ts.simulate(portfolio, 10**4, backend="numpy")  # neither side is timed on the lines' tables
+    ours, found = cpu_time(lambda: ts.tvar(portfolio, 0.995, rtol=1e-3, seed=1))
+    theirs, plain = cpu_time(
+        lambda: ts.tvar(ts.simulate(portfolio, 10**7, seed=1, backend="numpy"), 0.995)
+    )
+    scaled = theirs * float(plain.error / found.error) ** 2
+    yield speedup(work, ours, scaled, "plain years, scaled to that error", 100)
 
 
 def on_workers(count: int, reuse_memory: bool) -> float:

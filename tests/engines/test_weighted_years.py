@@ -105,12 +105,56 @@ def test_the_shares_of_normal_lines(seeds):
     assert misses.max() <= stats.binom(seeds, 0.01).isf(1e-3)
 
 
+def tvar_of_t(df, p):
+    x = stats.t.ppf(p, df)
+    return stats.t.pdf(x, df) * (df + x * x) / (df - 1) / (1 - p)
+
+
+def normal_lines(*lines, correlation):
+    named = {str(i): ts.Normal(*own) for i, own in enumerate(lines)}
+    return ts.Portfolio(named, ts.GaussianCopula(correlation))
+
+
+#: Portfolios whose 99.5% TVaR has a closed form.
+HARD = {
+    "extreme together": (
+        ts.Portfolio(dict.fromkeys("abcde", ts.Exponential(1)), ts.ComonotoneCopula()),
+        5 * (1 + np.log(200)),
+    ),
+    "heavy both ways": (
+        ts.Portfolio(dict.fromkeys("ab", stats.t(1.5)), ts.StudentTCopula(0.5, 1.5)),
+        3**0.5 * tvar_of_t(1.5, 0.995),
+    ),
+    "negative": (
+        normal_lines((-10, 1), (-20, 3), correlation=-0.9),
+        -30 + 4.6**0.5 * stats.norm.pdf(special.ndtri(0.995)) / 0.005,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*gains with no variance")
+@pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", HARD)
+def test_far_years_and_gains_leave_no_bias(name, seeds):
+    portfolio, exact = HARD[name]
+    found = [ts.tvar(portfolio, 0.995, rtol=2e-3, seed=seed) for seed in range(seeds)]
+    misses = sum(abs(own.value - exact) > own.error for own in found)
+    assert misses <= stats.binom(seeds, 0.01).isf(0.011)
+
+
+def test_gains_that_no_sample_can_show_are_said():
+    with pytest.warns(ts.AccuracyWarning, match="gains with no variance"):
+        ts.tvar(HARD["heavy both ways"][0], 0.99, rtol=0.05, seed=1)
+
+
 def test_a_quantile_on_an_atom_and_its_shares():
     # The worst 2% of the years have (5, 7), and the next 8% have (5, 0).
     lines = {"a": ts.Empirical([0, 5], [9, 1]), "b": ts.Empirical([0, 7], [49, 1])}
     table = ts.capital(ts.Portfolio(lines, ts.ComonotoneCopula()), 0.95, seed=1)
     assert (table.quantile.value, table.quantile.error) == (5, 0)
-    close([own.value for own in table.allocation.values()], [5, 7 * 0.4], 1e-3)
+    close(table.tvar.value, 5 + 7 * 0.4, 1e-3)
+    for share, exact in zip(table.allocation.values(), [5, 7 * 0.4], strict=True):
+        assert abs(share.value - exact) <= share.error + 1e-12 < 0.05
 
 
 def test_independent_lines_go_to_the_fft_and_infinite_means_stay_infinite():

@@ -335,7 +335,7 @@ def warn_if_short(value: Array, error: Array, rtol: float | None, method: str, n
         if method == "simulation" and np.isinf(error).any():
             warn_accuracy(f"too few years lie beyond this level to bound its {name}; simulate more")
     elif (short := ~(error <= rtol * np.abs(value)) & ~np.isnan(error)).any():
-        worst = np.max(error[short] / value[short])
+        worst = np.max(error[short] / np.abs(value[short]))
         warn_accuracy(
             f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}"
         )

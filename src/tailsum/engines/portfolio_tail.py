@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tailsum.core.checks import seed_or_fresh
+from tailsum.core.checks import seed_or_fresh, warn_accuracy
+from tailsum.distributions.distribution import Distribution
+from tailsum.engines.simulation import sources
 from tailsum.engines.simulation.weighted import Figure, WeightedYears
 from tailsum.models.portfolio import Portfolio
 from tailsum_backends import Array
@@ -28,6 +30,16 @@ def to_tolerance(
     """The "quantile", the "tvar" or both. `floors` gives the errors that no more years can cut."""
     from tqdm import tqdm
 
+    for name, line in sources(portfolio).items() if "tvar" in names else ():
+        if (
+            isinstance(line, Distribution)
+            and line.support()[0] == -np.inf
+            and not line.has_moment(2)
+        ):
+            warn_accuracy(
+                f"the line {name!r} may have gains with no variance, so the TVaR's error can be "
+                "larger than it says; bound that line below with Truncated"
+            )
     years = WeightedYears(portfolio, levels, seed_or_fresh(seed))
     bar = tqdm(unit=" years", unit_scale=True, leave=False, delay=_PATIENCE, disable=None)
     with bar:

@@ -1,8 +1,9 @@
 """A portfolio's tail to a tolerance, from scrambled Sobol points and importance sampling.
 
 In four years of five, one line is picked, its chance s of a worse year is drawn evenly in log s,
-and the copula gives the other lines from it. A year's weight is one over the density of that
-mixture. Errors come from independent replicates, each with its own scrambling.
+and the copula gives the other lines from it. Below a thousandth of the tail's chance, s is even in
+its square root, so that no year is both rare and heavy. A year's weight is one over the density of
+that mixture. Errors come from independent replicates, each with its own scrambling.
 
 A sample cannot show all of a heavy tail. So each line's own excess over a fixed amount c is taken
 out of the total's excess, and its exact mean is put back. For lines that are never negative, what
@@ -37,6 +38,7 @@ MOST_YEARS, MOST_VALUES = 2**23, 2**28
 _FIRST_YEARS, _TILE_VALUES, _BITS = 2**9, 2**19, 30
 # The work stops when its error looks small, which favors errors that look smaller than they are.
 _SCORE = 1.15 * float(special.stdtrit(_REPLICATES - 1, 1 - MISS / 2))
+_LEAST_CHANCE = 2.0**-64
 # Years this near the quantile are on it.
 _TIE = 1e-12
 # The years that stand for those on the quantile have this share of the tail's chance.
@@ -72,8 +74,9 @@ class WeightedYears:
         #: The number of years in each replicate.
         self._size = 0
         pilot = next(self._tiles(self._points(_REPLICATES), min(self._tile, 2**12)))
-        self._fixed = _Tail(total(pilot[0]), pilot[1] / pilot[1].size).least(self._chances)
-        each = [[_stop_loss(line, x) for x in self._fixed] for line in self._lines]
+        self._fixed = _thresholds(*pilot, self._chances)
+        pairs = zip(self._lines, self._fixed.T, strict=True)
+        each = [[_stop_loss(line, x) for x in own] for line, own in pairs]
         self._known, self._known_error = np.moveaxis(np.array(each), -1, 0)
 
     def __len__(self) -> int:
@@ -92,7 +95,7 @@ class WeightedYears:
     def _tiles(self, points: Any, size: int) -> Iterator[tuple[list[Array], Array]]:
         """So many more years: each line's amounts, and the weights."""
         (least, most), count = self._range, len(self._lines)
-        span = math.log(most / least)
+        span = (logs := math.log(most / least)) + 2
         for _ in range(0, size, rows := min(size, self._tile, _FIRST_YEARS * 64)):
             pick, depth, *rest = points[0].random(rows).T + 2.0 ** -(_BITS + 1)
             base = as_keys(np, u := np.array(rest), 1 - u)
@@ -101,13 +104,17 @@ class WeightedYears:
                 keys[:, plain] = self._copula.join(self._variates, own[0], own[1], own[2:])
             if (own := base[:, at := np.flatnonzero(~plain)]).size:
                 line = ((pick[at] - _PLAIN) / (1 - _PLAIN) * count).astype(int)
-                given = Given(line, -most * np.exp(-span * depth[at]), points[1])
+                far = least * (span * (1 - depth[at]) / 2) ** 2
+                chance = np.where(span * depth[at] < logs, most * np.exp(-span * depth[at]), far)
+                given = Given(line, -np.maximum(chance, _LEAST_CHANCE), points[1])
                 keys[:, at] = self._copula.join_given(
                     self._variates, own[0], own[1], own[2:], given
                 )
                 keys[line, at] = given.key
             above = as_levels(np, keys)[1]
-            lifts = np.where((above >= least) & (above <= most), 1 / (span * above), 0.0)
+            lifts = np.where(
+                above <= most, 1 / (span * np.sqrt(above * np.maximum(above, least))), 0.0
+            )
             amounts = [read(keys[i]) for i, read in enumerate(self._readers)]
             yield amounts, 1 / (_PLAIN + (1 - _PLAIN) * lifts.mean(axis=0))
 
@@ -119,7 +126,9 @@ class WeightedYears:
                 own.totals.append(total(amounts))
                 own.weights.append(weights)
                 x = np.array(amounts)
-                own.excess += np.array([np.maximum(x - c, 0) @ weights for c in self._fixed]).T
+                own.excess += np.array(
+                    [np.maximum(x - c[:, None], 0) @ weights for c in self._fixed]
+                ).T
         self._size += more
         for own in self._replicates:
             own.totals, own.weights = [np.concatenate(own.totals)], [np.concatenate(own.weights)]
@@ -193,6 +202,15 @@ class _Tail:
         """The least totals with no more than these chances above them."""
         place = np.minimum(np.searchsorted(self._above, chances, "right"), self._totals.size - 1)
         return np.where(chances > 0, self._totals[place], math.inf)
+
+
+def _thresholds(amounts: list[Array], weights: Array, chances: Array) -> Array:
+    """By level and line: about where the line alone takes the total past its quantile."""
+    weights, levels = weights / weights.sum(), np.append(chances, 0.5)
+    alone = np.array([_Tail(x, weights).least(levels) for x in amounts]).T
+    gains = np.minimum(alone[-1], 0)
+    whole = _Tail(total(amounts), weights).least(chances)[:, None]
+    return np.maximum(whole - gains.sum() + gains, alone[:-1])
 
 
 def _error(replicates: Array) -> Array:
