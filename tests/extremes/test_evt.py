@@ -116,6 +116,7 @@ def test_plots_take_and_return_axes():
         "distribution": [years],
         "exceedance": [STANDARD, 0.999],
         "premium": [x, x.max()],
+        "return_periods": [STANDARD],
     }
     drawn = {}
     for name in plot.__all__:

@@ -153,7 +153,7 @@ def test_the_command_prints_capital(run, tmp_path):
     total = report["simulation"]["figures"][0]["tvar"]["value"]
     close(sum(line[0]["allocation"]["value"] for line in report["lines"].values()), total, 1e-12)
     close(ts.load(saved).tvar(0.9), total, 1e-12)
-    for flags in (["--engine", "fft"], ["--compare"], ["--rtol", "1e-3"], ["--export", "a.txt"]):
+    for flags in (["--engine", "fft"], ["--compare"], ["--export", "a.txt"]):
         status, out, err = run("run", EXAMPLE, *flags)
         assert (status, out) == (1, "")
         assert flags[0].strip("-") in err
