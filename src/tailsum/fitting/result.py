@@ -180,12 +180,7 @@ class Fit(Facade):
         value, stderr, level = self.params[name], self.stderr[name], open_level("level", level)
         if not 0 < stderr < math.inf:
             hint = "; try profile_interval" if self._refit and self.method == "mle" else ""
-            warn(
-                f"{self.name}: {name} has no standard error, so its interval is all of its "
-                f"domain{hint}",
-                FitWarning,
-            )
-            return Interval(value, domain.low, domain.high)
+            return whole_domain(domain, value, f"{self.name}: {name}", hint)
         if side := _open_side(domain, value):
             # The gap between the extreme claim and the true end is exponential.
             reach = -math.log1p(-level) * stderr
@@ -286,6 +281,11 @@ class Fit(Facade):
         )
         note = f"; {self.message}" if self.message else ""
         return f"<{self.name} by {self.method}: {shown}; loglik {self.loglik:.3f}{note}>"
+
+
+def whole_domain(domain: Domain, value: float, label: str, hint: str = "") -> Interval:
+    warn(f"{label} has no standard error, so its interval is all of its domain{hint}", FitWarning)
+    return Interval(value, domain.low, domain.high)
 
 
 def normal_interval(domain: Domain, value: float, stderr: float, level: float) -> Interval:

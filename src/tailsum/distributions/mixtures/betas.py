@@ -12,6 +12,7 @@ from tailsum.core import cumulants
 from tailsum.core.levels import Level
 from tailsum.core.values import static
 from tailsum.distributions.mixtures.beta_pool import TOLERANCE, Pool, pieces_of
+from tailsum.distributions.mixtures.from_areas import FromAreas
 from tailsum.distributions.mixtures.pieces import Pieces
 from tailsum.distributions.numerics.quadrature import Decay
 from tailsum.distributions.severity import Severity
@@ -57,7 +58,7 @@ def betas(pool: Pool) -> Severity:
     return law
 
 
-class Betas(Severity):
+class Betas(FromAreas):
     name_in_files: ClassVar[None] = None
     table: Table = static()
 
@@ -91,16 +92,6 @@ class Betas(Severity):
 
     def stop_loss_at(self, x: Array) -> Array:
         return self._hosted(lambda x: self.table.pieces.area(x, True), x)
-
-    def moment_above(self, order: int, x: Array) -> Array:
-        if order > 1:
-            return super().moment_above(order, x)
-        return self.stop_loss_at(x) + x * self.sf_at(x)
-
-    def moment_below(self, order: int, x: Array) -> Array:
-        if order > 1:
-            return super().moment_below(order, x)
-        return self.limited_mean_at(x) - x * self.sf_at(x)
 
     def raw_moment(self, order: int) -> Array:
         if order == 1:

@@ -15,6 +15,7 @@ import numpy as np
 from tailsum.core.levels import Level
 from tailsum.core.values import part, static
 from tailsum.distributions.mixtures.finite import Mixture
+from tailsum.distributions.mixtures.from_areas import FromAreas
 from tailsum.distributions.mixtures.pieces import Outline, Pieces, fit_pieces
 from tailsum.distributions.severities.delegate import Delegate
 from tailsum.distributions.severities.empirical import Empirical
@@ -33,7 +34,7 @@ _MOST_OPEN, _LEAF, _JOINED = 96, 48, 8
 _MARGIN = 10
 
 
-class Interpolated(Delegate):
+class Interpolated(FromAreas, Delegate):
     """It is bound to the host. What its pieces do not give, its `source` does."""
 
     name_in_files: ClassVar[None] = None
@@ -67,16 +68,6 @@ class Interpolated(Delegate):
         if "_beyond" not in vars(self):  # which counts if the mean is barely finite
             vars(self)["_beyond"] = self.source.stop_loss_at(self.pieces.edges[-1])
         return self.pieces.area(x, True) + vars(self)["_beyond"]
-
-    def moment_above(self, order: int, x: Array) -> Array:
-        if order > 1:
-            return super().moment_above(order, x)
-        return self.stop_loss_at(x) + x * self.sf_at(x)
-
-    def moment_below(self, order: int, x: Array) -> Array:
-        if order > 1:
-            return super().moment_below(order, x)
-        return self.limited_mean_at(x) - x * self.sf_at(x)
 
     chance_between = SeverityProtocol.chance_between
     moment_between = SeverityProtocol.moment_between

@@ -26,7 +26,7 @@ from tailsum.fitting.regression.design import (
 )
 from tailsum.fitting.regression.newton import Maximum
 from tailsum.fitting.regression.scales import IN_SCALES, at_scale, parameters_of, scale_name
-from tailsum.fitting.result import Interval, normal_interval
+from tailsum.fitting.result import Interval, normal_interval, whole_domain
 from tailsum.fitting.search.coordinates import from_line, standard_errors
 from tailsum.fitting.search.templates import LARGEST, Parameters
 from tailsum_backends import Array, host
@@ -132,11 +132,7 @@ class Regression(Facade):
         domain = self._estimated[one_of("parameter", name, self._estimated)]
         value, stderr, level = self.params[name], self.stderr[name], open_level("level", level)
         if not 0 < stderr < math.inf:
-            warn(
-                f"{self.name}: {name} has no standard error, so its interval is all of its domain",
-                FitWarning,
-            )
-            return Interval(value, domain.low, domain.high)
+            return whole_domain(domain, value, f"{self.name}: {name}")
         return normal_interval(domain, value, stderr, level)
 
     @public
