@@ -83,6 +83,8 @@ from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import ComonotoneCopula, IndependentCopula
 from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
+from tailsum.models.drivers.driven import Driven
+from tailsum.models.drivers.factor import Factor
 from tailsum.models.events.table import EventTable
 from tailsum.models.events.years import YearTable
 from tailsum.models.portfolio import Portfolio
@@ -119,12 +121,14 @@ __all__ = [
     "CompoundSum",
     "ContinuousMixture",
     "Count",
+    "Driven",
     "Empirical",
     "Estimate",
     "EventTable",
     "Exponential",
     "Exponentiated",
     "ExtendedNegativeBinomial",
+    "Factor",
     "Fit",
     "FitWarning",
     "Fixed",

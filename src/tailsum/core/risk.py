@@ -9,7 +9,7 @@ import numbers
 import operator
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from tailsum.core.checks import brief, warn
 from tailsum.core.moments import Moments
@@ -19,6 +19,7 @@ from tailsum_backends import Array, is_traced
 
 # Each level takes a few of the thousand frames that Python's stack allows.
 _MOST_DEPTH = 100
+Linked = TypeVar("Linked", bound=Any)
 
 
 class Risk(Moments):
@@ -39,6 +40,7 @@ class Risk(Moments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _ = self.factors  # which refuses two of one name
         if self.nesting_depth > _MOST_DEPTH and not self.is_result:
             raise ValueError(
                 f"risks may nest {_MOST_DEPTH} deep, where a treaty counts as two, and this one "
@@ -109,6 +111,20 @@ class Risk(Moments):
         """Those of the tables of events or of years inside it."""
         return _event_ids(self)
 
+    @functools.cached_property
+    def factors(self) -> dict[str, Any]:
+        """Those that drive it, by name."""
+        return _factors(self)
+
+    @property
+    def line_names(self) -> tuple[str, ...]:
+        """If it is a portfolio's total, or what a contract makes of one."""
+        return ()
+
+    def line(self, name: str) -> Risk:
+        """One of those lines."""
+        raise KeyError(name)
+
     def side_under(self, contract: Any, which: str | int) -> Risk | None:
         """A side of a treaty on it, if it applies contracts itself."""
         return None
@@ -122,6 +138,54 @@ def _event_ids(value: Value) -> frozenset[Any]:
     inner = (x.event_ids if isinstance(x, Risk) else _event_ids(x) for x in value.inner_values())
     found = list(filter(None, inner))
     return found[0] if len(found) == 1 else frozenset().union(*found)
+
+
+def _factors(value: Value) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for inner in value.inner_values():
+        own = getattr(inner, "factors", None)
+        for name, factor in (_factors(inner) if own is None else own).items():
+            if (other := found.setdefault(name, factor)) is not factor and other != factor:
+                _refuse_twins(name, other, factor)
+    for factor in found.values():
+        for other in (found[name] for name in factor.group[1:] + factor.group[:1] if name in found):
+            if other.group != factor.group or (other is not factor and other.copula != factor.copula):
+                _refuse_twins(other.name, other, factor)
+    return found
+
+
+def _refuse_twins(name: str, first: Any, second: Any) -> None:
+    raise ValueError(
+        f"two different factors are named {name!r}, as in {brief(first)} and {brief(second)}; use "
+        "one factor for both, or give them different names"
+    )
+
+
+def linked_groups(items: Sequence[Linked]) -> list[list[Linked]]:
+    """Those that depend on each other through their `factors`, in the order of each one's first."""
+    groups: dict[int, list[int]] = {}
+    owners: dict[Any, int] = {}
+    for i, item in enumerate(items):
+        keys = {factor.group for factor in item.factors.values()}
+        first, *rest = sorted({owners[key] for key in keys if key in owners} | {i})
+        groups.setdefault(first, []).extend(j for k in rest for j in groups.pop(k, []))
+        groups[first].append(i)
+        if len(rest) > 1:
+            owners = {key: first if own in rest else own for key, own in owners.items()}
+        owners |= dict.fromkeys(keys, first)
+    return [[items[i] for i in sorted(own)] for own in groups.values()]
+
+
+def warn_of_stored_factors(risks: Sequence[Risk]) -> None:
+    """For risks that are about to be put together."""
+    stored = [risk.origin().factors for risk in risks if risk.is_result]
+    names = [name for own in (*stored, *(risk.factors for risk in risks)) for name in own]
+    if shared := [name for own in stored for name in own if names.count(name) > 1]:
+        warn(
+            f"a stored result is drawn by itself, so it does not share the factor {shared[0]!r} "
+            "with the rest; use its .model",
+            UserWarning,
+        )
 
 
 def warn_of_shared_events(risks: Sequence[Risk]) -> None:
@@ -180,7 +244,7 @@ def shared_treaty(risks: Sequence[Risk]) -> str:
 
 
 class Sum(Risk):
-    """Independent risks added up: what `a + b` gives, unless both are compounds."""
+    """What `a + b` gives, unless both are compounds. Only factors make its parts dependent."""
 
     parts: Sequence[Risk] = part(Risk, many=True)
 
@@ -190,6 +254,17 @@ class Sum(Risk):
         self.require_single("a sum of risks")
         if clash := shared_treaty(self.parts):
             raise ValueError(f"+ adds independent risks, but {clash}")
+        warn_of_stored_factors(self.parts)
+
+    def independent_parts(self) -> list[Risk]:
+        """Parts that share factors stand together, as a sum of their own."""
+        groups = linked_groups(self.parts)
+        return [own[0] if len(own) == 1 else self.with_fields(parts=tuple(own)) for own in groups]
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether factors join all of its parts."""
+        return len(self.parts) > 1 and len(linked_groups(self.parts)) == 1
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -201,13 +276,21 @@ class Sum(Risk):
         return [side for risk in self.parts for side in risk.treaty_sides()]
 
     def cumulant(self, order: int) -> Array:
-        return sum(risk.cumulant(order) for risk in self.parts)
+        if order > 1 and self.is_linked:
+            return solved_cumulant(self, order)
+        parts = self.independent_parts() if order > 1 else self.parts
+        return sum(risk.cumulant(order) for risk in parts)
 
     def has_moment(self, order: int) -> Array:
         return functools.reduce(operator.and_, (risk.has_moment(order) for risk in self.parts))
 
     def log_mgf(self, t: Array) -> Array:
-        return sum(risk.log_mgf(t) for risk in self.parts)
+        if self.is_linked:
+            raise ValueError(
+                "no formula gives the mgf of risks that share a factor; use that of "
+                "ts.simulate(risk, years)"
+            )
+        return sum(risk.log_mgf(t) for risk in self.independent_parts())
 
     def has_mgf(self, t: Array) -> Array:
         return functools.reduce(operator.and_, (risk.has_mgf(t) for risk in self.parts))
@@ -232,6 +315,13 @@ class Multiple(Risk):
 
     def treaty_sides(self) -> list[tuple[Value, str]]:
         return self.risk.treaty_sides()
+
+    @property
+    def line_names(self) -> tuple[str, ...]:
+        return self.risk.line_names
+
+    def line(self, name: str) -> Risk:
+        return multiplied(self.risk.line(name), self.factor)
 
     def origin(self) -> Risk:
         return self.with_part("risk", self.risk.origin())

@@ -14,19 +14,22 @@ from tailsum.core.risk import Risk, as_risk
 from tailsum.engines.limits import check_model
 from tailsum.models.compound import Model
 from tailsum.models.forms import Form, claims_model, exact_form, reduced, whole_model
+from tailsum.models.tabled import with_tolerance
 from tailsum_backends import Backend
 
 
-def form_for(risk: Risk, backend: Backend | None = None) -> Form | None:
+def form_for(risk: Risk, backend: Backend | None = None, rtol: float | None = None) -> Form | None:
     """What the FFT should solve; None if the risk must be simulated.
 
-    It is bound to the backend, or by default to the one that holds the risk's parameters.
+    It is bound to the backend, or by default to the one that holds the risk's parameters. Any
+    tables in it are made for figures of this `rtol`.
     """
     with np.errstate(all="ignore"):
-        return exact_form(risk.bound() if backend is None else risk.on(backend))
+        form = exact_form(risk.bound() if backend is None else risk.on(backend))
+    return with_tolerance(form, rtol) if form and rtol else form
 
 
-def required_form(risk: Risk, verb: str, advice: str = "") -> Form:
+def required_form(risk: Risk, verb: str, advice: str = "", rtol: float | None = None) -> Form:
     """For a verb that simulation cannot serve."""
     with np.errstate(all="ignore"):
         form = reduced(risk.bound())
@@ -34,11 +37,11 @@ def required_form(risk: Risk, verb: str, advice: str = "") -> Form:
         advice = advice or "use ts.simulate(risk, years), which has every method of a distribution"
         raise ValueError(
             f"{verb} needs a risk that the FFT can solve, and {risk!r} is not one: it holds "
-            "simulated years, lines under a copula, reinsured amounts that can be negative, or "
-            f"what is left after a layer's aggregate terms; {advice}"
+            "simulated years, dependent lines, over two shared factors, reinsured amounts that can "
+            f"be negative, or aggregate terms that are too tangled; {advice}"
         )
     check_model(form.gross, verb)
-    return form
+    return with_tolerance(form, rtol) if rtol else form
 
 
 def model_for(risk: Risk, verb: str) -> Model:

@@ -22,20 +22,29 @@ from tailsum.engines.measures import inherited, tvar
 from tailsum.engines.simulation import years_for
 from tailsum.engines.simulation.unseen import unseen_square
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
+from tailsum.models.drivers.driven import linked_cumulant
 from tailsum.models.forms import Form
 from tailsum.models.ramps import known
 from tailsum.models.reinsured import Side
 from tailsum.models.solved import tabulated
+from tailsum.models.tabled import tables_in
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, Backend, host
 
 # The skewness and kurtosis are read off a grid, of which the manual promises this much.
 _SHAPE_RTOL = 1e-4
+# A table is made this much closer than a mean that is read off it, and again for a variance.
+_TIGHTER = 4
 
 
 @solved_cumulant.register
 def _(risk: Risk, order: int) -> Array:
     backend, rtol = risk.bound_to, tolerance(None)
+    if risk.factors and backend.certainly(~risk.has_moment(order)):
+        return backend.asarray(math.inf)
+    with np.errstate(all="ignore"):
+        if (exact := linked_cumulant(risk, order)) is not None:
+            return backend.asarray(exact)
     if order <= 2:
         return moment(risk, order, rtol, lambda: years_for(risk.unbound(), backend))
     if backend.certainly(~risk.has_moment(order)):
@@ -46,7 +55,7 @@ def _(risk: Risk, order: int) -> Array:
         return years.on(backend).cumulant(order)
     if flat := form.flattened():
         return flat.total.cumulant(order)
-    law, met = tabulated(risk.on(host), rtol)
+    law, met, *_ = tabulated(risk.on(host), rtol)
     if not met <= _SHAPE_RTOL:
         warn_accuracy(
             f"the {MOMENT_NAMES[order - 1]} is that of a grid that is within only {met:.2g}"
@@ -66,10 +75,14 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
     with np.errstate(all="ignore"):
         if backend.certainly(~risk.has_moment(order)):
             return backend.asarray(math.inf)
-        if (form := form_for(risk, backend)) is not None:
+        form = form_for(risk, backend, rtol / _TIGHTER**order)
+        # A mean adds up, and its parts need no table.
+        if form is not None and (order > 1 or not _is_tangled(risk)):
             value, error = _of_form(form, order, rtol)
         else:
             value, error = _from_parts(risk, order, rtol)
+            if form is not None and error == math.inf:
+                value, error = _of_form(form, order, rtol)
             if not error <= rtol * known(value):
                 drawn, spread = _of_sample(years := sample(), order)
                 if spread < error:
@@ -83,9 +96,14 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
     return backend.asarray(value)
 
 
+def _is_tangled(risk: Risk) -> bool:
+    return isinstance(risk, Side) and risk.book.terms.ramps(risk.which) is None
+
+
 def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
     if flat := form.flattened():
-        return flat.total.cumulant(order), 0.0
+        value, tables = flat.total.cumulant(order), tables_in(flat.gross)
+        return value, order * max(law.precision for law in tables) * known(value) if tables else 0.0
     figure = sides.expected if order == 1 else sides.variance
     return figure(Amounts(form.capped_total, rtol, form.year), form.year)
 

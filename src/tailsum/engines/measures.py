@@ -14,6 +14,7 @@ from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
 from tailsum.engines import portfolio_tail
+from tailsum.engines import tables as tables  # it registers how a table is made
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import fft
 from tailsum.engines.fft.batch import batch_form, batch_shape, solve_sets, worker_for_sets
@@ -212,14 +213,14 @@ def _figures(
     backend = home_for(request)
     if isinstance(risk, Distribution):
         return *_read(risk.on(backend), levels, name), backend.name
-    if (form := form_for(risk)) is None:
+    if (form := form_for(risk, rtol=rtol)) is None:
         years = years_for(risk, request, seed=seed)
         return *_read(years.on(backend), levels, name), years.backend
     worker = worker_for_sets(request, form.gross)
     solve = functools.partial(_solve, worker=worker)
     if form.is_plain:
         return *solve(form.gross, levels, rtol, backend, name), "fft", worker.name
-    placed = form if form.gross.bound_to is backend else form_for(risk, backend)
+    placed = form if form.gross.bound_to is backend else form_for(risk, backend, rtol)
     return *of_form(placed or form, levels, rtol, name, solve), "fft", worker.name
 
 

@@ -75,6 +75,12 @@ def reduced(risk: Risk) -> Form | None:
     return None
 
 
+@functools.singledispatch
+def linked_form(risk: Risk) -> Form | None:
+    """That of a sum whose parts share factors. The factors, which come later, register how."""
+    raise NotImplementedError
+
+
 def exact_form(risk: Risk) -> Form | None:
     """Its form, if the FFT can solve that: no claim may be negative."""
     form = reduced(risk)
@@ -146,10 +152,13 @@ def _(risk: Multiple) -> Form | None:
 
 @reduced.register
 def _(risk: Sum) -> Form | None:
-    forms = list(map(reduced, risk.parts))
+    if risk.is_linked:
+        return linked_form(risk)
+    parts = risk.independent_parts()
+    forms = list(map(reduced, parts))
     if None in forms:
         return None
-    pairs = [(part, form) for part, form in zip(risk.parts, forms, strict=True) if form]
+    pairs = [(part, form) for part, form in zip(parts, forms, strict=True) if form]
     gross = added([c for pair in pairs for c in whole_model(*pair).compounds()])
     return Form(gross, by_claim=all(form.by_claim and form.year.linear for _, form in pairs))
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+import numpy as np
+
 from tailsum.core.levels import Level
 from tailsum.core.values import remembered, table
 from tailsum.distributions.numerics.quadrature import Decay, Function
 from tailsum.distributions.severity import Severity
-from tailsum_backends import Array
+from tailsum_backends import Array, host, pytrees
 from tailsum_backends.primitives import sums_from
 
 # Gauss's two nodes, which on a straight piece are exact for a cubic.
@@ -110,3 +112,13 @@ class Polyline(Severity):
 
     def raw_moment(self, order: int) -> Array:
         return self._amount_sums()[0][0] if order == 1 else super().raw_moment(order)
+
+
+def through(points: Array, heights: Array) -> Polyline:
+    """The one with these, bound to the host."""
+    at = np.flatnonzero((np.diff(points) == 0) & (np.diff(heights) < 0))
+    fields = {"points": points, "heights": heights, "jumps": points[at]}
+    line: Polyline = pytrees.rebuild(
+        Polyline, {**fields, "masses": -np.diff(heights)[at], "_bound_to": host}
+    )
+    return line

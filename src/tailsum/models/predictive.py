@@ -142,7 +142,7 @@ class Predictive(Solved):
                     "its .interval gives the uncertainty of any figure, and its .draws can each "
                     "be simulated"
                 )
-        laws, met = zip(*(tabulated(draw.on(host), RTOL) for draw in self.draws), strict=True)
+        laws, met = zip(*(tabulated(draw.on(host), RTOL)[:2] for draw in self.draws), strict=True)
         law = laws[0].make_bound(Mixture, components=laws, weights=self._weights)
         return Tabulated(law, max(met))
 

@@ -131,6 +131,25 @@ class Ramp:
             level = following
         return Ramp(tuple(bands))
 
+    def from_on(self, start: float) -> Ramp:
+        """What this function gains over so much more than `start`."""
+        return Ramp(
+            tuple(
+                (low - start if low > start * (1 + TIE) else 0.0, high - start, slope)
+                for low, high, slope in self.plain()
+                if high > start * (1 + TIE)
+            )
+        )
+
+    def joined(self) -> Ramp:
+        """In plain numbers, with bands that meet at one slope made one."""
+        bands: list[Band] = []
+        for low, high, slope in self.plain():
+            if bands and low <= bands[-1][1] * (1 + TIE) and abs(slope - bands[-1][2]) < _FLAT:
+                low = bands.pop()[0]
+            bands.append((low, high, slope))
+        return Ramp(tuple(bands))
+
     def less(self, other: Ramp) -> Ramp:
         edges = sorted((edge for band in self.bands + other.bands for edge in band[:2]), key=known)
         bands = []

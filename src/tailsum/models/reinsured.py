@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 import numpy as np
 
+from tailsum.core.checks import brief, suggest
 from tailsum.core.public import public
-from tailsum.core.risk import Risk, solved_cumulant
+from tailsum.core.risk import Multiple, Risk, Sum, solved_cumulant
 from tailsum.core.values import Value, part, static
+from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severity import Severity
+from tailsum.models.banded import banded
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract
+from tailsum.models.drivers.driven import Driven
+from tailsum.models.drivers.parts import Part, driven_parts, form_of, parts_of
 from tailsum.models.forms import (
     Form,
     claims_behind,
@@ -22,10 +29,13 @@ from tailsum.models.forms import (
     has_negative_claims,
     reduced,
 )
+from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import Ramp, is_known
+from tailsum.models.shares import Share
+from tailsum.models.tabled import tabled_form, tables_in
 from tailsum.models.terms import Terms
-from tailsum_backends import Array, host
+from tailsum_backends import Array, host, is_traced
 
 #: A treaty's whole sides, in the order of its rows of figures. Its layers come next.
 SIDES = "gross", "ceded", "net"
@@ -44,6 +54,9 @@ class Reinsured(Value):
         An `XL` applies to its claims, so it must have some. Other covers take any risk.
     contract : XL, StopLoss, QuotaShare, Tower or Program
         The reinsurance.
+    lines : list of str, optional
+        For a portfolio, the lines that it covers, which are all of them by default. The others
+        pass to the net untouched. Each side then has `lines`, which add up to it.
 
     Attributes
     ----------
@@ -62,14 +75,39 @@ class Reinsured(Value):
 
     gross: Risk = part(Risk)
     contract: Contract = part(Contract)
+    _: dataclasses.KW_ONLY
+    lines: tuple[str, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.lines is not None:
+            vars(self)["lines"] = _checked_lines(self.lines, getattr(self.gross, "line_names", ()))
+        super().__post_init__()
+
+    def comparable(self) -> tuple[Any, ...]:
+        # Checkpoints hold a digest of this, and the oldest are from before it had lines.
+        return super().comparable()[: None if self.lines else -1]
+
+    @property
+    def covered(self) -> tuple[str, ...]:
+        return self.lines or self.gross.line_names
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is simulated from the parts of its risk, since they are lines or are linked."""
+        return bool(self.gross.origin().line_names or self.gross.origin().factors)
 
     def validate(self) -> None:
+        if self.is_joint and self.has_own_sides:
+            raise ValueError(
+                f"{self.contract.title()} needs each risk's sum insured, so it cannot cover a "  # type: ignore[attr-defined]
+                "portfolio or a driven model; put it on the line's own profile"
+            )
         derived = self.contract.sees_claims and not isinstance(self.gross, Model)
         if isinstance(self.gross, Predictive):
             Reinsured(self.gross.risk, self.contract)
         elif not all(map(is_known, self.arrays())) or self.has_own_sides:
             return
-        elif derived:
+        elif derived and not (self.is_joint and has_claims(self.gross.origin(), self.lines)):
             self.gross_claims()
 
     @functools.cached_property
@@ -81,21 +119,21 @@ class Reinsured(Value):
     @property
     @public
     def ceded(self) -> Any:
-        return self._side("ceded")
+        return self.side("ceded")
 
     @property
     @public
     def net(self) -> Any:
-        return self._side("net")
+        return self.side("net")
 
     @property
     @public
     def layers(self) -> list[Any]:
-        return list(map(self._side, range(sum(map(len, self.contract.stages())))))
+        return list(map(self.side, range(sum(map(len, self.contract.stages())))))
 
-    def _side(self, which: str | int) -> Risk:
+    def side(self, which: str | int) -> Risk:
         if isinstance(self.gross, Predictive):  # the contract applies within each of its draws
-            return self.gross.of(Reinsured(self.gross.risk, self.contract.unbound())._side(which))
+            return self.gross.of(Reinsured(self.gross.risk, self.contract.unbound()).side(which))
         own: Risk | None = self.contract.side_of(self.gross, which)
         return own or self.gross.side_under(self.contract, which) or Side(self, which)
 
@@ -120,7 +158,7 @@ class Reinsured(Value):
                 "a table of years needs no simulation; each side of the treaty, such as its .net, "
                 "is a table of the same years"
             )
-        if (model := claims_model(self.gross.origin())) is None:
+        if self.lines or (model := claims_model(self.gross.origin())) is None:
             raise ValueError(
                 f"an XL applies to each claim, but a year of {self.gross!r} is not a sum of its "
                 "claims, as it has terms on the year, a copula, or simulated years in a sum; put "
@@ -157,6 +195,50 @@ class Side(Risk):
     def treaty_sides(self) -> list[tuple[Value, str]]:
         return [(self.book, self.title), *self.book.gross.treaty_sides()]
 
+    @property
+    def line_names(self) -> tuple[str, ...]:
+        return self.book.gross.line_names
+
+    @property
+    @public
+    def lines(self) -> dict[str, Any]:
+        """For a treaty on a portfolio: each line's part of this side, as a risk."""
+        if not self.line_names:
+            raise AttributeError("only a treaty on a Portfolio has lines")
+        return {name: self.line(name) for name in self.line_names}
+
+    def line(self, name: str) -> Risk:
+        book, line = self.book, self.book.gross.line(name)
+        if name not in book.covered:
+            return line if self.which == "net" else Fixed(0.0)
+        apart = self.is_linear and not (book.contract.sees_claims and _shares_events(book.gross))
+        if (apart or len(book.covered) == 1) and not isinstance(line, Share):
+            return Reinsured(line, book.contract).side(self.which)
+        return Share(self, name)
+
+    def line_behind(self, name: str) -> tuple[Risk, float]:
+        slope = self.far_slope() if name in self.book.covered else float(self.which == "net")
+        return self.book.gross.line(name), slope
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a sum over the same claims as its gross risk."""
+        ramps = self.book.terms.ramps(self.which)
+        return ramps is not None and ramps.year.linear
+
+    def on_its_lines(self) -> Risk | None:
+        """For a bound one with named lines: the same with its contract on those alone, if they can
+        be taken out. A net then has no copula, which leaves only its mean as it was.
+        """
+        book, gross = self.book, self.book.gross
+        if not isinstance(gross, Portfolio) or not (gross.independent or len(book.covered) == 1):
+            return None
+        lines = {name: gross.line(name) for name in book.covered}
+        inner = gross.with_lines(lines) if len(lines) > 1 else lines[book.covered[0]]
+        side = Reinsured(inner, book.contract).side(self.which).on(self.bound_to)
+        rest = {name: line for name, line in gross.lines.items() if name not in lines}
+        return gross.with_lines({book.covered[0]: side} | rest) if self.which == "net" else side
+
     def origin(self) -> Risk:
         return self.with_part("book", self.book.with_part("gross", self.book.gross.origin()))
 
@@ -175,14 +257,23 @@ class Side(Risk):
         return share if share > 1e-12 else 0.0
 
     def cumulant(self, order: int) -> Array:
+        if self.book.lines and order == 1 and (simpler := self.on_its_lines()):
+            return simpler.cumulant(1)
         return solved_cumulant(self, order)
 
+    def shares(self) -> Risk:
+        """For its tail: a sum that has each line's."""
+        each = (self.make_bound(Share, whole=self, name=name) for name in self.line_names)
+        return self.make_bound(Sum, parts=tuple(each))
+
     def has_moment(self, order: int) -> Array:
+        if self.book.lines:
+            return self.shares().has_moment(order)
         return self.book.gross.has_moment(order) | (self.far_slope() == 0)
 
     def log_mgf(self, t: Array) -> Array:
         form = exact_form(self)
-        if form is None or (flat := form.flattened()) is None:
+        if form is None or tables_in(form.gross) or (flat := form.flattened()) is None:
             raise ValueError(
                 f".{self.title} has terms on its year, so no formula gives its mgf; use that of "
                 "ts.simulate(risk, years)"
@@ -190,7 +281,9 @@ class Side(Risk):
         return flat.total.log_mgf(t)
 
     def has_mgf(self, t: Array) -> Array:
-        if (form := exact_form(self)) is None:
+        if self.book.lines:
+            return self.shares().has_mgf(t)
+        if (form := exact_form(self)) is None or tables_in(form.gross):
             return self.book.gross.has_mgf(t * self.far_slope())
         return form.total.has_mgf(t * form.year.far_slope)
 
@@ -200,7 +293,7 @@ class Side(Risk):
             low, high = (form.year(xp, end) for end in form.total.support())
             return low, high
         if self.which == "net":
-            top = terms.kept_of_year.top
+            top = math.inf if self.book.lines else terms.kept_of_year.top
         else:
             covers = terms.covers if isinstance(self.which, str) else [terms.covers[self.which]]
             top = sum(cover.year.top for cover in covers)
@@ -208,12 +301,12 @@ class Side(Risk):
         return xp.clip(low, max=0.0), xp.clip(high, 0.0, top if top < math.inf else None)
 
     def decompositions(self) -> list[tuple[list[Form], list[Form]]]:
-        """For a side with no form: ways to write it as forms added up, less other forms.
+        """For a side with terms on several totals: ways to write it as forms added up, less other forms.
 
         The first takes nothing away, except under a franchise.
         """
-        gross, terms = exact_form(self.book.gross), self.book.terms
-        if gross is None:
+        gross, terms = self.book.gross, self.book.terms
+        if self.book.lines or not (gross.factors or exact_form(gross)):
             return []
         covers = [cover for cover in terms.covers if cover.claim]
         paid = [(cover.claim or Ramp(), cover.year) for cover in covers]
@@ -229,28 +322,96 @@ class Side(Risk):
             for cover, (claim, own) in zip(covers, paid, strict=True)
         ]
 
-        def forms(pairs: list[tuple[Ramp, Ramp]], share: Array) -> list[Form]:
+        def forms(pairs: list[tuple[Ramp, Ramp]], share: Array) -> list[Any]:
             scaled = ((claim, own.times(share)) for claim, own in pairs)
-            return [gross.then(claim, own) for claim, own in scaled if claim.bands and own.bands]
+            return [_under(gross, claim, own) for claim, own in scaled if claim.bands and own.bands]
 
         share = year.slope_at(0.0)
         if self.which == "ceded":
-            return [(forms(paid, 1.0) + forms(left, share), [])]
-        rest = forms([(Ramp(), Ramp())], share), forms(paid, share)
-        if terms.jumps:
-            return [rest] if self.book.gross.has_moment(1) else []
-        return [(forms(left, share), []), rest]
+            ways = [(forms(paid, 1.0) + forms(left, share), list[Any]())]
+        else:
+            rest = forms([(Ramp(), Ramp())], share), forms(paid, share)
+            ways = [rest] * bool(gross.has_moment(1)) if terms.jumps else [(forms(left, share), []), rest]
+        return [way for way in ways if None not in way[0] + way[1]]
 
 
 @reduced.register
 def _(risk: Side) -> Form | None:
-    risk.book.gross.require_single("reinsurance")
-    ramps = risk.book.terms.ramps(risk.which)
-    gross = None if ramps is None else exact_form(risk.book.gross)
-    return None if ramps is None or gross is None else gross.then(*ramps)
+    book, terms = risk.book, risk.book.terms
+    book.gross.require_single("reinsurance")
+    if book.lines:
+        whole = risk.which != "net" or getattr(book.gross, "independent", False)
+        return reduced(simpler) if whole and (simpler := risk.on_its_lines()) else None
+    if (ramps := terms.ramps(risk.which)) is not None:
+        return _under(book.gross, *ramps)
+    ceded = risk.which == "ceded"
+    if any(map(is_traced, book.arrays())) or (ceded and not terms.kept_of_year.linear):
+        return None
+    claims = claims_model(book.gross)
+    if claims is None or has_negative_claims(claims) or not (year := banded(claims, terms, ceded)):
+        return None
+    form = tabled_form(risk, year)
+    if isinstance(risk.which, int):
+        return form._replace(year=terms.covers[risk.which].year)
+    return form if ceded else form._replace(year=terms.kept_of_year)
+
+
+def _under(gross: Risk, claim: Ramp, year: Ramp) -> Form | None:
+    """A factor must multiply each claim before any terms on it."""
+    form = exact_form(gross)
+    if claim.linear or not gross.factors or (form and form.by_claim):
+        return form and form.then(claim, year)
+    parts = parts_of(gross)
+    form = form_of(parts and [part.then(claim) for part in parts])
+    return form and form._replace(year=year)
+
+
+@driven_parts.register
+def _(risk: Side) -> list[Part] | None:
+    if risk.book.lines:
+        whole = risk.which != "net" or getattr(risk.book.gross, "independent", False)
+        return parts_of(simpler) if whole and (simpler := risk.on_its_lines()) else None
+    if (ramps := risk.book.terms.ramps(risk.which)) is None or not ramps.year.linear:
+        return None
+    parts = parts_of(risk.book.gross)
+    return parts and [part.then(ramps.year.after(ramps.claim)) for part in parts]
 
 
 @claims_behind.register
 def _(risk: Side) -> tuple[Array, Severity]:
+    if risk.book.lines:
+        return claims_behind(risk.shares())
     rate, claim = claims_behind(risk.book.gross)
     return rate, Ramp().times(risk.far_slope()).of(claim)
+
+
+def _checked_lines(given: Any, names: tuple[str, ...]) -> tuple[str, ...] | None:
+    """In the portfolio's order. None if they are all of it."""
+    if not names:
+        raise ValueError(f"lines={brief(given)} is for a Portfolio; leave it out")
+    given = [given] if isinstance(given, str) else given
+    if not isinstance(given, (list, tuple)) or not given:
+        raise TypeError(f"lines must list one line's name or more, got {brief(given)}")
+    for name in given:
+        if name not in names:
+            raise ValueError(f"lines has {brief(name)}, which is no line; {suggest(name, names)}")
+    return None if set(given) == set(names) else tuple(name for name in names if name in given)
+
+
+def has_claims(risk: Risk, names: Collection[str] | None = None) -> bool:
+    """Whether a bound risk's year, or that of these lines, is a sum of claims or of events."""
+    if isinstance(risk, Portfolio):
+        return risk.independent and all(has_claims(risk.line(n)) for n in names or risk.line_names)
+    if isinstance(risk, Side):
+        touched = not names or not set(names).isdisjoint(risk.book.covered)
+        return (risk.is_linear or not touched) and has_claims(risk.book.gross.origin(), names)
+    if isinstance(risk, (Multiple, Sum, Driven)) and (risk.factors or risk.line_names):
+        inner = (own for own in risk.inner_values() if isinstance(own, Risk))
+        return all(has_claims(own, names) for own in inner)
+    return claims_model(risk) is not None
+
+
+def _shares_events(risk: Risk) -> bool:
+    if isinstance(risk, Portfolio):
+        return bool(risk.shared_events)
+    return _shares_events(risk.book.gross if isinstance(risk, Side) else risk.risk)  # type: ignore[attr-defined]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from tailsum.core.risk import Risk
@@ -20,6 +22,10 @@ class Tabulated(NamedTuple):
     law: Severity
     #: The tolerance that its grid meets: the one asked for, unless the finest lattice could not.
     rtol: float
+    #: If it is known, the error in the survival function at any amounts.
+    error: Callable[[Array], Array] | None = None
+    #: With it, the amounts between which the law is straight.
+    points: Array = None
 
 
 @functools.singledispatch
@@ -28,7 +34,21 @@ def tabulated(risk: Risk, rtol: float) -> Tabulated:
     raise NotImplementedError
 
 
-class Solved(Delegate):
+class OnGrid(Delegate):
+    """A law that the FFT tabulates when it is first needed."""
+
+    @abstractmethod
+    def table(self) -> Tabulated: ...
+
+    def as_law(self) -> Severity:
+        return self.table().law.on(self.bound_to)
+
+    def negative_chance(self) -> Array:
+        """None, as a risk that can be negative is refused when it is tabulated."""
+        return self.bound_to.asarray(0.0)
+
+
+class Solved(OnGrid):
     """A claim that is one year of `risk`. Its moments are exact, and the rest is from its grid."""
 
     name_in_files: ClassVar[str] = "risk"
@@ -39,6 +59,11 @@ class Solved(Delegate):
         if not isinstance(self.risk, Risk):
             raise TypeError(f"risk must be a risk, got {self.risk!r}")
         self.risk.require_single("a claim that is a risk")
+        if self.risk.factors:
+            raise ValueError(
+                "a factor is drawn once a year, so it cannot drive one claim; put Driven around "
+                "the whole Compound"
+            )
         self._plain()
 
     @functools.cached_property
@@ -63,16 +88,9 @@ class Solved(Delegate):
         found: Tabulated = vars(plain)["_as_claim"]
         return found
 
-    def as_law(self) -> Severity:
-        return self.table().law.on(self.bound_to)
-
     @property
     def precision(self) -> float:
         return self.table().rtol + self.risk.precision
-
-    def negative_chance(self) -> Array:
-        """None, as a risk that can be negative is refused when it is tabulated."""
-        return self.bound_to.asarray(0.0)
 
     def support(self) -> tuple[Array, Array]:
         low, high = map(self.bound_to.asarray, self._plain().support())
@@ -86,6 +104,8 @@ def displacement(value: Value) -> float:
     """By what share of itself the grids inside a value may have moved any amount."""
     if isinstance(value, Solved):
         return value.table().rtol / 2 + displacement(value.risk)
+    if isinstance(value, OnGrid):
+        return value.table().rtol
     return max(map(displacement, value.inner_values()), default=0.0)
 
 

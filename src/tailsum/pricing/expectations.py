@@ -129,7 +129,7 @@ def mean_of(
         return mean_of(risk.origin(), line, rtol, backend)
     if isinstance(risk, Distribution):
         return *_of_law(risk.on(backend), line), "exact"
-    form = form_for(risk, backend)
+    form = form_for(risk, backend, rtol / _TIGHTER**2)
     assert form is not None
     value, error = _of_form(form, line, max(rtol / _TIGHTER, _FINEST))
     # The error of a tabulated claim is past mending.

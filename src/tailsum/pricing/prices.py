@@ -43,6 +43,8 @@ from tailsum_backends import Array, Backend, get_backend, host, is_traced, pytre
 Figure = tuple[Array, float]
 # A simulated year adds up the rounding of its claims, so it is allowed that of this many.
 _TIES = 1000
+# A layer far out is small beside the amounts at which a table must place it.
+_TABLE_MARGIN = 8
 _SUMMED = FIGURES[:2]
 
 
@@ -176,7 +178,7 @@ def _layers(
     """Each layer's `FIGURES`, and the method that gave them."""
     bound, found = book.on(backend), list[tuple[Figures, str]]()
     for side, cover in zip(bound.layers, bound.terms.covers, strict=True):
-        if (form := form_for(side, backend)) is None:
+        if (form := form_for(side, backend, rtol / _TABLE_MARGIN)) is None:
             found.append((_simulated(cover, _years_of(sample(), side)), "simulation"))
             continue
         found.append((figures := _exact(cover, form, rtol), "fft"))

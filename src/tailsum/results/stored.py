@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+import functools
+from typing import Any, ClassVar
 
 from tailsum.core.risk import Risk
 from tailsum.core.values import Value
@@ -22,6 +23,11 @@ class Stored(Distribution):
         # Each subclass declares the field, since its place among the others is public.
         model: Risk = vars(self)["model"]
         return model
+
+    @functools.cached_property
+    def factors(self) -> dict[str, Any]:
+        """None, as it is drawn from as it is."""
+        return {}
 
     def has_moment(self, order: int) -> Array:
         return self._model.has_moment(order)

@@ -148,7 +148,7 @@ def choose_grid(
 def _automatic(risk: Risk, rtol: float, backend: Backend) -> Grid:
     purpose = "fft with an automatic grid"
     with backend.active(), np.errstate(all="ignore"):
-        form = required_form(on_host(risk, purpose), "fft")
+        form = required_form(on_host(risk, purpose), "fft", rtol=rtol)
         if flat := form.flattened():
             plain = on_host(flat.total, purpose)
             points, survival, beyond = automatic.whole_distribution(plain, backend, rtol)

@@ -13,6 +13,7 @@ measured along the amounts. The result is checked by E[S] = ∫ P(S > x) dx.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ from tailsum.engines.fft.search import (
     more_cells,
 )
 from tailsum.models.compound import Model
+from tailsum.models.tabled import Tabled, lone_table
 from tailsum_backends import Array, Backend
 
 #: The grid ends where this share of the years with a loss lie beyond it.
@@ -117,6 +119,8 @@ def best_distribution(
     positive, (low, top) = float(model.zero_and_positive()[1]), map(float, model.support())
     if not positive:
         return np.zeros(2), np.array([1.0, 0.0]), 0.0, rtol
+    if lone := lone_table(model):
+        return _of_table(model, *lone)
     total = Total(model, backend, rtol)
     line = checks.redone(
         total, lambda total: _checked(total, _joined(total, min(top, until), rtol), rtol)
@@ -133,6 +137,21 @@ def best_distribution(
         return points, survival, math.inf, met
     beyond = total.factor * float(checks.held_within(*line.beyond, 0.0, math.inf))
     return points, survival, beyond, met
+
+
+def _of_table(
+    model: Model, table: Tabled, paid: Callable[[Array], Array]
+) -> tuple[Array, Array, float, float]:
+    law, met, _, points = table.table()
+    edges = getattr(severity := model.compounds()[0].severity, "highs", points[:0])
+    points = np.sort(np.append(points, edges[edges < points[-1]]))
+    survival = law.sf_at(points) + np.append(np.diff(points) == 0, False) * law.pmf_at(points)
+    amounts, survival = np.append(0.0, paid(points)), np.minimum.accumulate(np.append(1.0, survival))
+    if amounts[-1] >= severity.support()[1]:
+        survival[-1] = 0.0
+    rises = np.diff(amounts) > 0
+    kept = np.append(True, rises) | np.append(rises, True)
+    return amounts[kept], survival[kept], float(severity.stop_loss_at(amounts[-1])), met
 
 
 def _joined(total: Total, top: float, rtol: float) -> _Line:

@@ -24,8 +24,9 @@ from tailsum.engines.fft.automatic import PAST_A_LIMIT, best_distribution
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
 from tailsum.models.forms import added
-from tailsum.models.polyline import Polyline
+from tailsum.models.polyline import through
 from tailsum.models.solved import Tabulated, tabulated
+from tailsum.models.tabled import tables_in
 from tailsum_backends import Array, host
 
 _PURPOSE = "a claim that is a risk"
@@ -41,10 +42,10 @@ _SHORT = 1e-13
 def _(risk: Risk, rtol: float) -> Tabulated:
     with np.errstate(all="ignore"):
         advice = "simulate it, and use ts.Empirical(years.values) as the claim"
-        form = required_form(risk, _PURPOSE, advice)
+        form = required_form(risk, _PURPOSE, advice, rtol)
         parts, bands = on_host(form.total, _PURPOSE).compounds(), form.year.plain()
         until = PAST_A_LIMIT * bands[-1][1] if bands else math.inf
-        law, met = _of_sum(parts, rtol, _MOST_SPLITS, until)
+        law, met, *_ = _of_sum(parts, rtol, _MOST_SPLITS, until)
         return Tabulated(form.year.of(law), met)
 
 
@@ -52,20 +53,21 @@ def _of_sum(parts: Sequence[Compound], rtol: float, splits: int, until: float) -
     """Past `until`, the law need only be right about its chance of being there."""
     lone = [i for i, part in enumerate(parts) if part.frequency.support() == (1, 1)]
     if lone and len(parts) == 1:
-        return Tabulated(parts[0].severity, 0.0)
+        tables = tables_in(parts[0])
+        return Tabulated(parts[0].severity, max((law.precision for law in tables), default=0.0))
     for i in lone if splits else ():
         loss, rest = parts[i].severity, [*parts[:i], *parts[i + 1 :]]
         atoms, masses = loss.atoms()
         if not 0 < (atoms := np.unique(atoms[(atoms > 0) & (masses > 0)])).size <= _MOST_ATOMS:
             continue
-        law, met = _of_sum(rest, rtol, splits - 1, until)
+        law, met, *_ = _of_sum(rest, rtol, splits - 1, until)
         laws: list[Severity] = [
             law.make_bound(Shifted, severity=law, amount=float(a)) for a in atoms
         ]
         chances = list(loss.pmf_at(atoms))
         if between := _between(loss, atoms):
             smooth = parts[i].with_fields(severity=_mixed(*zip(*between, strict=True)))
-            law, own = _of_sum([smooth, *rest], rtol, splits - 1, until)
+            law, own, *_ = _of_sum([smooth, *rest], rtol, splits - 1, until)
             laws, met = [*laws, law], max(met, own)
             chances.append(sum(chance for _, chance in between))
         return Tabulated(_mixed(laws, chances), met)
@@ -96,10 +98,7 @@ def _of_grid(total: Model, rtol: float, until: float) -> Tabulated:
     start = claim.isf_at(level) if last else end
     has_tail = bool(last and end < until and claim.sf_at(np.asarray(start)) > 0)
     heights = (survival - last) / (1 - last) if has_tail else survival
-    points, heights = np.append(points, end), np.append(heights, 0.0)
-    jumps = np.flatnonzero((np.diff(points) == 0) & (np.diff(heights) < 0))
-    atoms = {"jumps": points[jumps], "masses": -np.diff(heights)[jumps]}
-    law: Severity = total.make_bound(Polyline, points=points, heights=heights, **atoms)
+    law: Severity = through(np.append(points, end), np.append(heights, 0.0))
     if has_tail:
         tail = total.make_bound(Shifted, severity=claim, amount=float(end - start))
         weights = {"threshold": float(end), "tail_weight": float(last)}

@@ -12,6 +12,7 @@ whose minimum is at q, so that an error in q has only a second-order effect.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
 from tailsum.models.compound import Model
+from tailsum.models.tabled import Tabled, lone_table
 from tailsum_backends import Array, Backend
 
 #: What the quadrature of the severity, and its special functions, can be trusted to.
@@ -98,6 +100,9 @@ def to_tolerance(
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error
+    if lone := lone_table(model):
+        value[wanted], error[wanted] = _of_table(model, *lone, level.above[wanted], tvar)
+        return value, error
     total = Total(model, backend, rtol)
     survival, index = np.unique(level.above[wanted] / total.factor, return_inverse=True)
     if sum(count.support()[1] for count in total.counts) == 1:
@@ -110,6 +115,17 @@ def to_tolerance(
     errors = np.maximum(errors + total.blur * values, model.precision * values)
     value[wanted], error[wanted] = held_within(values, errors, low, high)[index], errors[index]
     return value, error
+
+
+def _of_table(
+    model: Model, table: Tabled, paid: Callable[[Array], Array], chances: Array, tvar: bool
+) -> tuple[Array, Array]:
+    values = paid(x := table.isf_at(chances))
+    if tvar:
+        values = values + model.compounds()[0].severity.stop_loss_at(values) / chances
+    reach = table.tvar_error(x, chances) if tvar else table.quantile_error(x, chances)
+    steepest = paid(np.asarray(1e-300)) * 1e300
+    return values, steepest * reach + LEAST_ERROR * values
 
 
 def all_levels(

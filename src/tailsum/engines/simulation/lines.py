@@ -125,7 +125,7 @@ def _lookup(line: Any) -> Lookup:
         return _table(line.model, Ramp(), line)
     if isinstance(line, Distribution):
         return line
-    form = required_form(line, "a portfolio's FFT")
+    form = required_form(line, "a portfolio's FFT", rtol=RTOL)
     return _table(form.capped_total, form.year, None)
 
 

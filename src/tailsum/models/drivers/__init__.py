@@ -1,0 +1,1 @@
+"""Factors that several risks share, and the risks that they drive."""
