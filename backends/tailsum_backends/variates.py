@@ -6,7 +6,7 @@ This file defines the results, and backends have faster ways to the same.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,25 @@ from tailsum_backends.tables import LOWER_OCTAVES, OCTAVES, CubicTable
 #: A table reads any level as lying within these, the first two from 0 and from 1.
 LEAST_BELOW, LEAST_ABOVE, MOST_TAIL = 2.0**-33 * (1 + 1e-12), 2.0**-65 * (1 + 1e-12), 0.5 - 1e-12
 TAG = 4 * stream.LAST_STREAM + stream.SAMPLE
+
+
+class FactorMix(NamedTuple):
+    """A lower triangular matrix, in which [i, j] is loadings[i] · gains[j] below the diagonal."""
+
+    diagonal: Array
+    loadings: Array
+    gains: Array
+
+
+class BlockMix(NamedTuple):
+    """Line i becomes diagonal[i] times itself, plus row blocks[i] of `lower` @ the blocks' sums."""
+
+    diagonal: Array
+    blocks: Array
+    #: The lines in the order of their blocks. Block b has those from starts[b] to starts[b + 1].
+    members: Array
+    starts: Array
+    lower: Array
 
 
 class Variates:
@@ -40,10 +59,13 @@ class Variates:
     def evaluate(self, table: CubicTable, keys: Array) -> Array:
         return self.backend.run(_evaluate, (), keys, *self.once(table, self._place))
 
-    def mirrored(self, table: CubicTable, lines: Array, scales: Array = None) -> Array:
+    def mirrored(
+        self, table: CubicTable, lines: Array, scales: Array = None, *, overwrite: bool = False
+    ) -> Array:
         """An odd function, for a symmetric law: the table at the key −|x|, with the sign of −x.
 
         With a scale for each row, x may be any number, and the key is −1/(2 + 2 |x| scale).
+        `overwrite` lets the result take the lines' memory, as thousands of lines outgrow a cache.
         """
         xp = self.backend.xp
         keys = -xp.abs(lines) if scales is None else -0.5 / (1 + xp.abs(lines) * scales)
@@ -52,6 +74,26 @@ class Variates:
     def mix(self, lower: Array, lines: Array) -> Array:
         """A lower triangular matrix on the host, times the lines."""
         return self.once(lower, self.backend.asarray) @ lines
+
+    def mix_factors(self, matrix: FactorMix, lines: Array) -> Array:
+        """Such a matrix on the host, times the lines, which may be overwritten."""
+        diagonal, loadings, gains = self.placed(matrix)
+        mixed = diagonal[:, None] * lines
+        for k in range(loadings.shape[1]):
+            mixed = self.backend.run(_add_factor, (), mixed, lines, loadings[:, k], gains[:, k])
+        return mixed
+
+    def mix_blocks(self, matrix: BlockMix, lines: Array) -> Array:
+        """The same for a matrix of blocks."""
+        return self.backend.run(_mix_blocks, (), lines, *self.placed(matrix))
+
+    def placed(self, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Arrays of the host on the device, where whole numbers stay whole."""
+        put, whole = self.backend.asarray, self.backend.xp.int64
+        found: tuple[Array, ...] = self.once(
+            arrays, lambda _: tuple(put(a, whole if a.dtype.kind == "i" else None) for a in arrays)
+        )
+        return found
 
     def _place(self, table: CubicTable) -> tuple[Any, ...]:
         # Lengths are powers of two, so that a library that compiles needs few programs.
@@ -81,6 +123,22 @@ def _keys(backend: Library, size: int, pairs: int, address: Array) -> Array:
     words = stream.words(*where, rows[None, :] + address[1], blocks[:, None])
     both = [as_keys(xp, *stream.levels(xp, *words[i : i + 2])) for i in (0, 2)]
     return xp.reshape(xp.stack(both, axis=1), (2 * pairs, size))
+
+
+def _add_factor(
+    backend: Library, mixed: Array, lines: Array, loadings: Array, gains: Array
+) -> Array:
+    terms = gains[:, None] * lines
+    return mixed + loadings[:, None] * (backend.xp.cumulative_sum(terms, axis=0) - terms)
+
+
+def _mix_blocks(backend: Library, lines: Array, *matrix: Array) -> Array:
+    xp, (diagonal, blocks, members, starts, lower) = backend.xp, matrix
+    # Scores are all of one size, so the differences of their running total lose few digits.
+    running = xp.cumulative_sum(xp.take(lines, members, axis=0), axis=0)
+    ends = xp.take(running, starts[1:] - 1, axis=0)
+    sums = ends - xp.concat([xp.zeros_like(ends[:1, :]), ends[:-1, :]])
+    return diagonal[:, None] * lines + xp.take(lower @ sums, blocks, axis=0)
 
 
 def _evaluate(backend: Library, keys: Array, starts: Array, *coefficients: Array) -> Array:

@@ -197,3 +197,38 @@ extern "C" __global__ void add_groups(
     }
     sums[i] = sum;
 }
+
+// A thread runs down one column. A launch adds MIXED of the factors, from `first` on, so that their
+// running sums stay in registers.
+extern "C" __global__ void mix_factors(
+    i64 size, i64 count, i64 factors, i64 first, const double* __restrict__ diagonal,
+    const double* __restrict__ loadings, const double* __restrict__ gains,
+    const double* __restrict__ lines, double* __restrict__ mixed
+) {
+    const i64 column = thread_number();
+    if (column >= size) return;
+    double sums[MIXED] = {};
+    for (i64 j = 0; j < count; ++j) {
+        const double x = lines[j * size + column];
+        double found = first ? mixed[j * size + column] : diagonal[j] * x;
+#pragma unroll
+        for (int k = 0; k < MIXED; ++k)
+            if (first + k < factors) {
+                found = fma(loadings[j * factors + first + k], sums[k], found);
+                sums[k] = fma(gains[j * factors + first + k], x, sums[k]);
+            }
+        mixed[j * size + column] = found;
+    }
+}
+
+// A thread adds up one block's lines in one column, in the order of the lines.
+extern "C" __global__ void sum_blocks(
+    i64 size, i64 blocks, const i64* __restrict__ members, const i64* __restrict__ starts,
+    const double* __restrict__ lines, double* __restrict__ sums
+) {
+    const i64 i = thread_number(), block = i / size, column = i % size;
+    if (block >= blocks) return;
+    double sum = 0.0;
+    for (i64 j = starts[block]; j < starts[block + 1]; ++j) sum += lines[members[j] * size + column];
+    sums[i] = sum;
+}

@@ -91,6 +91,21 @@ class CudaVariates(variates.Variates):
         _launch("mix_lines", len(matrix) // _MIXED * size, *shape, matrix, lines.ravel(), mixed)
         return mixed
 
+    def mix_factors(self, matrix: variates.FactorMix, lines: Array) -> Array:
+        (count, size), factors = lines.shape, matrix.loadings.shape[1]
+        arrays = *self.placed(matrix), lines.ravel(), (mixed := cupy.empty(lines.shape))
+        shape = np.int64(size), np.int64(count), np.int64(factors)
+        for first in range(0, factors, _MIXED):
+            _launch("mix_factors", size, *shape, np.int64(first), *arrays)
+        return mixed
+
+    def mix_blocks(self, matrix: variates.BlockMix, lines: Array) -> Array:
+        diagonal, blocks, members, starts, _ = self.placed(matrix)
+        sums = cupy.empty((len(matrix.lower), size := lines.shape[1]))
+        shape = np.int64(size), np.int64(len(sums))
+        _launch("sum_blocks", sums.size, *shape, members, starts, lines.ravel(), sums)
+        return diagonal[:, None] * lines + cupy.take(self.mix(matrix.lower, sums), blocks, axis=0)
+
     def _place(self, table: tables.CubicTable) -> tuple[Any, ...]:
         return _placed(self.backend, table)
 

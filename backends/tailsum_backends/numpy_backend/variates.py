@@ -10,9 +10,18 @@ from tailsum_backends.library import Array
 from tailsum_backends.numpy_backend.jit import float_bits, inline, kernel
 from tailsum_backends.numpy_backend.kernels import key_of, philox, read_table, u64
 from tailsum_backends.tables import LOWER_OCTAVES, CubicTable
-from tailsum_backends.variates import LEAST_ABOVE, LEAST_BELOW, MOST_TAIL, TAG, Variates
+from tailsum_backends.variates import (
+    LEAST_ABOVE,
+    LEAST_BELOW,
+    MOST_TAIL,
+    TAG,
+    BlockMix,
+    FactorMix,
+    Variates,
+)
 
 _BATCH = 512
+_CACHED_SUMS = 2**15
 _STRIP = 160  # not a power of two, whose rows would share cache sets
 
 
@@ -24,11 +33,13 @@ class NumbaVariates(Variates):
 
     def evaluate(self, table: CubicTable, keys: Array) -> Array:
         values = np.empty(keys.shape)
-        _evaluate(table.parts, np.ravel(keys), values.reshape(-1))
+        _evaluate(table.parts, keys.ravel(), values.ravel())
         return values
 
-    def mirrored(self, table: CubicTable, lines: Array, scales: Array = None) -> Array:
-        values = np.empty(lines.shape)
+    def mirrored(
+        self, table: CubicTable, lines: Array, scales: Array = None, *, overwrite: bool = False
+    ) -> Array:
+        values = lines if overwrite else np.empty(lines.shape)
         _mirrored(table.parts, lines, np.zeros(0) if scales is None else scales, values)
         return values
 
@@ -37,6 +48,16 @@ class NumbaVariates(Variates):
         mixed = np.empty(lines.shape)
         _mix(self.once(lower, lambda _: np.pad(lower, (0, -len(lower) % 4))), lines, mixed)
         return mixed
+
+    def mix_factors(self, matrix: FactorMix, lines: Array) -> Array:
+        _mix_factors(*matrix, lines)
+        return lines
+
+    def mix_blocks(self, matrix: BlockMix, lines: Array) -> Array:
+        sums = np.zeros((len(matrix.lower), lines.shape[1]))
+        _sum_blocks(matrix.blocks, lines, sums)
+        _add_blocks(matrix.diagonal, matrix.blocks, self.mix(matrix.lower, sums), lines)
+        return lines
 
 
 @kernel
@@ -74,9 +95,9 @@ def _evaluate(table: Any, keys: Array, values: Array) -> None:
 
 @kernel
 def _mirrored(table: Any, lines: Array, scales: Array, values: Array) -> None:
-    keys = np.empty(lines.shape[1])
+    keys, found = np.empty(lines.shape[1]), np.empty(lines.shape[1])
     for line in range(len(lines)):
-        given, found = lines[line], values[line]
+        given = lines[line]
         if scales.size:
             for i in range(keys.size):
                 keys[i] = -0.5 / (1 + abs(given[i]) * scales[i])
@@ -86,6 +107,7 @@ def _mirrored(table: Any, lines: Array, scales: Array, values: Array) -> None:
         _evaluate(table, keys, found)
         for i in range(keys.size):
             found[i] = np.copysign(found[i], -given[i])
+        _copy(found, values[line])
 
 
 @kernel
@@ -109,6 +131,41 @@ def _mix(lower: Array, lines: Array, mixed: Array) -> None:
                     sums[3, i] += _dot(d, x)
             for k in range(min(4, len(lines) - row)):
                 _copy(sums[k, :size], mixed[row + k, start : start + size])
+
+
+@kernel
+def _mix_factors(diagonal: Array, loadings: Array, gains: Array, lines: Array) -> None:
+    """Long strips are read from memory fastest, so they are as long as the sums' cache allows."""
+    width = max(_CACHED_SUMS // loadings.shape[1], _BATCH)
+    for start in range(0, lines.shape[1], width):
+        size = min(width, lines.shape[1] - start)
+        sums, given = np.zeros((loadings.shape[1], size)), np.empty(size)
+        for line in range(len(lines)):
+            own, found = diagonal[line], lines[line, start : start + size]
+            for i in range(size):
+                given[i] = found[i]
+                found[i] *= own
+            for k in range(len(sums)):
+                loading, gain, running = loadings[line, k], gains[line, k], sums[k]
+                for i in range(size):
+                    found[i] += loading * running[i]
+                    running[i] += gain * given[i]
+
+
+@kernel
+def _sum_blocks(blocks: Array, lines: Array, sums: Array) -> None:
+    for line in range(len(lines)):
+        given, running = lines[line], sums[blocks[line]]
+        for i in range(given.size):
+            running[i] += given[i]
+
+
+@kernel
+def _add_blocks(diagonal: Array, blocks: Array, shared: Array, lines: Array) -> None:
+    for line in range(len(lines)):
+        own, common, found = diagonal[line], shared[blocks[line]], lines[line]
+        for i in range(found.size):
+            found[i] = own * found[i] + common[i]
 
 
 @inline

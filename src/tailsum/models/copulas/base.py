@@ -130,7 +130,10 @@ class Copula(Value, ABC):
 
     @abstractmethod
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
-        """Dependent keys, from two that a year's lines share and one of each line's own."""
+        """Dependent keys, from two that a year's lines share and one of each line's own.
+
+        Fused variates may overwrite `own`.
+        """
 
     @abstractmethod
     def join_given(

@@ -5,46 +5,86 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence, Sized
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from tailsum.core.checks import as_numbers, brief, move, require, warn
+from tailsum.core.checks import brief, move, warn
 from tailsum.core.labels import is_unnamed, labels_of, order_of
 from tailsum.core.public import public
 from tailsum.core.values import Domain, parameter, static, table
-from tailsum.models.copulas.base import MOST_LINES, Copula, Given, inverse_gamma
+from tailsum.models.copulas import correlations
+from tailsum.models.copulas.base import Copula, Given, inverse_gamma
 from tailsum_backends import Array, host
 from tailsum_backends.tables import CubicTable
 from tailsum_backends.variates import Variates
 
-_ROUNDING = 1e-10
-
 
 class _Elliptical(Copula):
-    correlation: Array = table()
+    correlation: Array = table(default=None)
     _: dataclasses.KW_ONLY
-    #: The lines that the matrix's rows stand for, if they are known by name.
+    #: The lines that the rows or `blocks` stand for, if they are known by name.
     names: tuple[str, ...] | None = static(default=None)
     #: Whether those are only a data set's headings, which lines need not go by.
     _headings: bool = static(default=False)
+    loadings: Array = table(default=None)
+    # Whole numbers are structure to JAX, and a model file may list them.
+    blocks: Any = dataclasses.field(default=None, metadata={"static": True, "vector": True})
 
     def __post_init__(self) -> None:
-        matrix, names = _labelled(self.correlation, self.names)
-        vars(self).update(correlation=_checked_correlation(matrix), names=names)
+        for name in ("correlation", "loadings", "blocks"):
+            correlations.require_few_lines(name, getattr(self, name))
+        if self.loadings is not None:
+            for name in ("correlation", "blocks"):
+                if (other := getattr(self, name)) is not None:
+                    raise TypeError(
+                        f"loadings cannot go with {name}={brief(other)}, as they fix every "
+                        "correlation; leave one out, and give any df by keyword"
+                    )
+            names = _names(self.names, labels_of(self.loadings), "a table of loadings")
+            vars(self).update(loadings=correlations.checked_loadings(self.loadings))
+        elif self.correlation is None:
+            raise TypeError(
+                "correlation is missing; give a matrix of the lines, one of their blocks with "
+                "blocks=, or loadings= in its place"
+            )
+        elif self.blocks is not None:
+            names = _names(self.names, labels_of(self.blocks), "a Series of blocks")
+            matrix, labels = _labelled(self.correlation)
+            matrix, blocks = correlations.checked_blocks(matrix, _numbered(self.blocks, labels))
+            vars(self).update(correlation=matrix, blocks=blocks)
+        else:
+            matrix, labels = _labelled(self.correlation)
+            names = _names(self.names, labels, "a matrix")
+            vars(self).update(correlation=correlations.checked_full(matrix))
+        vars(self).update(names=names)
         if names is not None and not len(set(names)) == len(names) == self.dimension:
             raise ValueError(
-                f"names must be {self.dimension} different ones, one for each row of the "
-                f"correlation matrix, got {brief(names)}"
+                f"names must be {self.dimension} different ones, one for each row of "
+                f"{self._listing}, got {brief(names)}"
             )
         super().__post_init__()
 
+    @property
+    def _listing(self) -> str:
+        """What an error calls the argument that has a row for each line."""
+        if self.loadings is not None:
+            return "the table of loadings"
+        return "the correlation matrix" if self.blocks is None else "the list of blocks"
+
     def comparable(self) -> tuple[Any, ...]:
-        # Checkpoints hold a digest of this, and the oldest are from before a matrix had names.
-        kind, matrix, names, headings, *rest = super().comparable()
-        return kind, matrix, *rest, *((names, headings) if names else ())
+        # Checkpoints hold a digest of this, and the oldest are from before all but the matrix.
+        kind, matrix, names, headings, loadings, blocks, *rest = super().comparable()
+        form = (loadings, blocks) if loadings or blocks else ()
+        return kind, matrix, *rest, *((names, headings) if names else ()), *form
+
+    def __repr__(self) -> str:
+        shown = super().__repr__()
+        if self.blocks is not None and len(self.blocks) > 9:  # as for any long array
+            return shown.replace(f"={list(self.blocks)}", f"=<{len(self.blocks):,} numbers>")
+        return shown
 
     def for_lines(self, names: Sequence[str]) -> Copula:
         if self.names is None:
@@ -57,34 +97,47 @@ class _Elliptical(Copula):
                 UserWarning,
             )
         else:
-            order = order_of("the correlation matrix", self.names, "the portfolio", names)
-        matrix = self.correlation[np.ix_(order, order)]
-        return dataclasses.replace(self, correlation=matrix, names=None, _headings=False)
+            order = order_of(self._listing, self.names, "the portfolio", names)
+        moved: dict[str, Any]
+        if self.loadings is not None:
+            moved = {"loadings": self.loadings[np.array(order)]}
+        elif self.blocks is not None:
+            moved = {"blocks": [self.blocks[i] for i in order]}
+        else:
+            moved = {"correlation": self.correlation[np.ix_(order, order)]}
+        return dataclasses.replace(self, **moved, names=None, _headings=False)
 
     @public
     def kendall_tau(self) -> Array:
-        return 2 / math.pi * np.arcsin(self.on(host).correlation)
+        lines = np.arange(self.dimension)
+        return 2 / math.pi * np.arcsin(self._form.entries(lines, lines))
+
+    def between(self, i: int, j: int) -> float:
+        """The correlation of two lines, by their places from 0, in whichever form it was given."""
+        lines = range(self.dimension)
+        return float(self._form.entries(np.array([lines[i]]), np.array([lines[j]]))[0, 0])
 
     @property
     def dimension(self) -> int:
-        return int(self.correlation.shape[0])
+        if self.blocks is not None:
+            return len(self.blocks)
+        return int((self.correlation if self.loadings is None else self.loadings).shape[0])
 
     @functools.cached_property
-    def _factor(self) -> Array:
-        """Cholesky's, which libraries refuse where a line is a mix of earlier ones."""
-        matrix, lower = self.correlation, np.zeros(self.correlation.shape)
-        for j in range(len(matrix)):
-            column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
-            if column[0] > _ROUNDING:
-                lower[j:, j] = column / math.sqrt(column[0])
-        return lower / np.linalg.norm(lower, axis=1, keepdims=True)
+    def _form(self) -> correlations.Full | correlations.Factors | correlations.Blocks:
+        if self.loadings is not None:
+            return correlations.Factors(move(self.loadings, host))
+        if self.blocks is not None:
+            return correlations.Blocks(move(self.correlation, host), self.blocks)
+        return correlations.Full(move(self.correlation, host))
 
     def _scores(self, variates: Variates, own: Array) -> Array:
-        return variates.mix(self._factor, variates.mirrored(_normal_table(), own))
+        return self._form.mixed(variates, variates.mirrored(_normal_table(), own, overwrite=True))
 
     def _regressed(self, variates: Variates, own: Array, given: Given) -> tuple[Array, Array]:
         """The lines' slopes on the given one, and normal scores of what that leaves open."""
-        scores, slopes = self._scores(variates, own), self.correlation[:, given.line]
+        scores = self._scores(variates, own)
+        slopes = self._form.entries(np.arange(self.dimension), given.line)
         return slopes, scores - slopes * scores[given.line, np.arange(given.line.size)]
 
 
@@ -94,23 +147,35 @@ class GaussianCopula(_Elliptical):
     Parameters
     ----------
     correlation : float or matrix
-        The correlation matrix, or one number for the correlation between two lines.
+        The correlation matrix, or one number for the correlation between two lines. With `blocks`,
+        it has a row for each block, and its diagonal is the correlation within each.
     names : list of str, optional
-        The line that each row stands for. A portfolio matches the rows to its lines by these names,
-        or by the labels of a pandas DataFrame, and otherwise by their order.
+        The line that each row, or each item of `blocks`, stands for. A portfolio matches them to
+        its lines by these names, or by pandas labels, and otherwise by their order.
+    loadings : list or matrix, optional
+        In place of `correlation`, each line's correlations with independent common factors: a row
+        for each line and a column for each factor, or a flat list for one factor. The squares in a
+        row add up to 1 or less, and the rest of that line's variance is its own.
+    blocks : list, optional
+        Each line's block, as a row of `correlation`: its number from 0 or, in a DataFrame that has
+        labels, its label.
 
     Examples
     --------
     >>> copula = ts.GaussianCopula(0.5, names=["motor", "property"])
     >>> round(float(copula.kendall_tau()[0, 1]), 3)
     0.333
+    >>> ts.GaussianCopula(loadings=[0.6] * 5000).sample(10, seed=1).shape
+    (10, 5000)
+    >>> ts.GaussianCopula([[0.5, 0], [0, 0.3]], blocks=[0, 0, 1]).kendall_tau()[0].round(3)
+    array([1.   , 0.333, 0.   ])
     """
 
     name_in_files: ClassVar[str] = "gaussian"
 
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
-        ones = variates.backend.xp.ones_like(first)
-        return variates.mirrored(_tail_table(math.inf), self._scores(variates, own), ones)
+        scores, ones = self._scores(variates, own), variates.backend.xp.ones_like(first)
+        return variates.mirrored(_tail_table(math.inf), scores, ones, overwrite=True)
 
     def join_given(
         self, variates: Variates, first: Array, second: Array, own: Array, given: Given
@@ -126,29 +191,44 @@ class StudentTCopula(_Elliptical):
     Parameters
     ----------
     correlation : float or matrix
-        The correlation matrix, or one number for the correlation between two lines.
+        The correlation matrix, or one number for the correlation between two lines. With `blocks`,
+        it has a row for each block, and its diagonal is the correlation within each.
     df : float
         The degrees of freedom, 0.2 or more. The fewer they are, the more often extremes coincide.
     names : list of str, optional
-        The line that each row stands for. A portfolio matches the rows to its lines by these names,
-        or by the labels of a pandas DataFrame, and otherwise by their order.
+        The line that each row, or each item of `blocks`, stands for. A portfolio matches them to
+        its lines by these names, or by pandas labels, and otherwise by their order.
+    loadings : list or matrix, optional
+        In place of `correlation`, each line's correlations with independent common factors: a row
+        for each line and a column for each factor, or a flat list for one factor. The squares in a
+        row add up to 1 or less, and the rest of that line's variance is its own.
+    blocks : list, optional
+        Each line's block, as a row of `correlation`: its number from 0 or, in a DataFrame that has
+        labels, its label.
 
     Examples
     --------
     >>> round(float(ts.StudentTCopula(0.5, df=4).kendall_tau()[0, 1]), 3)
     0.333
+    >>> ts.StudentTCopula(loadings=[0.8, 0.5, 0.6], df=4)
+    StudentTCopula(loadings=[0.8, 0.5, 0.6], df=4)
     """
 
     name_in_files: ClassVar[str] = "student_t"
     # With fewer, a far score's square would overflow.
-    df: Array = parameter(Domain("0.2 or more, and finite", 0.2))
+    df: Array = parameter(Domain("0.2 or more, and finite", 0.2), default=None)
+
+    def __post_init__(self) -> None:
+        # It has a default only because it follows `correlation`, which may be left out.
+        if self.df is None:
+            raise TypeError("df is missing; give StudentTCopula its degrees of freedom, as in df=4")
+        super().__post_init__()
 
     def join(self, variates: Variates, first: Array, second: Array, own: Array) -> Array:
         xp, scores, df = variates.backend.xp, self._scores(variates, own), float(self.df)
         scores = scores if df >= 1 else xp.copysign(xp.abs(scores) ** df, scores)
-        return variates.mirrored(
-            _tail_table(df), scores, variates.evaluate(_spread_table(df), first)
-        )
+        spread = variates.evaluate(_spread_table(df), first)
+        return variates.mirrored(_tail_table(df), scores, spread, overwrite=True)
 
     def join_given(
         self, variates: Variates, first: Array, second: Array, own: Array, given: Given
@@ -187,55 +267,40 @@ def _tail_table(df: float) -> CubicTable:
     return CubicTable.build(tail, rtol=1e-8)
 
 
-def _labelled(given: Any, names: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """The matrix with its columns in the order of its rows, and the names of those."""
-    if isinstance(given, Sized) and getattr(given, "shape", None) != () and len(given) > MOST_LINES:
-        raise ValueError(f"correlation must be of {MOST_LINES:,} lines at most, got {len(given):,}")
+def _labelled(given: Any) -> tuple[Any, list[Any] | None]:
+    """The matrix with its columns in the order of its rows, and the labels of those."""
     rows, columns = labels_of(given), labels_of(given, "columns")
-    if rows is not None and columns is not None:
-        given = given.iloc[:, order_of("correlation's header", columns, "its index", rows)]
-        labels = columns if is_unnamed(rows) else rows
-        if names is not None and not is_unnamed(labels):
-            raise ValueError("names cannot go with a matrix that has labels; leave them out")
-        names = names if is_unnamed(labels) else list(map(str, labels))
+    if rows is None or columns is None:
+        return given, None
+    given = given.iloc[:, order_of("correlation's header", columns, "its index", rows)]
+    return given, columns if is_unnamed(rows) else rows
+
+
+def _names(names: Any, labels: list[Any] | None, owner: str) -> tuple[str, ...] | None:
+    if labels is not None and not is_unnamed(labels):
+        if names is not None:
+            raise ValueError(f"names cannot go with {owner} that has labels; leave them out")
+        return tuple(map(str, labels))
     if names is not None and (
         not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names)
     ):
         raise TypeError(f"names must be a list of the lines' names, got {brief(names)}")
-    return given, None if names is None else tuple(names)
+    return None if names is None else tuple(names)
 
 
-def _checked_correlation(given: Any) -> Array:
-    matrix = np.array(move(as_numbers("correlation", given), host))
-    rule = "correlation must lie between -1 and 1 (if it is a covariance matrix, rescale it)"
-    require(host, np.abs(matrix) <= 1 + _ROUNDING, matrix, rule)
-    if not matrix.ndim:
-        matrix = np.array([[1, matrix], [matrix, 1]])
-    if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
-        raise ValueError(f"correlation must be a square matrix, got shape {matrix.shape}")
-    diagonal = np.diag(matrix)
-    require(host, diagonal > 1 - _ROUNDING, diagonal, "correlation must have 1 on its diagonal")
-    if (wrong := np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING)).size:
-        i, j = wrong[0]
-        raise ValueError(
-            f"correlation must be symmetric, but [{i}][{j}] is {matrix[i, j]:g} and [{j}][{i}] is "
-            f"{matrix[j, i]:g}"
-        )
-    if not _is_definite(matrix) and (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
-        raise ValueError(
-            f"correlation must be positive semidefinite, but it has the eigenvalue {least:.3g}: no "
-            "lines can have all these at once; scale those off the diagonal by "
-            f"{1 / (1 - least):.3g} or less"
-        )
-    matrix = np.clip((matrix + matrix.T) / 2, -1, 1)
-    matrix.flags.writeable = False
-    return matrix
-
-
-def _is_definite(matrix: Array) -> bool:
-    """Several times quicker than finding eigenvalues, which matters for thousands of lines."""
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def _numbered(blocks: Any, labels: list[Any] | None) -> Any:
+    """Each line's block as the number of a row, where the matrix's rows have labels."""
+    if labels is None or is_unnamed(labels):
+        return blocks
+    places = {label: i for i, label in enumerate(labels)}
+    if len(places) < len(labels):
+        raise ValueError(f"correlation must have a label for each block once, got {brief(labels)}")
+    if (listed := np.asarray(blocks, dtype=object)).ndim != 1:
+        raise ValueError(f"blocks must be a flat list with each line's block, got {brief(blocks)}")
+    for block in listed:
+        if not isinstance(block, Hashable) or block not in places:
+            raise ValueError(
+                f"blocks has {brief(block)}, which is not among correlation's labels "
+                f"{brief(labels)}; use those, or pass correlation.to_numpy() and rows' numbers"
+            )
+    return [places[block] for block in listed]
