@@ -39,6 +39,8 @@ class Job:
     #: Takes arrays of any backend.
     term_inverse: Inverse
     build_term_table: Callable[[], CubicTable]
+    #: No row's scale is above this.
+    most_scale: float = 1.0
 
     @functools.cached_property
     def term_table(self) -> CubicTable:
@@ -79,11 +81,12 @@ class Sampler(ABC):
     def listed_counts(self, first: int, size: int) -> Array: ...
 
     @abstractmethod
-    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None, scales: Array = None) -> Array:
         """The sums of the rows from `first` on, which have these counts.
 
         With `bands`, a host array of each one's low end and width, the result has a first axis:
         the sums, the sums of the terms' parts in each band, and the largest terms (0 if none).
+        With `scales` too, the bands alone see each term times its row's scale.
         """
 
     def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:
@@ -106,11 +109,12 @@ class PortableSampler(Sampler):
         levels = stream.row_levels(self.backend, job.seed, job.stream, stream.COUNT, first, size)
         return look_up_counts(self.backend, self._thresholds, self._values, *levels)
 
-    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None, scales: Array = None) -> Array:
         # Rounds of widening blocks. With the longest rows first, those still open are a prefix.
         xp = self.backend.xp
         order = xp.argsort(-counts)
         counts = xp.take(counts, order)
+        scales = None if scales is None else xp.take(scales, order)
         rows = xp.astype(order, xp.uint64) + first
         figures = 1 if bands is None else len(bands) + 2
         totals, block = xp.reshape(self.backend.zeros(figures * counts.shape[0]), (figures, -1)), 0
@@ -118,7 +122,12 @@ class PortableSampler(Sampler):
             width = min(1 << max(block.bit_length() - 4, 0), _TILE_BLOCKS)
             height = _TILE_BLOCKS // width
             tiles = [slice(top, min(top + height, active)) for top in range(0, active, height)]
-            sums = [self._tile(rows[tile], counts[tile], block, width, bands) for tile in tiles]
+            sums = [
+                self._tile(
+                    rows[t], counts[t], block, width, bands, None if scales is None else scales[t]
+                )
+                for t in tiles
+            ]
             idle = xp.reshape(
                 self.backend.zeros(figures * (counts.shape[0] - active)),
                 (figures, counts.shape[0] - active),
@@ -128,7 +137,9 @@ class PortableSampler(Sampler):
         totals = xp.take(totals, xp.argsort(order), axis=1)
         return totals[0, :] if bands is None else totals
 
-    def _tile(self, rows: Array, counts: Array, block: int, width: int, bands: Array) -> Array:
+    def _tile(
+        self, rows: Array, counts: Array, block: int, width: int, bands: Array, scales: Array
+    ) -> Array:
         backend, job = self.backend, self.job
         xp = backend.xp
         blocks = backend.arange(block, block + width, xp.uint64)[:, None]
@@ -145,15 +156,16 @@ class PortableSampler(Sampler):
             else:
                 levels = stream.term_levels(xp, word, draw(stream.REFINE)[lane])
             terms = xp.where(left > lane, job.term_inverse(*levels), 0.0)
-            sums.append(summary(xp, terms, None if bands is None else bands.tolist()))
+            sums.append(summary(xp, terms, None if bands is None else bands.tolist(), scales))
         return functools.reduce(functools.partial(merged, xp), sums)
 
 
-def summary(xp: Any, terms: Array, bands: Any) -> Array:
+def summary(xp: Any, terms: Array, bands: Any, scales: Array = None) -> Array:
     """The figures that `totals` gives, over a first axis of terms."""
     if bands is None:
         return add_in_pairs(terms)[None, :]
-    parts = [add_in_pairs(xp.clip(terms - low, 0.0, width)) for low, width in bands]
+    seen = terms if scales is None else terms * scales
+    parts = [add_in_pairs(xp.clip(seen - low, 0.0, width)) for low, width in bands]
     return xp.stack([add_in_pairs(terms), *parts, xp.max(terms, axis=0)])
 
 

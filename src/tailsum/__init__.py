@@ -91,6 +91,7 @@ from tailsum.models.portfolio import Portfolio
 from tailsum.models.profiles import Surplus, exposure_model
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
+from tailsum.pricing.capital.variants import compare_programs
 from tailsum.pricing.exceedance import exceedance
 from tailsum.pricing.expectations import expected
 from tailsum.pricing.exposure import band_losses
@@ -191,6 +192,7 @@ __all__ = [
     "capital",
     "choose_grid",
     "claims_inflation",
+    "compare_programs",
     "compress",
     "dispersion_test",
     "distortion_premium",

@@ -164,17 +164,19 @@ extern "C" __global__ void draw_bands(
     u64 seed, u32 tag, u64 first, i64 size, int lane_bits, const i64* __restrict__ counts,
     int bits, const int* __restrict__ guide, const double* __restrict__ starts,
     const Cubic* __restrict__ cubics, const double* __restrict__ bands, int first_band,
-    int all_bands, double* __restrict__ sums
+    int all_bands, int scaled, const double* scales, double* __restrict__ sums
 ) {
     const i64 i = thread_number();
     if (i >= size) return;
     bands += 2 * first_band;
+    const double scale = scaled ? scales[i >> lane_bits] : 1.0;
     double sum = 0.0, largest = 0.0, parts[BANDS] = {};
     visit_terms(seed, tag, first, i, lane_bits, counts, bits, guide, starts, cubics, [&](double x) {
         sum += x;
         largest = fmax(largest, x);
 #pragma unroll
-        for (int j = 0; j < BANDS; ++j) parts[j] += fmin(fmax(x - bands[2 * j], 0.0), bands[2 * j + 1]);
+        for (int j = 0; j < BANDS; ++j)
+            parts[j] += fmin(fmax(scale * x - bands[2 * j], 0.0), bands[2 * j + 1]);
     });
     sums[i] = sum;
 #pragma unroll

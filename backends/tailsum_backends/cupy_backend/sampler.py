@@ -142,7 +142,7 @@ class CudaSampler(Sampler):
         _launch("draw_counts", size, *self._address(first, size), *self._counts, counts)
         return counts
 
-    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None, scales: Array = None) -> Array:
         bits, lines = self._lane_bits, 1 if bands is None else len(bands) + 2
         size = counts.shape[0] << bits
         arguments = *self._address(first, size), np.int32(bits), counts, *self._terms
@@ -151,8 +151,11 @@ class CudaSampler(Sampler):
             _launch("draw_sums", size, *arguments, sums)
         else:
             placed, count = self._placed_bands(bands), np.int32(len(bands))
+            sizes = np.int32(scales is not None), placed if scales is None else scales
             for start in range(0, len(bands) or 1, _BANDS):
-                _launch("draw_bands", size, *arguments, placed, np.int32(start), count, sums)
+                _launch(
+                    "draw_bands", size, *arguments, placed, np.int32(start), count, *sizes, sums
+                )
         while step := min(bits, _GROUP_BITS):
             size, bits = size >> step, bits - step
             parts, sums = sums, cupy.empty((lines, size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -71,16 +72,16 @@ class XlaSampler(Sampler):
         ]
         return jnp.concatenate(pieces)[:size]
 
-    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None, scales: Array = None) -> Array:
         rows, size = self.chunk_rows, counts.shape[0]
         pieces = []
         for start in range(0, size, rows):
-            part = counts[start : start + rows]
-            if part.shape[0] < rows:
-                part = jnp.pad(part, (0, rows - part.shape[0]))
+            part = jax.tree.map(operator.itemgetter(slice(start, start + rows)), (counts, scales))
+            if short := rows - part[0].shape[0]:
+                part = jax.tree.map(functools.partial(jnp.pad, pad_width=(0, short)), part)
             address = self._address(first + start)
             pieces.append(
-                _draw_totals(self.backend, self._shape, address, part, self._table, bands)
+                _draw_totals(self.backend, self._shape, address, *part, self._table, bands)
             )
         return self.backend.wait(jnp.concatenate(pieces, axis=-1)[..., :size])
 
@@ -113,13 +114,19 @@ def _terms(backend: Backend, shape: _Shape, table: Any, below: Array, above: Arr
 
 
 def _totals_program(
-    backend: Backend, shape: _Shape, address: Array, counts: Array, table: Any, bands: Array
+    backend: Backend,
+    shape: _Shape,
+    address: Array,
+    counts: Array,
+    scales: Array,
+    table: Any,
+    bands: Array,
 ) -> Array:
     seed, number, first = address
     figures = 1 if bands is None else len(bands) + 2
 
-    def tile(rows_and_counts: tuple[Array, Array]) -> Array:
-        rows, counts = rows_and_counts
+    def tile(columns: tuple[Array, Array, Array]) -> Array:
+        rows, counts, scales = columns
 
         def add_round(index: Array, totals: Array) -> Array:
             blocks = (index * shape.width + jnp.arange(shape.width))[:, None]
@@ -140,7 +147,7 @@ def _totals_program(
             return merged(
                 jnp,
                 totals,
-                summary(jnp, jnp.where(used, terms, 0.0).reshape(-1, shape.height), bands),
+                summary(jnp, jnp.where(used, terms, 0.0).reshape(-1, shape.height), bands, scales),
             )
 
         rounds = -(-counts.max() // (4 * shape.width))
@@ -148,7 +155,8 @@ def _totals_program(
 
     order = jnp.argsort(counts) if shape.sort else jnp.arange(counts.size)
     tiled = order.reshape(shape.tiles, shape.height)
-    totals = jax.lax.map(tile, (tiled.astype(jnp.uint64) + first, counts[tiled]))
+    sizes = None if scales is None else scales[tiled]
+    totals = jax.lax.map(tile, (tiled.astype(jnp.uint64) + first, counts[tiled], sizes))
     totals = totals.swapaxes(0, 1).reshape(figures, -1)
     totals = totals.at[:, order].set(totals, unique_indices=True) if shape.sort else totals
     return totals[0] if bands is None else totals

@@ -47,17 +47,23 @@ class NumbaSampler(Sampler):
         )
         return counts
 
-    def totals(self, first: int, counts: Array, bands: Array = None) -> Array:
+    def totals(self, first: int, counts: Array, bands: Array = None, scales: Array = None) -> Array:
         totals = np.zeros((1 if bands is None else len(bands) + 2, counts.size))
         settings = self.job.mean_count >= _LONG_ROW, self._cells, self._table
         edges = np.zeros((0, 2)) if bands is None else bands
         if (fit := 2**32 - first % 2**32) < counts.size:  # the kernel takes one high word
             parts = (
-                self.totals(first, counts[:fit], bands),
-                self.totals(first + fit, counts[fit:], bands),
+                self.totals(
+                    first + (own.start or 0),
+                    counts[own],
+                    bands,
+                    None if scales is None else scales[own],
+                )
+                for own in (slice(fit), slice(fit, None))
             )
-            return np.concatenate(parts, axis=-1)
-        draw_totals(*self._address(first), counts, *settings, edges, totals)
+            return np.concatenate(list(parts), axis=-1)
+        sizes = (np.zeros(0), 1.0) if scales is None else (scales, self.job.most_scale)
+        draw_totals(*self._address(first), counts, *settings, edges, *sizes, totals)
         return totals[0] if bands is None else totals
 
     def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:

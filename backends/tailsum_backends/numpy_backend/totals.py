@@ -222,13 +222,16 @@ def draw_totals(
     cell_table: Any,
     table: Any,
     bands: Array,
+    scales: Array,
+    most_scale: float,
     totals: Array,
 ) -> None:
     """Put the sum of each row's terms in `totals`. A lane has a row to itself, unless rows are
     `shared`. All rows must have one high word.
 
     Either way the order of a row's sum depends on that row alone. If `totals` has more than one
-    line, the others are for the `bands`, which are in order, and the largest term.
+    line, the others are for the `bands`, which are in order, and the largest term. The bands
+    see each term times its row's scale, if there are `scales`.
     """
     bits, _, patchy, direct = cell_table
     keys, high, size, shift = _keys(seed), u64(first) >> HALF, _STEP * _STEPS, 21 - bits
@@ -238,11 +241,12 @@ def draw_totals(
     starts = np.empty((_EARLY + _STEPS, 4), u32)
     _start_blocks(keys, tag + stream.TERMS, high, 0, starts)
     rows, lengths = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+    sizes = np.ones(LANES)
     order, source = _by_length(counts), (seed, tag, table, rows, shared)
     mixed, stride = u32((high * M1 >> HALF) ^ keys[0, 0]), LANES if shared else 1
 
     count, banded = len(bands), totals.shape[0] > 1
-    least = _last_word_below(bands[0, 0] if count else np.inf, table)
+    least = _last_word_below(bands[0, 0] / most_scale if count else np.inf, table)
     sparse = banded and least > _SPARSE
     width = (count + QUAD - 1) // QUAD * QUAD
     lows, widths = np.zeros(width), np.zeros(width)
@@ -262,6 +266,8 @@ def draw_totals(
             row = order[u64(min(i, order.size - 1))]
             length = counts[u64(row)] if i < order.size else 0
             rows[lane], lengths[lane] = first + row, length - 4 * lane * shared
+            if scales.size:
+                sizes[lane] = scales[u64(row)]
         for lane in range(LANES):
             longest, shortest = max(longest, lengths[lane]), min(shortest, lengths[lane])
         for lane in range(LANES):
@@ -309,12 +315,14 @@ def draw_totals(
                     value, lane = _one_term(direct, cells[at], words[at]), places[i] & LANES - 1
                     if value != value:
                         value = _careful_at(source, block, places[i], words[at])
-                    band = 0
+                    band, seen = 0, value * sizes[u64(lane)]
                     while band < width:
-                        vector.add_to_bands(value, lows, widths, band, parts, lane * width + band)
+                        vector.add_to_bands(seen, lows, widths, band, parts, lane * width + band)
                         band += QUAD
                     running[u64(LANES + lane)] = max(running[u64(LANES + lane)], value)
             elif banded:
+                for i in range(_STEP * steps if scales.size else 0):
+                    terms[u64(i)] *= sizes[u64(i & LANES - 1)]
                 for band in range(count):
                     for step in range(steps):
                         vector.add_band(

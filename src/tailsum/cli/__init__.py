@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tailsum._version import __version__
-from tailsum.cli import backends, fit, price, run
+from tailsum.cli import backends, compare, fit, price, run
 from tailsum.cli.output import say, say_json
 
 
@@ -46,8 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tailsum {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in (("run", run), ("fit", fit), ("price", price), ("backends", backends)):
-        summary = module.__doc__
+    for module in (run, fit, price, compare, backends):
+        name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print strict JSON")

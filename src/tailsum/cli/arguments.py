@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import decimal
 from pathlib import Path
+from typing import Any
 
-from tailsum.core.checks import as_levels, import_extra
+from tailsum.core.checks import as_levels, import_extra, one_of
+from tailsum.io.families import name_of
+from tailsum.pricing.distortions import Distortion
 from tailsum_backends import Array, host
 
 _PLOT_FORMATS = ("png", "pdf", "svg")
@@ -37,6 +40,16 @@ def _level_list(text: str) -> list[float]:
         return [float(item) for item in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
+
+
+def distortion_of(text: str) -> Any:
+    name, _, value = text.partition(":")
+    kinds = {name_of(own): own for own in Distortion.__subclasses__() if own.__name__[0] != "_"}
+    try:
+        kind = kinds[one_of("its name", name.lower().replace("-", "_"), kinds)]
+        return kind(*map(float, filter(None, [value])))
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like wang:0.3 ({error})") from None
 
 
 def device_list(text: str) -> str | list[int]:

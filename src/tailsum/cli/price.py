@@ -58,7 +58,15 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
             f"{options.model} has no [reinsurance] table to price; add one at the top of the file, "
             "and leave out any `side` or `factor` there"
         )
-    found = price(book.gross, book.contract, rtol=rtol, years=years, seed=seed, backend=backend)
+    found = price(
+        book.gross,
+        book.contract,
+        lines=book.lines,
+        rtol=rtol,
+        years=years,
+        seed=seed,
+        backend=backend,
+    )
     sample = functools.cache(lambda: simulate(book, years, seed=seed, backend=backend))
     sides: dict[str, Any] = {}
     for name in SIDES:
@@ -142,7 +150,13 @@ def _add_intervals(
     def cheap(own: Reinsured) -> Array:
         """The layers' figures, the mean of each side, and a gross quantile."""
         found = price(
-            own.gross, own.contract, rtol=intervals.RTOL, years=few, seed=seed, backend=host
+            own.gross,
+            own.contract,
+            lines=own.lines,
+            rtol=intervals.RTOL,
+            years=few,
+            seed=seed,
+            backend=host,
         )
         prices = [*found.layers, found][: len(_priced(report))]
         values = [getattr(row, name) for row in prices for name in FIGURES if name in row.errors]

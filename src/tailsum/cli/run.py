@@ -13,7 +13,7 @@ import numpy as np
 from tailsum import plot
 from tailsum.calibration.sensitivities import sensitivities
 from tailsum.cli import intervals, periods, simulating
-from tailsum.cli.arguments import add_shared, levels_of, whole
+from tailsum.cli.arguments import add_shared, distortion_of, levels_of, whole
 from tailsum.cli.figures import write_page
 from tailsum.core.checks import move, open_level, seed_or_fresh, tolerance, warn
 from tailsum.core.risk import Risk
@@ -26,7 +26,6 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
-from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.reinsured import Reinsured
 from tailsum.pricing.capital import capital
@@ -57,7 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the distribution and exceedance curve: .png, .pdf or .svg",
     )
-    add("--sensitivities", action="store_true", help="add derivatives in each parameter")
+    add(
+        "--sensitivities",
+        action="store_true",
+        help="add derivatives in each parameter, or each line's volume",
+    )
+    add("--above-mean", action="store_true", help="show a portfolio's capital above the mean")
+    add(
+        "--distortion",
+        type=distortion_of,
+        metavar="NAME:VALUE",
+        help="allocate a portfolio's premium under this, such as wang:0.3",
+    )
     add("--step", type=float, help="the step of Panjer's lattice")
     add("--size", type=whole, help="the number of points in Panjer's lattice")
     add("--discretization", help="mean-preserving (default), rounding, lower or upper")
@@ -81,21 +91,23 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     engine = options.engine or ("fft" if options.years is None else "both")
     if options.engine is None and form_for(model) is None:
         engine = "simulation"
-    if isinstance(model, Portfolio):
+    if model.line_names:
         engine = options.engine or "simulation"
         if engine != "simulation":
             raise ValueError(f"a portfolio is simulated; leave out --engine {engine}")
     used = {*_FLAGS[engine], *(["seed"] if options.compare else [])}
-    if isinstance(model, Portfolio) and options.rtol is not None:
+    if model.line_names and options.rtol is not None:
         used, engine = {"rtol", "seed"}, "importance sampling"
     for other, names in _FLAGS.items():
         for name in names:
             if name not in used and getattr(options, name) is not None:
-                fix = "leave it out" if isinstance(model, Portfolio) else f"use --engine {other}"
+                fix = "leave it out" if model.line_names else f"use --engine {other}"
                 raise ValueError(f"--{name} does nothing with the {engine} engine; {fix}")
     levels, rtol = levels_of(options), tolerance(options.rtol)
-    if isinstance(model, Portfolio):
+    if model.line_names:
         return _portfolio(model, draws, levels, options)
+    if options.distortion or options.above_mean:
+        raise ValueError("--distortion and --above-mean are for a portfolio; leave them out")
     # Workers choose their own backend, which this machine need not have.
     remote = options.scheduler is not None
     backend = requested("numpy" if remote else options.backend)
@@ -157,35 +169,45 @@ def _add_intervals(report: dict[str, Any], model: Risk, draws: list[Risk], level
 
 
 def _portfolio(
-    portfolio: Portfolio, draws: list[Risk], levels: Any, options: argparse.Namespace
+    portfolio: Risk, draws: list[Risk], levels: Any, options: argparse.Namespace
 ) -> dict[str, Any]:
-    for name in ("compare", "sensitivities"):
-        if getattr(options, name):
-            raise ValueError(f"--{name} is for one model, not a portfolio; leave it out")
+    if options.compare:
+        raise ValueError("--compare is for one model, not a portfolio; leave it out")
+    more = {"distortion": options.distortion, "sensitivity": options.sensitivities}
     if levels.max() == 1:
         raise ValueError("--levels must be below 1 for a portfolio, got 1")
     if options.rtol is None:
         with simulating.simulated(portfolio, options) as (years, run):
-            table, title = capital(years, levels), simulating.TITLE.format(**run)
+            table, title = capital(years, levels, **more), simulating.TITLE.format(**run)
             if options.plot:
                 _plot(years, levels, options)
     elif options.plot or options.backend:
         raise ValueError("--plot and --backend are for a portfolio's plain years; leave --rtol out")
     else:
         run = {"rtol": options.rtol, "seed": seed_or_fresh(options.seed)}
-        table, title = capital(portfolio, levels, **run), _SAMPLED.format(**run)
+        table, title = capital(portfolio, levels, **run, **more), _SAMPLED.format(**run)
 
-    def rows(**figures: Estimate) -> list[dict[str, Any]]:
-        return _rows(levels, figures)
+    if options.above_mean:
+        table, title = table.above_mean(), f"{title}, above the mean"
 
+    def rows(**figures: Estimate | None) -> list[dict[str, Any]]:
+        return _rows(levels, {key: own for key, own in figures.items() if own is not None})
+
+    columns = {
+        key.removesuffix("_alone"): own for key, own in vars(table).items() if isinstance(own, dict)
+    }
     lines = {
-        name: rows(quantile=table.quantile_alone[name], tvar=table.tvar_alone[name], allocation=own)
-        for name, own in table.allocation.items()
+        name: rows(**{key: own[name] for key, own in columns.items()}) for name in table.allocation
     }
     text = [repr(portfolio), title, "", *repr(table).splitlines()]
     report: dict[str, Any] = {
         "model": repr(portfolio),
-        "simulation": run | {"figures": rows(quantile=table.quantile, tvar=table.tvar)},
+        "simulation": run
+        | {
+            "figures": rows(
+                quantile=table.quantile, tvar=table.tvar, mean=table.mean, premium=table.premium
+            )
+        },
         "lines": lines,
         "diversification": rows(quantile=table.quantile_benefit, tvar=table.tvar_benefit),
     }
@@ -236,7 +258,8 @@ def figures(source: Any, levels: Any, **settings: Any) -> list[dict[str, Any]]:
 def _rows(levels: Any, estimates: dict[str, Estimate]) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"level": float(p)} for p in levels]
     for name, estimate in estimates.items():
-        pairs = np.stack([move(estimate.value, host), move(estimate.error, host)], axis=1)
+        pairs = np.stack([move(estimate.value, host), move(estimate.error, host)], axis=-1)
+        pairs = np.broadcast_to(pairs, (len(rows), 2))
         for row, (value, error) in zip(rows, pairs.tolist(), strict=True):
             row[name] = {"value": value, "error": error}
     return rows

@@ -27,6 +27,7 @@ FLAGS = (
     "checkpoint",
     "save",
     "export",
+    "split",
 )
 TITLE = (
     "{years:,} simulated years, seed {seed}, {kernel} kernel, {backend} on {device} (errors at 99% "
@@ -38,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("simulation").add_argument
     add("--years", type=whole, help="years to simulate, such as 1e7 (default: 1e6)")
     add("--seed", type=whole, help="default: a fresh one, which is printed")
+    add("--split", action="store_true", default=None, help="draw small claims as totals, for speed")
     add("--threads", type=whole, help="default: all cores, or one in each worker")
     add("--devices", type=device_list, help="share the work among GPUs: all, or such as 0,2")
     add("--workers", type=whole, metavar="N", help="start this many Dask workers here")
@@ -64,7 +66,7 @@ def check(options: argparse.Namespace) -> None:
 @contextlib.contextmanager
 def simulated(model: Any, options: argparse.Namespace) -> Iterator[tuple[Years, dict[str, Any]]]:
     """The years, while their cluster lasts, and a record of the run."""
-    with _client(options) as client:
+    with client_for(options) as client:
         years = simulate(
             model,
             DEFAULT_YEARS if options.years is None else options.years,
@@ -75,15 +77,24 @@ def simulated(model: Any, options: argparse.Namespace) -> Iterator[tuple[Years, 
             checkpoint=options.checkpoint,
             client=client,
             devices=options.devices,
+            split=bool(options.split),
         )
         for write, file in ((save, options.save), (export, options.export)):
             if file:
                 write(years, file)
         where = {"backend": years.backend, "device": years.device, "kernel": years.kernel}
-        yield years, {**where, "years": len(years), "seed": years.seed}
+        yield (
+            years,
+            {
+                **where,
+                "years": len(years),
+                "seed": years.seed,
+                **({"split": True} if options.split else {}),
+            },
+        )
 
 
-def _client(options: argparse.Namespace) -> Any:
+def client_for(options: argparse.Namespace) -> Any:
     if options.scheduler is not None:
         return import_extra("distributed", "dask").Client(options.scheduler, timeout=10)
     if options.workers is None:

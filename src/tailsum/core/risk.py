@@ -149,7 +149,9 @@ def _factors(value: Value) -> dict[str, Any]:
                 _refuse_twins(name, other, factor)
     for factor in found.values():
         for other in (found[name] for name in factor.group[1:] + factor.group[:1] if name in found):
-            if other.group != factor.group or (other is not factor and other.copula != factor.copula):
+            if other.group != factor.group or (
+                other is not factor and other.copula != factor.copula
+            ):
                 _refuse_twins(other.name, other, factor)
     return found
 

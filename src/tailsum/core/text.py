@@ -14,3 +14,7 @@ def aligned(rows: Sequence[Sequence[str]], right: Container[int] = ()) -> list[s
         ).rstrip()
         for row in rows
     ]
+
+
+def printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailsum.models.ramps import Ramp
+from tailsum.models.tabled import Tabled
 from tailsum_backends import Array
 
 #: Gives a survival function's values at these amounts, and their errors.
@@ -130,6 +131,25 @@ def integrate(
     area = float(np.sum(weights * survival))
     doubt = float(np.sum(weights * error) + abs(area - np.sum(rough_weights * rough)))
     return Panels(x, values, errors, roughness, (area, doubt))
+
+
+def over_table(integrand: Integrand, table: Tabled) -> tuple[float, float]:
+    """The integral and its error, for a total that has been tabulated."""
+    law, _, error, points = table.table()
+    if error is None:
+        return 0.0, 0.0
+    if integrand.diverges(index := float(law.decay().index)):
+        return math.inf, 0.0
+    body = integrate(integrand, lambda x: (law.sf_at(x), error(x)), points)
+    # The straight lines move each amount by this share at most.
+    moved = integrate(integrand, lambda x: (law.sf_at(x * (1 - table.rtol / 4)), 0 * x), points)
+    value, doubt = body.value, body.error + abs(moved.value - body.value)
+    if last := law.sf_at(points[-1]):
+        edges = law.isf_at(np.geomspace(last / 2, LEAST_CHANCE, 1000))
+        edges = np.append(points[-1], edges[edges < FARTHEST])
+        far, own = to_infinity(integrand, law.sf_at, edges, index)
+        value, doubt = value + far, doubt + own + far * error(edges[1]) / law.sf_at(edges[1])
+    return value, float(doubt)
 
 
 def long_rule(edges: Array) -> tuple[Array, Array]:

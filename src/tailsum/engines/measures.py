@@ -22,13 +22,15 @@ from tailsum.engines.fft.derivatives import with_derivatives
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
 from tailsum.engines.limits import on_host
-from tailsum.engines.simulation import lines, sources, years_for
-from tailsum.engines.simulation.plans import steepness, unwrapped
+from tailsum.engines.simulation import joint_for, lines, sources, years_for
+from tailsum.engines.simulation.joint import is_joint
+from tailsum.engines.simulation.plans import unwrapped
 from tailsum.engines.simulation.unseen import tvar_error
 from tailsum.engines.simulation.weighted import Figure, WeightedYears
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.far_tail import FarTail
 from tailsum.results.grid import Grid
@@ -172,34 +174,48 @@ def _under_jax(risk: Risk, levels: Array, rtol: float, name: str) -> Estimate:
 def _sampled(
     risk: Risk, levels: Array, rtol: float, seed: int | None, name: str, home: Backend
 ) -> tuple[Array, Array, str, str] | None:
-    """As `_figures`, if it is a portfolio that can be sampled to a tolerance."""
-    factor = 1.0
-    while isinstance(risk, Multiple):
-        factor, risk = factor * float(risk.factor), risk.risk
-    if not isinstance(risk, Portfolio) or form_for(risk) is not None:
+    """As `_figures`, if it has lines or factors, and must be sampled to a tolerance."""
+    if not (risk.line_names or risk.factors) or form_for(risk) is not None:
         return None
     p = as_levels(host, "p", levels)
     if not p.size or np.any((p == 0) | (p == 1)):
         return None
-    _, ((value, error),) = portfolio_figures(risk, p.ravel(), rtol, seed, [name])
-    value, error = (home.asarray(factor * own.reshape(p.shape)) for own in (value, error))
-    return value, error, portfolio_tail.METHOD, host.name
+    years, ((value, error),) = sampled_figures(risk, p.ravel(), rtol, seed, [name])
+    value, error = (home.asarray(own.reshape(p.shape)) for own in (value, error))
+    return (
+        value,
+        error,
+        "simulation" if isinstance(years, Years) else portfolio_tail.METHOD,
+        host.name,
+    )
 
 
-def portfolio_figures(
-    portfolio: Portfolio, p: Array, rtol: float, seed: int | None, names: Sequence[str]
-) -> tuple[WeightedYears, list[Figure]]:
+def sampled_figures(
+    risk: Risk, p: Array, rtol: float, seed: int | None, names: Sequence[str]
+) -> tuple[WeightedYears | Years, list[Figure]]:
     """To a tolerance, as far as its lines' own errors allow."""
-    plain = on_host(portfolio, names[0])
-    rough = list(filter(_is_rough, sources(plain).values()))
-    passed = {name: sum(_read(line, p, name)[1] for line in rough) for name in names}
+    plain = on_host(risk, names[0])
+    simple = isinstance(plain, Portfolio) and not is_joint(plain)
+    found = (plain, None) if simple else joint_for(plain).from_lines()
+    if found is None:
+
+        def read(years: Years) -> list[Figure]:
+            return [Figure(*_read(years.on(host), p, name)[:2]) for name in names]
+
+        return portfolio_tail.plain_to_tolerance(plain, p, rtol, seed, read)
+    portfolio, after = found
+    assert isinstance(portfolio, Portfolio)
+    rough = list(filter(_is_rough, sources(portfolio).values()))
+    passed = {
+        name: _steepness(plain) * sum(_read(line, p, name)[1] for line in rough) for name in names
+    }
 
     def floors(name: str, value: Array) -> Array:
         return np.where(
-            np.isfinite(value), passed[name] + tabulation_error(plain) * abs(value), 0.0
+            np.isfinite(value), passed[name] + tabulation_error(portfolio) * abs(value), 0.0
         )
 
-    return portfolio_tail.to_tolerance(plain, p, rtol, seed, floors, names)
+    return portfolio_tail.to_tolerance(portfolio, after, p, rtol, seed, floors, names)
 
 
 def _is_rough(line: Any) -> bool:
@@ -286,8 +302,8 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
         return value, _read(plain.on(backend), levels, name)[1], method
     if isinstance(source, Years):
         error = tvar_error(source, p) if name == "tvar" else source.quantile_error(p)
-        plan, factor = _drawn_from(source)
-        if isinstance(plan, Portfolio):
+        if (blur := tabulation_error(source)) or _portfolios_of(source):
+            factor = _steepness(source.model)
             bounded = backend.certainly(source.model.support()[1] < math.inf)
 
             def error_of(line: Distribution) -> Array:
@@ -300,7 +316,7 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
                 )
 
             passed = inherited(source, error_of)
-            error = error + backend.asarray(passed) + tabulation_error(plan) * xp.abs(value)
+            error = error + backend.asarray(passed) + blur * xp.abs(value)
         return value, xp.where(xp.isfinite(value), error, 0.0), method
     if isinstance(source, QuantileTable) and source.seed is not None:
         return value, source.error_at(p, value, name == "tvar"), method
@@ -308,24 +324,36 @@ def _read(source: Distribution, levels: Array, name: str) -> tuple[Array, Array,
     return value, xp.where(value == truth, error, xp.abs(value - truth) + error), method
 
 
-def _drawn_from(years: Years) -> tuple[Any, float]:
-    """What was drawn, and the most that the years make of a rise in it."""
+def _steepness(risk: Risk) -> float:
+    """The most that it makes of a rise in one of its lines."""
+    if isinstance(risk, Multiple):
+        return float(risk.factor) * _steepness(risk.risk)
+    return _steepness(risk.book.gross) if isinstance(risk, Side) else 1.0
+
+
+def _portfolios_of(years: Years) -> list[Portfolio]:
+    """Those whose lines were looked up in tables."""
     if isinstance(years.model, Model):  # which may be on a device, and need not be fetched
-        return years.model, 1.0
-    source, steps = unwrapped(years.model.on(host))
-    return source, steepness(steps)
+        return []
+    if is_joint(plain := years.model.on(host)):
+        return joint_for(plain).portfolios()
+    return [source] if isinstance(source := unwrapped(plain)[0], Portfolio) else []
 
 
 def inherited(years: Years, error_of: Callable[[Any], Array]) -> Array:
     """A line that is itself a sample, or a coarse grid, passes its own error on to the total."""
-    source, factor = _drawn_from(years)
-    each = sources(source).values() if isinstance(source, Portfolio) else ()
-    return factor * sum(map(error_of, filter(_is_rough, each)))
+    each = (line for own in _portfolios_of(years) for line in sources(own).values())
+    return _steepness(years.model) * sum(map(error_of, filter(_is_rough, each)))
 
 
-def tabulation_error(portfolio: Portfolio) -> float:
-    """The relative error of the tables that its lines are drawn from."""
-    each = portfolio.lines.values()
+def tabulation_error(drawn: Portfolio | Years) -> float:
+    """The relative error of the tables that its amounts are drawn from."""
+    if isinstance(drawn, Years):
+        tables = drawn.run.split or (drawn.model.line_names and drawn.model.factors)
+        return (
+            lines.RTOL if tables else max(map(tabulation_error, _portfolios_of(drawn)), default=0.0)
+        )
+    each = drawn.lines.values()
     solved = any(isinstance(x, Grid) or not isinstance(x, Distribution) for x in each)
     return lines.RTOL if solved else 0.0
 

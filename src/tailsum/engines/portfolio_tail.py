@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from tailsum.core.checks import seed_or_fresh, warn_accuracy
+from tailsum.core.risk import Risk
 from tailsum.distributions.distribution import Distribution
-from tailsum.engines.simulation import sources
-from tailsum.engines.simulation.weighted import Figure, WeightedYears
+from tailsum.engines.simulation import DEFAULT_YEARS, joint_for, simulate, sources
+from tailsum.engines.simulation.weighted import After, Figure, WeightedYears
 from tailsum.models.portfolio import Portfolio
-from tailsum_backends import Array
+from tailsum.results.years import Years
+from tailsum_backends import Array, host
 
 METHOD = "importance sampling"
 # A progress bar shows, on a terminal, once the work has taken so many seconds.
 _PATIENCE = 2.0
+#: Plain years end at this many, or at the work of this many claims.
+MOST_PLAIN_YEARS, MOST_WORK = 2**26, 2e10
+# The first years hold about this many of the tail. A need this far past the cap is not chased.
+_FIRST_TAIL, _HOPELESS = 500, 1000
 
 
 @np.errstate(all="ignore")
 def to_tolerance(
     portfolio: Portfolio,
+    after: After | None,
     levels: Array,
     rtol: float,
     seed: int | None,
@@ -28,8 +37,6 @@ def to_tolerance(
     names: Sequence[str],
 ) -> tuple[WeightedYears, list[Figure]]:
     """The "quantile", the "tvar" or both. `floors` gives the errors that no more years can cut."""
-    from tqdm import tqdm
-
     for name, line in sources(portfolio).items() if "tvar" in names else ():
         if (
             isinstance(line, Distribution)
@@ -40,9 +47,8 @@ def to_tolerance(
                 f"the line {name!r} may have gains with no variance, so the TVaR's error can be "
                 "larger than it says; bound that line below with Truncated"
             )
-    years = WeightedYears(portfolio, levels, seed_or_fresh(seed))
-    bar = tqdm(unit=" years", unit_scale=True, leave=False, delay=_PATIENCE, disable=None)
-    with bar:
+    years = WeightedYears(portfolio, levels, seed_or_fresh(seed), after)
+    with _bar() as bar:
         while True:
             years.double()
             figures: list[Figure] = [getattr(years, name)() for name in names]
@@ -57,3 +63,33 @@ def to_tolerance(
                 return years, [Figure(value, error + floor) for (value, error), floor in pairs]
             bar.total = int(min(len(years) * 2 ** np.ceil(1.5 * np.log2(excess)), years.most))
             bar.update(len(years) - bar.n)
+
+
+def plain_to_tolerance(
+    risk: Risk, levels: Array, rtol: float, seed: int | None, read: Callable[[Years], list[Figure]]
+) -> tuple[Years, list[Figure]]:
+    """For what cannot be weighted: more and more of `simulate`'s years, split."""
+    seed, work = seed_or_fresh(seed), joint_for(risk, True).shape[0]
+    most = int(min(MOST_PLAIN_YEARS, MOST_WORK / work))
+    size = min(max(int(_FIRST_TAIL / np.min(np.minimum(levels, 1 - levels))), 2**16), most)
+    while True:
+        shown = size > DEFAULT_YEARS and sys.stderr.isatty()
+        figures = read(
+            years := simulate(risk, size, seed=seed, backend=host, split=True, progress=shown)
+        )
+        ratios = [
+            np.where(error > 0, error / (rtol * np.abs(value)), 0.0) for value, error in figures
+        ]
+        if (excess := np.max(ratios)) <= 1 or size >= most:
+            return years, figures
+        if not (wanted := 1.2 * size * excess**2) < _HOPELESS * most:
+            if size >= DEFAULT_YEARS:
+                return years, figures
+            wanted = DEFAULT_YEARS
+        size = int(min(max(wanted, 2 * size), 32 * size, most))
+
+
+def _bar() -> Any:
+    from tqdm import tqdm
+
+    return tqdm(unit=" years", unit_scale=True, leave=False, delay=_PATIENCE, disable=None)

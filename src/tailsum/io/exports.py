@@ -15,7 +15,6 @@ import numpy as np
 from tailsum.core.checks import brief, move
 from tailsum.core.files import replacing
 from tailsum.engines.simulation.runs import Block, on_host
-from tailsum.models.portfolio import Portfolio
 from tailsum.results.grid import Grid
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.years import KeptYears, Years
@@ -75,13 +74,12 @@ def _years(sample: Years | ReinsuredYears) -> Table:
         layers = [f"layer_{i + 1}" for i in range(len(sample.layers))]
         premiums = [f"{layer}_reinstatement_premium" for layer in layers]
         names = ["gross", "ceded", "net", *layers, *premiums]
-        names += ["largest"] * sample.treaty.drawn_by_claim
+        names += ["largest"] * (sample.treaty.drawn_by_claim and not sample.gross.run.split)
         if isinstance(sample.gross, KeptYears):
             return names, _slices(list(map(sample.row, range(len(names)))))
         return names, sample.gross.run.map(_rows, range(len(names)))
-    if isinstance(sample.model, Portfolio):
-        lines = list(sample.model.lines)
-        groups = sample.run.map(on_host, "lines")
+    if lines := list(sample.model.line_names):
+        groups = sample.run.map(on_host, f"lines {sample.run.row_of(sample.model)}")
         return [_unused("total", lines), *lines], ([sum(rows), *rows] for rows in groups)
     if isinstance(sample, KeptYears):
         return ["total"], _slices([sample.values])

@@ -32,6 +32,8 @@ from tailsum.io.text import find_encoding
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import MOST_LINES, Copula
+from tailsum.models.drivers.driven import Driven
+from tailsum.models.drivers.factor import Factor
 from tailsum.models.events.record import Events
 from tailsum.models.events.table import EventLosses, EventTable, warn_if_scaled, warn_of_held
 from tailsum.models.portfolio import Portfolio
@@ -70,11 +72,14 @@ _SECTIONS = (
     "uncertainty",
     "events",
     "profile",
+    "factors",
+    "factor_copulas",
+    "programs",
 )
 #: A claim with one of these keys, and no family, is a risk.
 _RISKS = ("frequency", "parts", "risk", "lines", "result", "events", "profile")
 #: What may be done to any risk, in this order.
-CHANGES = ("uncertainty", "reinsurance", "side", "factor")
+CHANGES = ("uncertainty", "driven", "reinsurance", "side", "factor")
 
 
 def read_model(path: str | os.PathLike[str], *, predictive: bool = False) -> Any:
@@ -118,6 +123,10 @@ class ModelFile:
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
         self._version = self._table.pop("format", None)
+        self._drivers = [self._table.pop(key, None) for key in ("factors", "factor_copulas")]
+        self._programs = self._table.pop("programs", {})
+        self.factors: dict[str, Factor] = {}
+        self.used_factors: set[str] = set()
         # By place: what no draw changes, and the fits that have an uncertainty.
         self._kept: dict[str, Any] = {}
         self._fits: dict[str, Predictive | None] = {}
@@ -136,6 +145,16 @@ class ModelFile:
                 "the model; `tailsum fit --output` writes one"
             )
         return model
+
+    def programs(self, gross: Risk) -> dict[str, Reinsured]:
+        """The file's other programs, each on this risk."""
+        try:
+            if not isinstance(self._programs, dict):
+                raise ValueError("programs must be tables; head each with [programs.NAME]")
+            pairs = self._programs.items()
+            return {name: _treaty(gross, own, f"programs.{name}", self) for name, own in pairs}
+        except ValueError as error:
+            raise ValueError(f"{self._path}: {error}") from None
 
     def draws(self) -> list[Any]:
         """After `model`: that model in each draw. Different fits are drawn independently."""
@@ -160,7 +179,15 @@ class ModelFile:
                     f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer "
                     "tailsum"
                 )
-            return _risk(self._table, "", self)
+            self.factors = self.factors or _factors(*self._drivers, self)
+            risk = _risk(self._table, "", self)
+            for name in self.factors.keys() - self.used_factors:
+                if self.used_factors.isdisjoint(self.factors[name].group):
+                    raise ValueError(
+                        f"nothing uses [factors.{name}]; give a risk "
+                        f'driven = {{ severity = "{name}" }}, or delete it'
+                    )
+            return risk
         except ValueError as error:
             raise ValueError(f"{self._path}: {error}") from None
 
@@ -201,10 +228,10 @@ def _risk(table: Any, place: str, source: ModelFile) -> Any:
     risk = source.once(place, lambda: _unchanged(table, place, source))
     if "uncertainty" in table:
         risk = source.with_uncertainty(risk, table["uncertainty"], place)
+    if "driven" in table:
+        risk = _driven(risk, table["driven"], _within(place, "driven"), source)
     if "reinsurance" in table:
-        contract = _part(Contract, table["reinsurance"], _within(place, "reinsurance"), source)
-        with _blamed(place):
-            risk = Reinsured(risk, contract)
+        risk = _treaty(risk, table["reinsurance"], _within(place, "reinsurance"), source)
     with _blamed(place):
         if not isinstance(risk, (Reinsured, ReinsuredYears)):
             if "side" in table:
@@ -217,6 +244,60 @@ def _risk(table: Any, place: str, source: ModelFile) -> Any:
         if "factor" in table and type(table["factor"]) not in (int, float):
             raise ValueError(f"factor must be a number, got {brief(table['factor'])}")
         return table["factor"] * risk if "factor" in table else risk
+
+
+def _treaty(risk: Any, tables: Any, place: str, source: ModelFile) -> Reinsured:
+    """A list of treaties apply in turn, each to the net of the last."""
+    listed, treaty = isinstance(tables, list) and bool(tables), None
+    for i, table in enumerate(tables if listed else [tables], 1):
+        inner, table = f"{place}[{i}]" if listed else place, copy.copy(table)
+        lines = table.pop("lines", None) if isinstance(table, dict) else None
+        contract = _part(Contract, table, inner, source)
+        with _blamed(inner if lines or listed else place.rpartition(".")[0]):
+            treaty = Reinsured(treaty.net if treaty else risk, contract, lines=lines)
+    assert treaty is not None
+    return treaty
+
+
+def _factors(laws: Any, copulas: Any, source: ModelFile) -> dict[str, Factor]:
+    laws, copulas = {} if laws is None else laws, [] if copulas is None else copulas
+    if not isinstance(laws, dict):
+        raise ValueError("factors must be tables; head each with [factors.NAME]")
+    factors = {}
+    for name, table in laws.items():
+        law = _part(Severity, table, f"factors.{name}", source)
+        with _blamed(f"factors.{name}"):
+            factors[name] = Factor(name, law)
+    if not isinstance(copulas, list) or not all(isinstance(own, dict) for own in copulas):
+        raise ValueError(
+            "factor_copulas must be a list of tables; head each with [[factor_copulas]]"
+        )
+    for i, table in enumerate(map(dict, copulas), 1):
+        place, names = f"factor_copulas[{i}]", table.pop("factors", list(factors))
+        members = _named(factors, names, f"{place}.factors")
+        copula = _copula(table, len(members), place, source)
+        with _blamed(place):
+            factors |= {own.name: own for own in Factor.joined(members, copula)}
+    return factors
+
+
+def _named(factors: dict[str, Factor], names: Any, place: str) -> list[Factor]:
+    names = names if isinstance(names, list) else [names]
+    for name in names:
+        if not isinstance(name, str) or name not in factors:
+            fix = suggest(name, factors) if factors else "define it under [factors.NAME]"
+            raise ValueError(f"{place} names no factor, got {brief(name)}; {fix}")
+    return [factors[name] for name in names]
+
+
+def _driven(risk: Any, table: Any, place: str, source: ModelFile) -> Driven:
+    if not isinstance(table, dict):
+        raise ValueError(f'{place} must be like {{ severity = "inflation" }}, got {brief(table)}')
+    _known(table, ["frequency", "severity"], place)
+    factors = {key: _named(source.factors, own, f"{place}.{key}") for key, own in table.items()}
+    source.used_factors |= {factor.name for own in factors.values() for factor in own}
+    with _blamed(place):
+        return Driven(risk, **factors)
 
 
 def _within(place: str, key: str) -> str:
@@ -317,15 +398,20 @@ def _portfolio(table: dict[str, Any], place: str, source: ModelFile) -> Portfoli
     if len(tables) > MOST_LINES:  # before the work of building them
         raise ValueError(f"{inner} must hold 1 to {MOST_LINES:,} lines, got {len(tables):,}")
     lines = {name: _risk(own, f"{inner}.{name}", source) for name, own in tables.items()}
-    copula = copy.copy(table.get("copula", {"family": "independent"}))
+    copula = _copula(table.get("copula", {"family": "independent"}), len(lines), joined, source)
+    with _blamed(place):
+        return Portfolio(lines, copula)
+
+
+def _copula(table: Any, size: int, place: str, source: ModelFile) -> Copula:
+    copula = copy.copy(table)
     survival = isinstance(copula, dict) and copula.pop("survival", False)
     if not isinstance(survival, bool):
-        raise ValueError(f"{joined}.survival must be true or false, got {brief(survival)}")
+        raise ValueError(f"{place}.survival must be true or false, got {brief(survival)}")
     if isinstance(copula, dict) and "theta" in copula:
-        copula.setdefault("dim", len(lines))
-    copula = _part(Copula, copula, joined, source)
-    with _blamed(place):
-        return Portfolio(lines, copula.survival() if survival else copula)
+        copula.setdefault("dim", size)
+    built: Copula = _part(Copula, copula, place, source)
+    return built.survival() if survival else built
 
 
 def _result(name: Any, place: str, source: ModelFile) -> Any:

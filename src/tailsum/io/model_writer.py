@@ -15,6 +15,7 @@ from tailsum.distributions.severity import Severity
 from tailsum.io.families import name_of, public_fields
 from tailsum.io.model_file import CHANGES, FORMAT
 from tailsum.models.compound import CompoundSum, Model
+from tailsum.models.drivers.driven import Driven
 from tailsum.models.events.record import Events
 from tailsum.models.events.table import EventLosses, EventTable
 from tailsum.models.portfolio import Portfolio
@@ -44,7 +45,7 @@ def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
     """
     risk = model if isinstance(model, Reinsured) else as_risk(model, "write_model")
     risk.require_single("write_model")
-    _write(_risk_table(risk), path)
+    _write(_factor_tables(risk) | _risk_table(risk), path)
 
 
 def write_fit(fit: Predictive, path: str | os.PathLike[str]) -> None:
@@ -62,14 +63,31 @@ def _write(table: dict[str, Any], path: str | os.PathLike[str]) -> None:
         file.write(text.encode())
 
 
+def _factor_tables(risk: Risk | Reinsured) -> dict[str, Any]:
+    factors = (risk.gross if isinstance(risk, Reinsured) else risk).factors
+    groups = {own.group: own.joining for own in factors.values() if len(own.group) > 1}
+    # A copula needs all of its factors, but the law of one that drives nothing is of no account.
+    laws = {name: {"family": "fixed", "amount": 1.0} for group in groups for name in group}
+    laws |= {name: _table(own.distribution.on(host).unbound()) for name, own in factors.items()}
+    copulas = [
+        {"factors": list(group)} | _table(own.on(host).unbound()) for group, own in groups.items()
+    ]
+    return {key: own for key, own in (("factors", laws), ("factor_copulas", copulas)) if own}
+
+
 def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
     if isinstance(risk, Portfolio):
-        lines = {name: _risk_table(line) for name, line in risk.lines.items()}
-        return {"copula": _table(risk.copula.on(host).unbound()), "lines": lines}
+        each = {name: _risk_table(line) for name, line in risk.lines.items()}
+        return {"copula": _table(risk.copula.on(host).unbound()), "lines": each}
     if isinstance(risk, Predictive):
         return _changed(risk.risk, "uncertainty", {"predictive": True} | _table(risk.uncertainty))
     if isinstance(risk, Reinsured):
-        return _changed(risk.gross, "reinsurance", _table(risk.contract.on(host).unbound()))
+        lines = {"lines": list(risk.lines)} if risk.lines else {}
+        return _changed(risk.gross, "reinsurance", lines | _table(risk.contract.on(host).unbound()))
+    if isinstance(risk, Driven):
+        pairs = ("frequency", risk.frequency), ("severity", risk.severity)
+        names = {key: [factor.name for factor in own] for key, own in pairs if own}
+        return _changed(risk.model, "driven", names)
     if isinstance(risk, Side):
         side = risk.which if isinstance(risk.which, str) else f"layer {risk.which + 1}"
         return {"side": side, **_risk_table(risk.book)}

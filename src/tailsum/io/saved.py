@@ -37,13 +37,17 @@ from tailsum.io.families import families_of, name_of, public_fields, require_def
 from tailsum.models.compound import Model
 from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import Copula
+from tailsum.models.drivers.driven import Driven
+from tailsum.models.drivers.factor import Factor, JoinedFactor
 from tailsum.models.events.record import Events
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.shares import Share
 from tailsum.models.uncertainty import Uncertainty
-from tailsum.pricing.capital import Capital
+from tailsum.results.capital import Capital
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
+from tailsum.results.programs import Paired, ProgramComparison
 from tailsum.results.quantile_table import QuantileTable
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.years import KeptYears, Years
@@ -53,8 +57,9 @@ _KINDS = Count, Severity, Model, Contract, Copula
 _RECORDS: tuple[type, ...] = (
     *(Sum, Multiple, Reinsured, Side, Uncertainty, Grid, QuantileTable, Estimate, Capital),
     *(Fit, TailFit, Ranking, Observations, Domain, CopulaFit, Compression, FittedForm),
-    *(Regression, Events),
+    *(Regression, Events, Driven, Factor, JoinedFactor, Share, ProgramComparison, Paired),
 )
+_LATER = "lines", "loadings", "blocks"
 _FITTERS: dict[str, Callable[..., Fit]] = {
     "severity": fit_observed,
     "tail": tail_of,
@@ -165,6 +170,8 @@ class _Writer:
         if isinstance(item, ScipySeverity):
             return self._names[ScipySeverity], item.by_name()
         fields = {key: getattr(item, name) for key, name in _stored_fields(type(item)).items()}
+        # Fields that came later are left out unless they are used, as earlier files have none.
+        fields = {key: v for key, v in fields.items() if v is not None or key not in _LATER}
         if isinstance(item, Value):
             fields = {key: list(v) if type(v) is tuple else v for key, v in fields.items()}
         return self._names[type(item)], fields
@@ -177,6 +184,7 @@ def _sample_fields(sample: Years | ReinsuredYears) -> dict[str, Any]:
     else:
         first, model, count = sample.net, sample.treaty, rows_of(sample.treaty)
     fields = {name: getattr(first, name) for name in ("seed", "backend", "device", "kernel")}
+    fields |= {"split": True} if first.run.split else {}
     rows = None
     if isinstance(first, KeptYears) or 8 * (2 + count) * len(sample) < MOST_KEPT_BYTES:
         rows = [first.values] if isinstance(sample, Years) else list(map(sample.row, range(count)))
@@ -221,13 +229,15 @@ class _Reader:
                 fields[field.name] = move(fields[field.name], home_for(self._request))
         return kind(**fields)
 
-    def _sample(self, model: Any, years: int, seed: int, rows: Any, **place: str) -> Any:
+    def _sample(
+        self, model: Any, years: int, seed: int, rows: Any, split: bool = False, **place: str
+    ) -> Any:
         years = whole_number("years", years, 1, 2**53)
         if rows is not None and any(row.shape != (years,) for row in rows):
             raise ValueError(f"a sample's rows must each hold its {years:,} years")
         seed = whole_number("seed", seed, 0, 2**64 - 1)
         where = place["backend"], place["device"], place["kernel"]
-        return restored(model, years, seed, rows, where, self._request)
+        return restored(model, years, seed, rows, where, self._request, split is True)
 
 
 def _refitting(what: str, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -62,7 +62,9 @@ def banded(claims: Model, terms: Terms, ceded: bool) -> Banded | None:
         elif len(seen.bands) > 1:
             return None
         else:
-            bent.setdefault(seen.bands[0][:2], []).append(year.after(Ramp().times(seen.bands[0][2])))
+            bent.setdefault(seen.bands[0][:2], []).append(
+                year.after(Ramp().times(seen.bands[0][2]))
+            )
     ends, claim = sorted(bent), claim.joined()
     kinks = np.ravel([band[:2] for band in claim.plain()])
     if terms.jumps or any(a[1] > b[0] * (1 + TIE) for a, b in itertools.pairwise(ends)):
@@ -106,6 +108,9 @@ def _of_claims(
     else:
         one = large[0]
     chance = one.severity.sf_at(np.asarray(bands[0][0]))
-    if chance and one.frequency.with_share_kept(chance).sf_at(np.float64(MOST_LARGE_CLAIMS)) > RAREST:
+    if (
+        chance
+        and one.frequency.with_share_kept(chance).sf_at(np.float64(MOST_LARGE_CLAIMS)) > RAREST
+    ):
         return None
     return Banded(one, tuple(c for c in parts if not any(c is own for own in large)), claim, bands)

@@ -85,7 +85,11 @@ class Portfolio(Risk):
     def _check_events(self) -> None:
         for group in self.shared_events:
             joint_rates([table for _, table in group])
-        linked = [frozenset().union(*(t.event_ids for t in tables_in(x))) for x in self._lines if x.event_ids]
+        linked = [
+            frozenset().union(*(t.event_ids for t in tables_in(x)))
+            for x in self._lines
+            if x.event_ids
+        ]
         if linked != [x.event_ids for x in self._lines if x.event_ids]:
             warn_of_shared_events(self._lines)
 
@@ -179,7 +183,9 @@ def _(risk: Portfolio) -> Form | None:
         return None
     tables = [sum(t.unbound() for _, t in group) for group in risk.shared_events]
     rest = (line for i, line in enumerate(lines) if i not in hit)
-    return reduced(risk.make_bound(Sum, parts=(*(as_risk(t, "+").on(risk.bound_to) for t in tables), *rest)))
+    return reduced(
+        risk.make_bound(Sum, parts=(*(as_risk(t, "+").on(risk.bound_to) for t in tables), *rest))
+    )
 
 
 @driven_parts.register

@@ -131,6 +131,12 @@ class Ramp:
             level = following
         return Ramp(tuple(bands))
 
+    def reaches(self, value: float) -> float:
+        """The amount beyond which it is above this value."""
+        lows, highs, slopes, levels = self._table
+        i = np.searchsorted(levels, value, side="right") - 1
+        return x if (x := float(lows[i] + (value - levels[i]) / slopes[i])) < highs[i] else math.inf
+
     def from_on(self, start: float) -> Ramp:
         """What this function gains over so much more than `start`."""
         return Ramp(

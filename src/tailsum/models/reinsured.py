@@ -169,6 +169,8 @@ class Reinsured(Value):
     @property
     def drawn_by_claim(self) -> bool:
         """If not, the contract is applied to the simulated totals of the gross risk."""
+        if self.is_joint:
+            return self.contract.sees_claims and not self.lines
         with np.errstate(all="ignore"):
             plain = isinstance(self.gross, Model) and not has_negative_claims(self.gross.on(host))
         return plain or self.contract.sees_claims
@@ -331,7 +333,11 @@ class Side(Risk):
             ways = [(forms(paid, 1.0) + forms(left, share), list[Any]())]
         else:
             rest = forms([(Ramp(), Ramp())], share), forms(paid, share)
-            ways = [rest] * bool(gross.has_moment(1)) if terms.jumps else [(forms(left, share), []), rest]
+            ways = (
+                [rest] * bool(gross.has_moment(1))
+                if terms.jumps
+                else [(forms(left, share), []), rest]
+            )
         return [way for way in ways if None not in way[0] + way[1]]
 
 

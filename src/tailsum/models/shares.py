@@ -27,7 +27,9 @@ class Share(Risk):
         return line.on(self.bound_to), slope
 
     def treaty_sides(self) -> list[tuple[Value, str]]:
-        return [(treaty, f"{side}.lines[{self.name!r}]") for treaty, side in self.whole.treaty_sides()]
+        return [
+            (treaty, f"{side}.lines[{self.name!r}]") for treaty, side in self.whole.treaty_sides()
+        ]
 
     def cumulant(self, order: int) -> Array:
         return solved_cumulant(self, order)
@@ -48,7 +50,9 @@ class Share(Risk):
 
     def support(self) -> tuple[Array, Array]:
         xp, (low, high), (least, most) = self.xp, self.behind()[0].support(), self.whole.support()
-        return xp.clip(low, max=0.0), xp.clip(xp.minimum(high, xp.where(least < 0, math.inf, most)), min=0.0)
+        return xp.clip(low, max=0.0), xp.clip(
+            xp.minimum(high, xp.where(least < 0, math.inf, most)), min=0.0
+        )
 
 
 @claims_behind.register

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from tailsum.core.values import Value, static
 from tailsum.distributions.combinators.ramped import Ramped
 from tailsum.models.compound import Model
 from tailsum.models.forms import Form, once
+from tailsum.models.ramps import Ramp
 from tailsum.models.solved import OnGrid, Tabulated
 from tailsum_backends import Array, pytrees
 from tailsum_backends.primitives import sums_from
@@ -106,14 +106,16 @@ def tables_in(value: Value) -> list[Tabled]:
     return [law for inner in value.inner_values() for law in tables_in(inner)]
 
 
-def lone_table(model: Model) -> tuple[Tabled, Callable[[Array], Array]] | None:
+def lone_table(model: Model) -> tuple[Tabled, Ramp] | None:
     """If a model on the host is only a rising function of one table: those two."""
     first, *others = model.compounds()
     law = first.severity
     inner = law.severity if isinstance(law, Ramped) else law
     if others or not isinstance(inner, Tabled) or first.frequency.support() != (1, 1):
         return None
-    return inner, law.forward if isinstance(law, Ramped) else np.asarray
+    if not isinstance(law, Ramped):
+        return inner, Ramp()
+    return inner, Ramp(tuple(zip(law.lows, law.highs, law.slopes, strict=True))).joined()
 
 
 def with_tolerance(form: Form, rtol: float) -> Form:

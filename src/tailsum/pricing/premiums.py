@@ -28,7 +28,6 @@ from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.forms import tail_index
 from tailsum.models.ramps import Ramp
 from tailsum.models.solved import Solved
-from tailsum.models.tabled import Tabled, lone_table
 from tailsum.pricing.distortions import Distortion, as_distortion
 from tailsum.pricing.premium_slopes import PremiumSlopes
 from tailsum.results.estimate import Estimate
@@ -200,8 +199,6 @@ def _pricer(risk: Risk, rtol: float) -> tuple[Pricer, str]:
         return _of_severity(plain), "exact"
     if (form := form_for(plain, rtol=rtol / 2)) is None:
         return _of_sample(years_for(risk, None)), "simulation"
-    if (lone := lone_table(form.gross)) and form.claim.linear:
-        return _of_table(lone[0], form.year.after(form.claim)), "fft"
     integrals = Integrals(on_host(form.capped_total, _VERB), rtol)
     return lambda g: integrals.of(_integrand(form.year, g)), "fft"
 
@@ -226,30 +223,6 @@ def _of_severity(law: Severity) -> Pricer:
             return math.inf, 0.0
         value, error = areas.to_infinity(integrand, law.sf_at, edges, index)
         return value, error + share * value
-
-    return premium
-
-
-def _of_table(table: Tabled, ramp: Ramp) -> Pricer:
-    law, _, error, points = table.table()
-    if error is None:
-        return lambda g: (0.0, 0.0)
-    beyond = law.isf_at(law.sf_at(points[-1]) * special.ndtr(-_SCORES[_SCORES > -3]))
-    beyond = np.append(points[-1], beyond[beyond < areas.FARTHEST])
-    index, slip = float(law.decay().index), table.rtol / 4
-
-    def premium(g: Distortion) -> tuple[float, float]:
-        integrand = _integrand(ramp, g)
-        if integrand.diverges(index):
-            return math.inf, 0.0
-        body = areas.integrate(integrand, lambda x: (law.sf_at(x), error(x)), points)
-        # The straight lines move each amount by this share at most.
-        moved = areas.integrate(integrand, lambda x: (law.sf_at(x * (1 - slip)), 0 * x), points)
-        value, doubt = body.value, body.error + abs(moved.value - body.value)
-        if beyond[-1] > beyond[0]:
-            far, own = areas.to_infinity(integrand, law.sf_at, beyond, index)
-            value, doubt = value + far, doubt + own + far * error(beyond[1]) / law.sf_at(beyond[1])
-        return value, doubt + FORMULA_ERROR * value
 
     return premium
 

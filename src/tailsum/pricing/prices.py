@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ Figure = tuple[Array, float]
 # A simulated year adds up the rounding of its claims, so it is allowed that of this many.
 _TIES = 1000
 # A layer far out is small beside the amounts at which a table must place it.
-_TABLE_MARGIN = 8
+_TABLE_MARGIN = 4
 _SUMMED = FIGURES[:2]
 
 
@@ -83,6 +83,7 @@ def price(
     model: Risk,
     contract: Contract,
     *,
+    lines: Sequence[str] | None = None,
     rtol: float | None = None,
     years: int = DEFAULT_YEARS,
     seed: int | None = None,
@@ -99,6 +100,8 @@ def price(
         What is reinsured. A severity is a single loss, and simulated years are priced as they are.
     contract : XL, StopLoss, QuotaShare, Surplus, Tower or Program
         The reinsurance.
+    lines : list of str, optional
+        For a portfolio, the lines that the contract covers, which are all of them by default.
     rtol : float, optional
         The relative error allowed, 1e-6 by default. A result that misses it comes with an
         `AccuracyWarning`.
@@ -118,7 +121,7 @@ def price(
     >>> print(ts.price(model, ts.XL(20, 10)).expected_loss.round(4))
     5.0
     """
-    book = Reinsured(as_risk(model, "price"), contract)
+    book = Reinsured(as_risk(model, "price"), contract, lines=lines)  # type: ignore[arg-type]
     book.require_single("price")
     allowed, names = tolerance(rtol), [cover.title() for cover in _covers(contract)]
     if book.has_own_sides and type(contract).side_of is not Contract.side_of:

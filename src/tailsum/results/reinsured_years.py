@@ -49,6 +49,11 @@ class ReinsuredYears(Facade):
     @property
     @public
     def largest(self) -> Array:
+        if self.gross.run.split:
+            raise TypeError(
+                "small claims were drawn as totals, so there is no largest claim; leave out "
+                "split=True"
+            )
         if not self.treaty.drawn_by_claim:
             raise TypeError(
                 "this contract was applied to each year's total, so there is no largest claim; "

@@ -17,7 +17,7 @@ from tailsum.core.risk import Risk
 from tailsum.core.values import part, static
 from tailsum.distributions.counts.panjer_class import Binomial
 from tailsum.distributions.severities.empirical import Empirical
-from tailsum.models.portfolio import Portfolio
+from tailsum.models.reinsured import Side
 from tailsum.results.stored import Stored
 from tailsum_backends import Array, host, pytrees
 
@@ -30,6 +30,10 @@ class Replay(Protocol):
     """A run, which can draw its years again block by block, here or on a cluster."""
 
     years: int
+    split: bool
+
+    def row_of(self, risk: Risk) -> int:
+        """The number that names this risk's lines."""
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         """`function(block, *arguments)` for each block, in order."""
@@ -40,7 +44,7 @@ class Replay(Protocol):
         """The same arrays, brought to the host and merged in order. A checkpoint keeps the sum."""
 
     def gather(self, what: str | int) -> Array:
-        """Every year's "counts", its "lines", or this row of its figures."""
+        """Every year's "counts", its "lines 0" and so on, or this row of its figures."""
 
 
 class Years(Stored):
@@ -84,7 +88,7 @@ class Years(Stored):
     @public
     def counts(self) -> Array:
         """Each year's number of claims. They are drawn again at each use, not stored."""
-        if isinstance(self.model, Portfolio):
+        if self.model.line_names and not isinstance(self.model, Side):
             raise TypeError("a portfolio draws each line's total, so it has no counts; use .lines")
         return self._run.gather("counts")
 
@@ -92,10 +96,12 @@ class Years(Stored):
     @public
     def lines(self) -> dict[str, Array]:
         """Each line of a portfolio in each year. They are drawn again at each use, not stored."""
-        if not isinstance(self.model, Portfolio):
-            raise TypeError("only the years of a Portfolio have lines; use .values")
-        lines = self._run.gather("lines")
-        return {name: lines[i, :] for i, name in enumerate(self.model.lines)}
+        if not self.model.line_names:
+            raise TypeError(
+                "only the years of a Portfolio, or of a treaty on one, have lines; use .values"
+            )
+        lines = self._run.gather(f"lines {self._run.row_of(self.model)}")
+        return {name: lines[i, :] for i, name in enumerate(self.model.line_names)}
 
     @property
     def run(self) -> Replay:
@@ -106,12 +112,13 @@ class Years(Stored):
 
     def __repr__(self) -> str:
         return (
-            f"<{len(self):,} years of {self.model!r}, seed {self.seed}, "
+            f"<{len(self):,} years of {self.model!r}, seed {self.seed}, {'split, ' * self._run.split}"
             f"{self.kernel} kernel, {self.backend} on {self.device}>"
         )
 
     def comparable(self) -> tuple[Any, ...]:
-        return Years, self.model, self.seed, len(self), self.backend, self.kernel
+        plain = Years, self.model, self.seed, len(self), self.backend, self.kernel
+        return (*plain, "split") if self._run.split else plain
 
     @abstractmethod
     def at_ranks(self, ranks: Array) -> Array:

@@ -18,6 +18,7 @@ from tailsum.engines.fft.search import curve_at, more_cells
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Model
 from tailsum.models.ramps import Ramp, known
+from tailsum.models.tabled import lone_table
 from tailsum_backends import Array, host, is_traced
 
 _MOST_CELLS = 2**18
@@ -56,7 +57,9 @@ class Amounts:
             for part in model.compounds()
         ):
             raise ValueError("a model with no claims has no derivative; give it a small rate")
-        if self._positive:
+        #: If the total has been tabulated, that table is all that is needed.
+        self.lone = None if self.traced else lone_table(self._plain)
+        if self._positive and not self.lone:
             self._total = Total(self._plain, host, None if self.traced else rtol)
             self._formula_error += self._total.blur
 
@@ -176,6 +179,12 @@ class Amounts:
         backend, x = self.model.bound_to, self.model.bound_to.asarray(x)
         if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
+        if self.lone:
+            (table, ramp), ((law, _, doubt, _)) = self.lone, self.lone[0].table()
+            start = np.asarray(ramp.reaches(at))
+            chance = law.sf_anywhere(start)
+            slip = table.rtol / 4 * start * np.exp(law.logpdf_at(start))
+            return backend.asarray(chance), float(slip + (doubt(start) if doubt else 0.0))
         if at and figure == "survival" and self._aligned and (found := self._aligned.survival(at)):
             value, error = found
             if error <= _CHANCE_RTOL * value + _FAINT * self._positive:

@@ -13,7 +13,6 @@ measured along the amounts. The result is checked by E[S] = ∫ P(S > x) dx.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +39,7 @@ from tailsum.engines.fft.search import (
     more_cells,
 )
 from tailsum.models.compound import Model
+from tailsum.models.ramps import Ramp
 from tailsum.models.tabled import Tabled, lone_table
 from tailsum_backends import Array, Backend
 
@@ -139,14 +139,15 @@ def best_distribution(
     return points, survival, beyond, met
 
 
-def _of_table(
-    model: Model, table: Tabled, paid: Callable[[Array], Array]
-) -> tuple[Array, Array, float, float]:
+def _of_table(model: Model, table: Tabled, paid: Ramp) -> tuple[Array, Array, float, float]:
     law, met, _, points = table.table()
-    edges = getattr(severity := model.compounds()[0].severity, "highs", points[:0])
-    points = np.sort(np.append(points, edges[edges < points[-1]]))
+    edges, severity = np.ravel([band[:2] for band in paid.plain()]), model.compounds()[0].severity
+    points = np.sort(np.append(points, np.setdiff1d(edges[edges < points[-1]], points)))
     survival = law.sf_at(points) + np.append(np.diff(points) == 0, False) * law.pmf_at(points)
-    amounts, survival = np.append(0.0, paid(points)), np.minimum.accumulate(np.append(1.0, survival))
+    amounts, survival = (
+        np.append(0.0, paid(np, points)),
+        np.minimum.accumulate(np.append(1.0, survival)),
+    )
     if amounts[-1] >= severity.support()[1]:
         survival[-1] = 0.0
     rises = np.diff(amounts) > 0

@@ -30,6 +30,7 @@ from tailsum.engines.fft.search import (
     more_cells,
 )
 from tailsum.models.compound import Model
+from tailsum.models.tabled import lone_table
 from tailsum_backends import Array, host
 
 _MOST_CELLS = 2**18
@@ -77,7 +78,8 @@ class Integrals:
     def __init__(self, model: Model, rtol: float, *, own_parts: bool = False) -> None:
         """Derivatives need the model's `own_parts`, with none merged and no stand-ins."""
         self._model, self._rtol, self._top = model, rtol, float(model.support()[1])
-        positive = model.zero_and_positive()[1] > 0
+        self._lone = lone_table(model)
+        positive = model.zero_and_positive()[1] > 0 and not self._lone
         self._total = Total(model, host, None if own_parts else rtol) if positive else None
         #: Those of the last integral, the highest first.
         self.pieces: list[Piece] = []
@@ -91,6 +93,11 @@ class Integrals:
     def of(self, integrand: Integrand) -> tuple[float, float]:
         """The value and its error."""
         bands = integrand.ramp.plain()
+        if self._lone and bands:
+            table, ramp = self._lone
+            whole = dataclasses.replace(integrand, ramp=integrand.ramp.after(ramp))
+            value, error = areas.over_table(whole, table)
+            return value, error + _LEAST_ERROR * value
         if self._total is None or not bands or bands[0][0] >= self._top:
             return 0.0, 0.0
         if integrand.diverges(float(self._total.pooled.severity.decay().index)):

@@ -12,7 +12,6 @@ whose minimum is at q, so that an error in q has only a second-order effect.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,7 @@ from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
 from tailsum.models.compound import Model
+from tailsum.models.ramps import Ramp
 from tailsum.models.tabled import Tabled, lone_table
 from tailsum_backends import Array, Backend
 
@@ -118,13 +118,13 @@ def to_tolerance(
 
 
 def _of_table(
-    model: Model, table: Tabled, paid: Callable[[Array], Array], chances: Array, tvar: bool
+    model: Model, table: Tabled, paid: Ramp, chances: Array, tvar: bool
 ) -> tuple[Array, Array]:
-    values = paid(x := table.isf_at(chances))
+    values = paid(np, x := table.isf_at(chances))
     if tvar:
         values = values + model.compounds()[0].severity.stop_loss_at(values) / chances
     reach = table.tvar_error(x, chances) if tvar else table.quantile_error(x, chances)
-    steepest = paid(np.asarray(1e-300)) * 1e300
+    steepest = max((band[2] for band in paid.plain()), default=0.0)
     return values, steepest * reach + LEAST_ERROR * values
 
 

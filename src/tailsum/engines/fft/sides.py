@@ -32,6 +32,9 @@ _FINEST = 1e-7
 
 def expected(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     """The mean of this function of the total, and its error."""
+    if amounts.lone:
+        value, error = amounts.integrals.of(Integrand(ramp))
+        return amounts.model.bound_to.asarray(value), error
     value, error = amounts.quickly_expected(ramp) or _expected(amounts, ramp)
     if shift := displacement(amounts.model):
         # A total that is out by this share of itself is out by that much at each band's start.

@@ -18,6 +18,7 @@ from tailsum.engines.choice import form_for
 from tailsum.engines.limits import on_host
 from tailsum.engines.simulation.cluster import ClusterRun
 from tailsum.engines.simulation.devices import chosen_devices
+from tailsum.engines.simulation.joint import Joint, is_joint
 from tailsum.engines.simulation.lines import Lines, lookup_for
 from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.plans import unwrapped
@@ -27,6 +28,7 @@ from tailsum.engines.simulation.streaming.summaries import shown, summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.together import Together
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.streamed import StreamedYears
 from tailsum.results.years import KeptYears, Years
@@ -46,13 +48,15 @@ DEFAULT_YEARS = 1_000_000
 LINE_YEARS = 4_000_000
 _MOST_YEARS = 10**11
 MOST_KEPT_BYTES = 2.5e9
-Simulated = Risk | Reinsured
+Simulated = Risk | Reinsured | Together
 
 
 @overload
 def simulate(model: Risk, years: int, **options: Any) -> Years: ...
 @overload
 def simulate(model: Reinsured, years: int, **options: Any) -> ReinsuredYears: ...
+@overload
+def simulate(model: Together, years: int, **options: Any) -> list[Years]: ...
 def simulate(  # type: ignore[misc]  # the overloads only tell the two results apart
     model: Simulated,
     years: int,
@@ -67,7 +71,8 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     devices: str | Sequence[int] | None = None,
-) -> Years | ReinsuredYears:
+    split: bool = False,
+) -> Any:
     """Simulate each year's total.
 
     Parameters
@@ -100,6 +105,10 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     devices : "all" or list of int, optional
         Several of the backend's devices, by their numbers, among which this process shares the
         work. The years are the same as on one. Under "auto" they are the GPUs, or else the host.
+    split : bool
+        Draw singly only the claims that a contract can reach, and the rest from FFT tables of their
+        totals, which are within 1e-5. A large book is then many times quicker. The years are not
+        the default's, but they too are the same everywhere.
 
     Returns
     -------
@@ -112,13 +121,15 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     >>> print(ts.simulate(model, 100_000, seed=1).mean().round())
     20.0
     """
-    model = model if isinstance(model, Reinsured) else as_risk(model, "simulate")
+    model = model if isinstance(model, (Reinsured, Together)) else as_risk(model, "simulate")
     model.require_single("simulate")
     years = whole_number("years", years, 1, _MOST_YEARS)
     seed = None if seed is None else seed_or_fresh(seed)
     one_of("kernel", kernel, ("auto", "fused", "portable"))
     if keep is not None and not isinstance(keep, bool):
         raise TypeError(f"keep must be True, False or None, got {brief(keep)}")
+    if not isinstance(split, bool):
+        raise TypeError(f"split must be True or False, got {brief(split)}")
     if keep and (client is not None or checkpoint is not None):
         raise ValueError("keep=True cannot go with a client or a checkpoint; use .values after")
     if chunk_size is not None:
@@ -148,24 +159,31 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         )
 
     traced = any(map(is_traced, model.arrays()))
-    if traced and not (keep and isinstance(model, Model)):
+    if traced and not (keep and isinstance(model, Model) and not split):
         raise TypeError(
             "only the years of a plain model, kept in memory, have derivatives; use ts.quantile "
             "or ts.price"
         )
-    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), model, years, seed)
+    saved = (
+        None
+        if checkpoint is None
+        else Checkpoint(Path(checkpoint), (model, "split") if split else model, years, seed)
+    )
     seed = seed_or_fresh(saved.run["seed"] if saved else seed)
     plain = on_host(model, "simulate", derivatives=True) if isinstance(model, Model) else model
-    task = _task(plain, years, seed, kernel, backend, chunk_size)
+    task = _task(plain, years, seed, kernel, backend, chunk_size, split)
     if client is None:
         task = _placed(task, workers[0] if workers else request if threads is None else chosen)
         run = Run(lambda: task, years, threads, chosen, workers[1:])
     else:
         run = ClusterRun(task, client, rows_of(model), keep is None)
+    run.split = split
     if not keep:
         orders, place = summarize(run, len(_sides(model)), saved, progress)
         streams = zip(_sides(model), orders, strict=True)
-        return _joined([StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather)
+        return _joined(
+            model, [StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather
+        )
     with chosen.active(), np.errstate(all="ignore"):
         if traced and isinstance(model, Model):
             check_pathwise(model.on(chosen), on_host(model, "simulate", derivatives=True), years)
@@ -183,14 +201,12 @@ def _placed(task: Task, request: Request) -> Task:
     return dataclasses.replace(task, backend=worker_for(request, work))
 
 
-def _kept(
-    model: Simulated, rows: Sequence[Array], run: Run, seed: int, *place: str
-) -> Years | ReinsuredYears:
+def _kept(model: Simulated, rows: Sequence[Array], run: Run, seed: int, *place: str) -> Any:
     """The result that holds these rows of figures."""
     backend, device, kernel = place
     pairs = zip(_sides(model), rows, strict=False)
     sides = [KeptYears(side, seed, backend, device, kernel, run, row) for side, row in pairs]
-    return _joined(sides, rows.__getitem__)
+    return _joined(model, sides, rows.__getitem__)
 
 
 def restored(
@@ -200,21 +216,27 @@ def restored(
     rows: Sequence[Array] | None,
     place: tuple[str, str, str],
     backend: Request,
-) -> Years | ReinsuredYears:
+    split: bool = False,
+) -> Any:
     """A saved sample on this backend. Without its rows of figures, it is drawn again."""
     if rows is None:
-        return simulate(model, years, seed=seed, backend=backend)
+        return simulate(model, years, seed=seed, backend=backend, split=split)
     if not isinstance(model, Simulated) or len(rows) != rows_of(model):
         raise ValueError("a sample's rows do not suit its model")
     kernel = "portable" if place[2] == "portable" else "auto"
     home = home_for(backend)
     run = Run(
-        lambda: _placed(_task(model, years, seed, kernel, backend), backend), years, home=home
+        lambda: _placed(_task(model, years, seed, kernel, backend, None, split), backend),
+        years,
+        home=home,
     )
+    run.split = split
     return _kept(model, list(map(home.asarray, rows)), run, seed, *place)
 
 
-def _joined(sides: Sequence[Years], row: Callable[[int], Array]) -> Years | ReinsuredYears:
+def _joined(model: Simulated, sides: Sequence[Years], row: Callable[[int], Array]) -> Any:
+    if isinstance(model, Together):
+        return list(sides)
     if len(sides) == 1:
         return sides[0]
     return ReinsuredYears(sides[0], sides[1], sides[2], list(sides[3:]), row)
@@ -223,11 +245,11 @@ def _joined(sides: Sequence[Years], row: Callable[[int], Array]) -> Years | Rein
 def _sides(model: Simulated) -> list[Any]:
     if isinstance(model, Reinsured):
         return [model.gross, model.ceded, model.net, *model.layers]
-    return [model]
+    return list(model.risks) if isinstance(model, Together) else [model]
 
 
 def rows_of(model: Simulated) -> int:
-    return 4 + 2 * len(model.layers) if isinstance(model, Reinsured) else 1
+    return 4 + 2 * len(model.layers) if isinstance(model, Reinsured) else len(_sides(model))
 
 
 def _slopes(model: Model, task: Task) -> Array:
@@ -249,11 +271,20 @@ def _task(
     kernel: str,
     backend: str | Backend | None,
     chunk_size: int | None = None,
+    split: bool = False,
 ) -> Task:
     with np.errstate(all="ignore"):
+        if split or isinstance(model, Together) or is_joint(model.on(host)):
+            joint = joint_for(model, split)
+            _ = joint.shape  # so that what cannot be drawn is refused here, and not by a worker
+            return Task(joint, years, seed, kernel, backend, chunk_size, (), rows_of(model))
         source, steps = unwrapped(model.on(host))
     plan = lines_of(source) if isinstance(source, Portfolio) else source
     return Task(plan, years, seed, kernel, backend, chunk_size, steps, rows_of(model))
+
+
+def joint_for(model: Simulated, split: bool = False) -> Joint:
+    return Joint(model.on(host), split, lines_of)
 
 
 def lines_of(portfolio: Portfolio) -> Lines:
@@ -283,7 +314,9 @@ def years_for(
     if (years, seed) != (DEFAULT_YEARS, None):
         raise ValueError("years and seed cannot apply to years that are given; leave them out")
     return (
-        risk if risk is stored else simulate(plain, len(stored), seed=stored.seed, backend=backend)
+        risk
+        if risk is stored
+        else simulate(plain, len(stored), seed=stored.seed, backend=backend, split=stored.run.split)
     )
 
 
@@ -299,5 +332,7 @@ def _unstored(risk: Any) -> tuple[Any, Years | None]:
         return Side(inner, risk.which), stored
     if isinstance(risk, Reinsured):
         inner, stored = _unstored(risk.gross)
-        return (risk if stored is None else Reinsured(inner, risk.contract)), stored
+        return (
+            risk if stored is None else Reinsured(inner, risk.contract, lines=risk.lines)
+        ), stored
     return risk, None

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -51,39 +51,47 @@ class LineDrawer:
     def __init__(self, lines: Lines, seed: int, backend: Backend, fused: bool) -> None:
         self.backend, self._seed, self._copula = backend, seed, lines.copula.on(host)
         self._variates = backend.fused_variates() if fused else Variates(backend)
-        self.readers = list(map(self._reader, lines.lookups))
+        self.readers = [reader(law, self._variates) for law in lines.lookups]
         self.chunks = tiles_for(self._variates, len(self.readers))
 
-    def tiles(self, first: int, size: int) -> Iterator[list[Array]]:
-        """Each line's amounts. Tiles whose shape could change a digit have fixed places."""
+    def tiles(self, first: int, size: int, row: int = 0) -> Iterator[list[Array]]:
+        """Each line's amounts."""
+        return map(list, self._tiles(first, size))
+
+    def _tiles(self, first: int, size: int) -> Iterator[Iterator[Array]]:
+        """Tiles whose shape could change a digit have fixed places."""
         rows = size if self._variates.any_tile else self.chunks.step
         for start in range(first - first % self.chunks.step, first + size, rows):
             keys = self._copula.draw_keys(
                 self._variates, self._seed, start, rows, len(self.readers)
             )
             part = slice(max(first - start, 0), min(first + size - start, rows))
-            yield [read(keys[i, :])[part] for i, read in enumerate(self.readers)]
+            yield self._read(keys, part)
 
-    def _reader(self, law: Lookup) -> Callable[[Array], Array]:
-        """A line's amounts from its keys. Reading a table never waits for the host."""
-        backend, xp = self.backend, self.backend.xp
-        if isinstance(law, CubicTable):
-            return functools.partial(self._variates.evaluate, law)
-        if isinstance(law, Count) and (table := count_table(law.on(host))) is not None:
-            thresholds, values = backend.asarray(table.thresholds), backend.asarray(table.values)
-            return lambda keys: backend.take(values, xp.searchsorted(thresholds, keys))
-        placed = law.on(backend)
-        return lambda keys: placed.invert(Level(*as_levels(xp, keys)))
+    def _read(self, keys: Array, part: slice) -> Iterator[Array]:
+        return (read(keys[i, :])[part] for i, read in enumerate(self.readers))
 
-    def lines(self, first: int, size: int) -> Array:
+    def lines(self, first: int, size: int, row: int = 0) -> Array:
         xp = self.backend.xp
         return xp.concat(list(map(xp.stack, self.tiles(first, size))), axis=1)
 
     def figures(self, first: int, size: int) -> Array:
-        return self.backend.xp.concat(list(map(total, self.tiles(first, size))))[None, :]
+        return self.backend.xp.concat(list(map(total, self._tiles(first, size))))[None, :]
 
 
-def total(lines: list[Array]) -> Array:
+def reader(law: Lookup, variates: Variates) -> Callable[[Array], Array]:
+    """A line's amounts from its keys. Reading a table never waits for the host."""
+    backend, xp = variates.backend, variates.backend.xp
+    if isinstance(law, CubicTable):
+        return functools.partial(variates.evaluate, law)
+    if isinstance(law, Count) and (table := count_table(law.on(host))) is not None:
+        thresholds, values = backend.asarray(table.thresholds), backend.asarray(table.values)
+        return lambda keys: backend.take(values, xp.searchsorted(thresholds, keys))
+    placed = law.on(backend)
+    return lambda keys: placed.invert(Level(*as_levels(xp, keys)))
+
+
+def total(lines: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, lines)
 
 

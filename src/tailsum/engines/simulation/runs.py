@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import check_memory
+from tailsum.core.risk import Risk
 from tailsum.engines.simulation.claims import ClaimDrawer
+from tailsum.engines.simulation.joint import Joint, JointDrawer
 from tailsum.engines.simulation.lines import LineDrawer, Lines
 from tailsum.engines.simulation.plans import Step
 from tailsum.engines.simulation.streaming import passes
@@ -37,7 +39,7 @@ _LEAST_SHARE = 2**12
 class Task:
     """What to draw. Each process that is sent one builds its own tables, on its own backend."""
 
-    plan: Model | Reinsured | Lines
+    plan: Model | Reinsured | Lines | Joint
     years: int
     seed: int
     kernel: str
@@ -67,12 +69,18 @@ class Task:
         with backend.active(), np.errstate(all="ignore"):
             if isinstance(self.plan, Lines):
                 return LineDrawer(self.plan, self.seed, backend, fused)
+            if isinstance(self.plan, Joint):
+                return JointDrawer(self.plan, self.years, self.seed, backend, fused)
             return ClaimDrawer(self.plan, self.years, self.seed, backend, fused)
 
     @functools.cached_property
     def block_rows(self) -> int:
         """It depends on the model alone, so sums over blocks are the same wherever they run."""
-        rows = 1 + len(getattr(self.plan, "layers", ()))
+        rows = (
+            self.figures
+            if isinstance(self.plan, Joint)
+            else 1 + len(getattr(self.plan, "layers", ()))
+        )
         return 1 << max(min(28 - int(self.work).bit_length(), 21 - rows.bit_length()), 0)
 
     @functools.cached_property
@@ -80,6 +88,8 @@ class Task:
         """What a year costs, counted in claims."""
         if isinstance(self.plan, Lines):
             return 32.0 * len(self.plan.lookups) + 8
+        if isinstance(self.plan, Joint):
+            return self.plan.shape[0]
         gross = self.plan.gross if isinstance(self.plan, Reinsured) else self.plan
         return float(claims_behind(gross.on(host))[0]) + 8
 
@@ -98,18 +108,21 @@ class Task:
 
     def shape(self, what: str | int) -> tuple[int, ...]:
         """That of one year's "figures", "counts" or "lines", or of one of its figures."""
-        if what == "lines":
+        if str(what).startswith("lines"):
+            if isinstance(self.plan, Joint):
+                return (self.plan.shape[2],)
             return (len(getattr(self.plan, "lookups", ())),)
         return (self.figures,) if what == "figures" else ()
 
     def draw(self, what: str, first: int, size: int, threads: int = 1, show: Any = None) -> Array:
-        """These years' "figures", "counts" or "lines"."""
-        backend, method, plan = self.place[0], getattr(self.drawer, what), self.chunks
-        if what == "counts":
+        """These years' "figures", "counts" or "lines", which a row of figures may follow."""
+        name, *row = what.split()
+        backend, method, plan = self.place[0], getattr(self.drawer, name), self.chunks
+        if what == "counts" and not isinstance(self.plan, Joint):
             plan = dataclasses.replace(plan, rows=max(plan.rows, 2**16), row_bytes=24)
 
         def chunk(start: int, rows: int) -> Array:
-            drawn = method(start, rows)
+            drawn = method(start, rows, *map(int, row))
             for step in self.steps if what == "figures" else ():
                 drawn = step.apply(backend.xp, drawn)
             return drawn
@@ -188,6 +201,8 @@ class Run:
     """
 
     checkpoint: Checkpoint | None = None
+    #: Whether its small claims are drawn as totals.
+    split = False
 
     def __init__(
         self,
@@ -271,6 +286,10 @@ class Run:
         whole = year_bytes * self.years
         spare.append(self._home.spare_bytes(whole + wanted * rows) - whole)
         return int(min(rows, max(min(spare) / wanted, _LEAST_SHARE)))
+
+    def row_of(self, risk: Risk) -> int:
+        """Among the figures that have lines."""
+        return plan.row_of(risk) if isinstance(plan := self.task.plan, Joint) else 0
 
     def gather(self, what: str | int) -> Array:
         self.check_room(self._home, what)

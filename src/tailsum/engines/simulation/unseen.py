@@ -14,17 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import move
+from tailsum.core.risk import Risk
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.simulation import lines_of
+from tailsum.engines.simulation.joint import is_joint
 from tailsum.engines.simulation.lines import continuation, upper_quantiles
 from tailsum.engines.simulation.plans import steepness, unwrapped
 from tailsum.models.compound import Compound, CompoundSum, Model
-from tailsum.models.forms import with_claims
+from tailsum.models.forms import claims_behind, with_claims
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.ramps import Ramp
 from tailsum.models.reinsured import SIDES, Reinsured, Side
+from tailsum.models.shares import Share
+from tailsum.models.tabled import tables_in
 from tailsum.results.years import MISS, Years
 from tailsum_backends import Array, host, stream
 
@@ -109,7 +113,10 @@ def _worse(years: Years, x: Array) -> tuple[list[tuple[_Tail, Array]], float]:
     With them comes the chance of such a year, if that is known and they do not allow for it.
     """
     risk, size = years.model.on(host), len(years)
-    largest, (source, steps) = float(move(years.support()[1], host)), unwrapped(risk)
+    largest = float(move(years.support()[1], host))
+    if is_joint(risk):
+        return _worse_jointly(risk, size, largest, x), 0.0
+    source, steps = unwrapped(risk)
     factor = steepness(steps)
 
     def scaled(tail: _Tail, start: Array) -> tuple[_Tail, Array]:
@@ -123,7 +130,7 @@ def _worse(years: Years, x: Array) -> tuple[list[tuple[_Tail, Array]], float]:
             scaled(tail, np.maximum(median + (largest - x) / factor, tail.at(_SURELY / size)))
             for median, tail in _line_tails(source, size)
         ], 0.0
-    if (form := form_for(risk)) is None:
+    if (form := form_for(risk)) is None or tables_in(form.gross):
         row = (steps[0].row or 0) if steps else 0
         tail = _kept(risk, size, lambda: _model_tail(_driver(source, row), size))
         return [scaled(tail, tail.at(_SURELY / size) + 0 * x)], 0.0
@@ -131,6 +138,28 @@ def _worse(years: Years, x: Array) -> tuple[list[tuple[_Tail, Array]], float]:
     tail = tail._replace(amounts=form.year(np, tail.amounts))
     passes = np.append(tail.chances[:1], tail.chances[:-1])[tail.amounts > largest * (1 + 1e-12)]
     return [(tail, largest + 0 * x)], passes.max(initial=0)
+
+
+def _claim_tail(risk: Risk, size: int) -> _Tail:
+    (rate, claim), chances = claims_behind(risk), _chances(size)
+    reached = np.minimum(chances / rate, 1.0) if rate else np.ones(chances.size)
+    return _Tail(chances, np.maximum.accumulate(np.maximum(claim.isf_at(reached), 0.0)))
+
+
+def _worse_jointly(risk: Risk, size: int, largest: float, x: Array) -> list[tuple[_Tail, Array]]:
+    """One claim must make such a year; or for a cover with a limit, one more use of it."""
+    tail, room = _claim_tail(risk, size), max(float(risk.support()[1]) - largest, 0.0)
+    start = np.maximum(largest - x, tail.at(_SURELY / size))
+    most = np.max(start, initial=0) + room
+    tails = [(tail._replace(amounts=np.minimum(tail.amounts, most)), start)]
+    side = risk.whole if isinstance(risk, Share) else risk
+    if isinstance(side, Side) and side.which != "net" and not side.far_slope():
+        covers = side.book.terms.covers
+        own = covers if isinstance(side.which, str) else [covers[side.which]]
+        widest = sum(min(c.year.top, c.claim.top if c.claim else math.inf) for c in own)
+        used = min(widest, room) * (tail.chances < _SURELY / size)
+        tails.append((tail._replace(amounts=used), 0 * x))
+    return tails
 
 
 def _beyond(years: Years, x: Array, distort: Any, power: float) -> Array:
@@ -164,7 +193,10 @@ def unseen_premium(years: Years, distort: Callable[[Array], Array], power: float
 def unseen_by_line(years: Years) -> Array:
     """What they could add to each line's mean, over the years of a portfolio's tail."""
     portfolio, size = years.model.on(host), len(years)
-    assert isinstance(portfolio, Portfolio)
+    if not isinstance(portfolio, Portfolio) or is_joint(portfolio):
+        lines = (portfolio.line(name).on(host) for name in portfolio.line_names)
+        tails = (_claim_tail(line, size) for line in lines)
+        return np.array([tail.above(tail.at(_SURELY / size)) for tail in tails])
     return np.array([t.above(t.at(_SURELY / size)) for _, t in _line_tails(portfolio, size)])
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,17 +32,20 @@ from tailsum.results.years import MISS
 from tailsum_backends import Array, host
 from tailsum_backends.variates import Variates, as_keys, as_levels
 
-_REPLICATES, _PLAIN = 16, 0.2
+REPLICATES, _PLAIN = 16, 0.2
 #: The work ends at this many years, or at this many times the lines.
 MOST_YEARS, MOST_VALUES = 2**23, 2**28
 _FIRST_YEARS, _TILE_VALUES, _BITS = 2**9, 2**19, 30
 # The work stops when its error looks small, which favors errors that look smaller than they are.
-_SCORE = 1.15 * float(special.stdtrit(_REPLICATES - 1, 1 - MISS / 2))
-_LEAST_CHANCE = 2.0**-64
-# Years this near the quantile are on it.
-_TIE = 1e-12
+_SCORE = 1.15 * float(special.stdtrit(REPLICATES - 1, 1 - MISS / 2))
+_LEAST_CHANCE, _HUGE = 2.0**-64, 1e200
+#: Another backend replays a year to within this, so one that near a quantile is on it.
+TIE = 1e-12
 # The years that stand for those on the quantile have this share of the tail's chance.
 _NEAR = 0.15
+
+
+After = Callable[[Sequence[Array]], list[Array]]
 
 
 class Figure(NamedTuple):
@@ -63,24 +66,30 @@ class _Replicate:
 class WeightedYears:
     """For a portfolio on the host, and a vector of levels between 0 and 1."""
 
-    def __init__(self, portfolio: Portfolio, levels: Array, seed: int) -> None:
+    def __init__(
+        self, portfolio: Portfolio, levels: Array, seed: int, after: After | None = None
+    ) -> None:
+        """With `after`, the years are of what that makes of the lines, as a contract does."""
+        self._after: After = after or list
         self._chances, self._seed = 1 - levels, seed
         self._range = self._chances.min() / 1000, min(40 * self._chances.max(), 0.5)
         self._lines = list(sources(portfolio).values())
         self._copula, self._variates = portfolio.copula, Variates(host)
         self._readers = LineDrawer(lines_of(portfolio), seed, host, False).readers
         self._tile = 2 ** max(int(math.log2(_TILE_VALUES / len(self._lines))), 4)
-        self._replicates = [_Replicate(self._points(i)) for i in range(_REPLICATES)]
+        self._replicates = [_Replicate(self._points(i)) for i in range(REPLICATES)]
         #: The number of years in each replicate.
         self._size = 0
-        pilot = next(self._tiles(self._points(_REPLICATES), min(self._tile, 2**12)))
+        pilot = next(self._tiles(self._points(REPLICATES), min(self._tile, 2**12)))
         self._fixed = _thresholds(*pilot, self._chances)
         pairs = zip(self._lines, self._fixed.T, strict=True)
         each = [[_stop_loss(line, x) for x in own] for line, own in pairs]
-        self._known, self._known_error = np.moveaxis(np.array(each), -1, 0)
+        self._slopes = _far_slopes(after, len(self._lines))[:, None]
+        known = np.where(self._slopes > 0, np.moveaxis(np.array(each), -1, 0), 0.0)
+        self._known, self._known_error = self._slopes * known
 
     def __len__(self) -> int:
-        return _REPLICATES * self._size
+        return REPLICATES * self._size
 
     @property
     def most(self) -> int:
@@ -123,12 +132,13 @@ class WeightedYears:
         more = self._size or _FIRST_YEARS
         for own in self._replicates:
             for amounts, weights in self._tiles(own.points, more):
-                own.totals.append(total(amounts))
+                own.totals.append(total(self._after(amounts)))
                 own.weights.append(weights)
                 x = np.array(amounts)
-                own.excess += np.array(
-                    [np.maximum(x - c[:, None], 0) @ weights for c in self._fixed]
-                ).T
+                own.excess += (
+                    self._slopes
+                    * np.array([np.maximum(x - c[:, None], 0) @ weights for c in self._fixed]).T
+                )
         self._size += more
         for own in self._replicates:
             own.totals, own.weights = [np.concatenate(own.totals)], [np.concatenate(own.weights)]
@@ -145,8 +155,8 @@ class WeightedYears:
 
     def quantile(self) -> Figure:
         value = self._tail.least(self._chances)
-        tie = _TIE * np.abs(value)
-        doubts = (_error(self._each(lambda gap: gap > 0, value + side * tie)) for side in (-1, 1))
+        tie = TIE * np.abs(value)
+        doubts = (error_of(self._each(lambda gap: gap > 0, value + side * tie)) for side in (-1, 1))
         below, above = (np.maximum(own, 1e-13) for own in doubts)
         low, high = self._tail.least(self._chances + below), self._tail.least(self._chances - above)
         return Figure(value, np.maximum(high - value, value - low))
@@ -160,23 +170,31 @@ class WeightedYears:
         excess = self._each(lambda gap: np.maximum(gap, 0), start) + self._controls().sum(axis=1)
         # Every year's excess is at least zero, so a mean below that is all error.
         value = start + np.maximum(excess.mean(axis=0), 0) / self._chances
-        error = (_error(excess) + self._known_error.sum(axis=0)) / self._chances
+        error = (error_of(excess) + self._known_error.sum(axis=0)) / self._chances
         return Figure(value, np.where(np.isfinite(value), error, 0.0))
+
+    def again(self) -> Iterator[tuple[int, list[Array], Array]]:
+        """The same years once more: a replicate's number, some of its lines, and their weights."""
+        for i in range(REPLICATES):
+            points, done = self._points(i), 0
+            while done < self._size:
+                for amounts, weights in self._tiles(points, more := done or _FIRST_YEARS):
+                    yield i, self._after(amounts), weights
+                done += more
+
+    def isf(self, chances: Array) -> Array:
+        return self._tail.least(chances)
 
     def allocation(self) -> Figure:
         """Euler's, by line and level. It draws the same years again."""
         start, chances = self._tail.least(self._chances), self._chances
         low, high = (self._tail.least(chances * (1 + side * _NEAR)) for side in (1, -1))
-        sums = np.zeros((_REPLICATES, 3, len(self._lines) + 1, start.size))
-        for i in range(_REPLICATES):
-            points, done = self._points(i), 0
-            while done < self._size:
-                for amounts, weights in self._tiles(points, more := done or _FIRST_YEARS):
-                    x = np.array([*amounts, np.ones(weights.size)]) * weights
-                    gap, tie = total(amounts)[:, None] - start, _TIE * np.abs(start)
-                    near = (gap >= low - start - tie) & (gap <= high - start + tie)
-                    sums[i] += [x @ own for own in (gap > tie, np.abs(gap) <= tie, near)]
-                done += more
+        sums = np.zeros((REPLICATES, 3, len(self._lines) + 1, start.size))
+        for i, amounts, weights in self.again():
+            x = np.array([*amounts, np.ones(weights.size)]) * weights
+            gap, tie = total(amounts)[:, None] - start, TIE * np.abs(start)
+            near = (gap >= low - start - tie) & (gap <= high - start + tie)
+            sums[i] += [x @ own for own in (gap > tie, np.abs(gap) <= tie, near)]
         beyond, tied, near = np.moveaxis(sums / self._size, 1, 0)
         # The years on the quantile make up the rest of the tail's chance. Unless it is on an atom,
         # that rest is tiny, and those near it show how they would be shared.
@@ -189,7 +207,7 @@ class WeightedYears:
         rest = chances - beyond[:, -1:]
         each = beyond[:, :-1] + rest * typical + rest.mean(axis=0) * slips + self._controls()
         value = each.mean(axis=0) / chances
-        error = (_error(each) + self._known_error) / chances
+        error = (error_of(each) + self._known_error) / chances
         return Figure(value, np.where(np.isfinite(value), error, 0.0))
 
 
@@ -204,6 +222,18 @@ class _Tail:
         return np.where(chances > 0, self._totals[place], math.inf)
 
 
+def _far_slopes(after: After | None, count: int) -> Array:
+    """The share of one huge year of each line that is left."""
+    if after is None:
+        return np.ones(count)
+    lines = np.arange(count)
+    pieces = np.array_split(lines, 1 + count * count // _TILE_VALUES)
+    slopes = (
+        np.concatenate([total(after(_HUGE * (lines[:, None] == own))) for own in pieces]) / _HUGE
+    )
+    return np.where(slopes > 1e-12, slopes, 0.0)
+
+
 def _thresholds(amounts: list[Array], weights: Array, chances: Array) -> Array:
     """By level and line: about where the line alone takes the total past its quantile."""
     weights, levels = weights / weights.sum(), np.append(chances, 0.5)
@@ -213,8 +243,8 @@ def _thresholds(amounts: list[Array], weights: Array, chances: Array) -> Array:
     return np.maximum(whole - gains.sum() + gains, alone[:-1])
 
 
-def _error(replicates: Array) -> Array:
-    return _SCORE * replicates.std(axis=0, ddof=1) / math.sqrt(_REPLICATES)
+def error_of(replicates: Array) -> Array:
+    return _SCORE * replicates.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
 
 
 def _stop_loss(line: Any, x: float) -> tuple[float, float]:

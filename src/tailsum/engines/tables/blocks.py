@@ -56,9 +56,13 @@ class Band:
             firsts = np.flatnonzero(np.diff(sums, prepend=-np.inf) > TIE * sums)
             if firsts.size > _MOST_ATOMS:
                 break
-            self._atoms.append((sums[firsts], np.add.reduceat(chances, firsts) if sums.size else sums))
+            self._atoms.append(
+                (sums[firsts], np.add.reduceat(chances, firsts) if sums.size else sums)
+            )
 
-    def transforms(self, circle: Circle, passed: int, counts: Array, kept: dict[float, Array]) -> Array:
+    def transforms(
+        self, circle: Circle, passed: int, counts: Array, kept: dict[float, Array]
+    ) -> Array:
         """A row for each of these rising counts of claims that end in it. `kept` is for reuse."""
         start = passed * self._width
         ramp = self._paid.from_on(start)
@@ -77,8 +81,8 @@ class Band:
 
     def _bent(self, circle: Circle, ramp: Ramp, counts: Array) -> Array:
         # Past its reach, either the function is flat or the year is outside the window.
-        last = self._paid.plain()[-1]
-        wanted = last[1] if last[1] < math.inf else last[0] + circle.step * circle.cap / last[2]
+        outside = self._paid.layer(circle.step * circle.cap, math.inf).plain()
+        wanted = outside[0][0] if outside else self._paid.plain()[-1][1]
         reach = min(self._most * self._width, wanted)
         cells = _ATOM_CELLS if circle.atomic else circle.cells
         if 4 * self._paid(np, np.asarray(reach)) < circle.step * circle.cells:
@@ -108,7 +112,9 @@ class Band:
         end = min(counts[-1] * self._width + 2 * sums.step, sums.end)
         top = min(float(ramp(np, np.asarray(end))), circle.step * circle.cap)
         # If it spans few of the year's steps, it is first put on finer ones.
-        finer = 2 ** int(np.clip(np.log2(circle.step * sums.end / sums.step / 2 / (top + 1e-300)), 0, 900))
+        finer = 2 ** int(
+            np.clip(np.log2(circle.step * sums.end / sums.step / 2 / (top + 1e-300)), 0, 900)
+        )
         step = circle.step / finer
         size = min(int(top / step) + 2, circle.cap)
         y, areas, level = step * np.arange(size + 1), np.zeros((1, 1)), 0.0
@@ -116,7 +122,9 @@ class Band:
             x = np.clip(np.minimum(low + np.maximum(y - level, 0) / slope, high), 0, end)
             areas = areas + slope * _cubic(sums.areas[counts], x / sums.step + _BORDER)
             level += slope * (high - low)
-        tails = -np.diff(areas) / step - flats @ np.clip(levels[:, None] / step - np.arange(size), 0, 1)
+        tails = -np.diff(areas) / step - flats @ np.clip(
+            levels[:, None] / step - np.arange(size), 0, 1
+        )
         whole = self._unlisted[counts, None] - flats.sum(axis=1, keepdims=True)
         masses = np.pad(-np.diff(tails, prepend=whole, append=0.0), ((0, 0), (2, 2)))
         # Sharing between two points has added a variance of a sixth of a step, on average.

@@ -45,7 +45,11 @@ class Circle:
         if row.ndim == 1 or size * width > _DIRECT * self.length:
             return fft.rfft(tilted, self.length)[..., :width] * self._power(first)
         if len(self._waves) < size:
-            angles = np.outer(np.arange(size), np.arange(width)) % self.length * (-math.tau / self.length)
+            angles = (
+                np.outer(np.arange(size), np.arange(width))
+                % self.length
+                * (-math.tau / self.length)
+            )
             self._waves = np.exp(1j * angles).view(float)
         return (tilted @ self._waves[:size]).view(complex) * self._power(first)
 

@@ -21,6 +21,8 @@ from tailsum_backends import Array, host
 _MOST_NODES, _MOST_SIZES, _MOST_VALUES = 2**18, 2**13, 2**20
 # A node adds nothing at the frequencies where the log of its term is below this.
 _LOG_NOTHING = -44.0
+# The mean has ended if so many frequencies in a row are this small, among so many first ones.
+_RUN, _QUIET, _SHORT_TRIES = 12, 3e-15, np.array([128, 512])
 _FIRST_STEP, _FINEST_STEP = 0.5, 2.0**-9
 _MOST_LOG_CELLS, _LOG_CELLS_A_DEVIATION = 2**20, 8
 
@@ -70,7 +72,12 @@ class Averaged(Transformed):
         (values, weights), width = self._rule(self._steps), circle.z_less_one.size
         ones = np.ones(weights.shape[1])
         volumes, sizes = (
-            np.array([math.prod((values[f.name] for f in getattr(p, name)), start=ones) for p in self._parts])
+            np.array(
+                [
+                    math.prod((values[f.name] for f in getattr(p, name)), start=ones)
+                    for p in self._parts
+                ]
+            )
             for name in ("frequency", "severity")
         )
         cuts = np.unique(np.ceil(width * 0.7 ** np.arange(24)).astype(int) - 1)
@@ -88,23 +95,47 @@ class Averaged(Transformed):
             return found, np.maximum.accumulate(found.real[::-1])[::-1][cuts]
 
         def logs(terms: list[Array], nodes: Array) -> Array:
-            total = np.zeros((nodes.size, 1))
-            for part, count, own, volume in zip(self._parts, self._counts, terms, volumes, strict=True):
-                total = total + (count.with_volume(volume[nodes, None]).log_pgf(own) if part.frequency else own)
+            total = np.zeros((nodes.size, 1), terms[0].dtype)
+            for part, count, own, volume in zip(
+                self._parts, self._counts, terms, volumes, strict=True
+            ):
+                total = total + (
+                    count.with_volume(volume[nodes, None]).log_pgf(own) if part.frequency else own
+                )
             return total
 
-        found = np.zeros((len(weights), width), complex)
         kinds, index = np.unique(sizes, axis=1, return_inverse=True)
         groups = np.split(np.argsort(index.ravel()), np.cumsum(np.bincount(index.ravel()))[:-1])
-        for kind, nodes in zip(kinds.T.tolist(), groups, strict=True):
-            terms, bounds = zip(*(term(i, size) for i, size in enumerate(kind)), strict=True)
-            dead = logs(list(bounds), nodes) + np.log(weights[0, nodes, None]) < _LOG_NOTHING
-            ends = np.where(dead.any(axis=1), cuts[dead.argmax(axis=1)], width)
-            for end in np.unique(ends[ends > 0]):
-                own = nodes[ends == end]
-                for some in np.array_split(own, min(1 + own.size * end // _MOST_VALUES, own.size)):
-                    found[:, :end] += weights[:, some] @ np.exp(logs([x[:end] for x in terms], some))
-        return found
+
+        def ends_of(kind: list[float], nodes: Array) -> Array:
+            bounds = [term(i, size)[1] for i, size in enumerate(kind)]
+            dead = logs(bounds, nodes) + np.log(weights[0, nodes, None]) < _LOG_NOTHING
+            return np.where(dead.any(axis=1), cuts[dead.argmax(axis=1)], width)
+
+        def mean(most: int) -> Array:
+            found = np.zeros((len(weights), width), complex)
+            for kind, nodes in zip(kinds.T.tolist(), groups, strict=True):
+                terms = [term(i, size)[0] for i, size in enumerate(kind)]
+                ends = np.minimum(ends_of(kind, nodes), most)
+                for end in np.unique(ends[ends > 0]):
+                    own = nodes[ends == end]
+                    pieces = min(1 + own.size * end // _MOST_VALUES, own.size)
+                    for some in np.array_split(own, pieces):
+                        values = np.exp(logs([x[:end] for x in terms], some))
+                        found[:, :end] += (weights[:, some] @ values.view(float)).view(complex)
+            return found
+
+        # In a large book the factors' spread ends the mean long before any one term ends, and what
+        # the rule gives beyond that is only its own error.
+        likeliest = weights[0].argmax(keepdims=True)
+        last = ends_of(sizes[:, likeliest[0]].tolist(), likeliest)[0]
+        for most in _SHORT_TRIES[(4 * _SHORT_TRIES < last) & (last < width)]:
+            found = mean(most)
+            quiet = np.abs(found[0, :most]) < _QUIET * max(abs(found[0, 0]), 1.0)
+            if (starts := np.flatnonzero(np.convolve(quiet, np.ones(_RUN), "valid") == _RUN)).size:
+                found[:, starts[0] + _RUN :] = 0.0
+                return found
+        return mean(width)
 
 
 def _fixed_atoms(part: Part) -> Array | None:
@@ -125,7 +156,9 @@ class Multiplied(Source):
         amounts, sizes = law.isf_at(own * shares), factor.isf_at(more * shares)
         self.scale = float(amounts[2] * sizes[2])
         self._ends = np.log([max(amounts[0], 1e-16 * amounts[2]), min(amounts[-1], 1e290)])
-        self._sizes = np.log([max(factor.isf_at(np.asarray(more * (1 - 1e-15))), 1e-16 * sizes[2]), sizes[-1]])
+        self._sizes = np.log(
+            [max(factor.isf_at(np.asarray(more * (1 - 1e-15))), 1e-16 * sizes[2]), sizes[-1]]
+        )
         self._step = min(max(math.log(sizes[3] / sizes[1]) / 2, 1e-4), 0.2) / _LOG_CELLS_A_DEVIATION
         self._table = functools.lru_cache(3)(self._convolved)
 

@@ -69,7 +69,9 @@ class Layers(Transformed):
         marks = np.concatenate(kinks)
         widths = [paid.slope_at(0.0) * (top - low) for low, top, paid in year.bands]
         bends = [paid(np, np.ravel([b[:2] for b in paid.plain()])) for _, _, paid in year.bands]
-        whole = year.claim(np, marks) + sum(p(np, np.clip(marks, a, b) - a) for a, b, p in year.bands)
+        whole = year.claim(np, marks) + sum(
+            p(np, np.clip(marks, a, b) - a) for a, b, p in year.bands
+        )
         marks = np.concatenate([whole, widths, *bends])
         self.kinks = np.unique(marks[np.isfinite(marks)])
         self.survey()
@@ -104,7 +106,9 @@ class Layers(Transformed):
         if paid is not None:
             within = Ramp(((low, low + width, 1.0),))
             claim = self._part(low, high, within) or Ramp(()).of(law)
-            band = Band(claim, width, paid, np.flatnonzero(weights.any(axis=0)).max(initial=0), self._rtol)
+            band = Band(
+                claim, width, paid, np.flatnonzero(weights.any(axis=0)).max(initial=0), self._rtol
+            )
         own = self._between(low, high, self._claim) if paid is None else None
         self._stretches.append(_Stretch(own, float(self._claim(np, edges[0])), band, weights))
 

@@ -19,6 +19,8 @@ _ROUNDING = 4 * sys.float_info.epsilon
 _WRAPPED = 1e-12
 # With no tilt, dividing by z − 1 would magnify rounding.
 _GENTLEST = 1.0
+# A window serves no amount below its span over this.
+_BEHIND = 5
 _MOST_STEPS, _MARKED_CELLS, _PROBE_CELLS = 2**18, 2**14, 16
 # An atom is listed if it is this far above the noise, and this share of the chances around it.
 _CLEAR, _SLIGHT = 1e3, 1e-10
@@ -119,7 +121,7 @@ class Transformed(Source):
 
     def atoms(self, span: float, level: float) -> Atoms:
         amounts = self._amounts[self._amounts <= span]
-        if not amounts.size or (span > self._passed and self._continuous > 1e-14):
+        if not amounts.size or (span > _BEHIND * self._passed and self._continuous > 1e-14):
             return Atoms()
         unit, rate = common_unit(amounts, 1e-11 * span), _rate_for(level)
         discrete = self._continuous < 1e-14

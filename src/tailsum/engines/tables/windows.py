@@ -138,8 +138,12 @@ def _window(
         cells, coarse, fine, last = times * cells, fine if times == 2 else None, None, met
 
     inside = atoms.amounts[(atoms.amounts > start) & (atoms.amounts <= stop)]
-    marks = np.concatenate([inside, table.corners[(table.corners > start) & (table.corners < stop)]])
-    points = _straight(table, np.union1d(np.linspace(start, stop, 65), marks), steps, source.positive, rtol)
+    marks = np.concatenate(
+        [inside, table.corners[(table.corners > start) & (table.corners < stop)]]
+    )
+    points = _straight(
+        table, np.union1d(np.linspace(start, stop, 65), marks), steps, source.positive, rtol
+    )
     points = np.sort(np.append(points, np.unique(inside)))
     first = np.append(np.diff(points) == 0, False)
     heights = table(points) + np.where(first, steps(points, "left"), steps(points))
@@ -196,7 +200,9 @@ def _blurred(errors: Array, room: Array, held: Array) -> float:
     return float(np.max((sums[0][low] - sums[0][high]) / (sums[1][low] - sums[1][high])))
 
 
-def _straight(table: Table, x: Array, steps: Callable[[Array], Array], whole: float, rtol: float) -> Array:
+def _straight(
+    table: Table, x: Array, steps: Callable[[Array], Array], whole: float, rtol: float
+) -> Array:
     """These amounts and more, so that a line between two is within rtol/4 of the curve."""
     for _ in range(3):
         low, high = x[:-1], x[1:]

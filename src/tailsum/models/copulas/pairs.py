@@ -45,7 +45,9 @@ def log_density(copula: Copula, lines: tuple[int, int], x: Array, y: Array) -> A
         powers = (theta - 1) * (np.log(a) + np.log(b)) + (1 - 2 * theta) * log_norm
         return a + b - np.exp(log_norm) + powers + np.log(np.exp(log_norm) + theta - 1)
     u, v, theta = special.ndtr(x), special.ndtr(math.copysign(1, theta) * y), abs(theta)
-    below = np.exp(-theta * u) * np.expm1(-theta * v) + np.exp(-theta * v) * np.expm1(theta * (v - 1))
+    below = np.exp(-theta * u) * np.expm1(-theta * v) + np.exp(-theta * v) * np.expm1(
+        theta * (v - 1)
+    )
     return math.log(-theta * math.expm1(-theta)) - theta * (u + v) - 2 * np.log(-below)
 
 

@@ -98,7 +98,9 @@ class Driven(Risk):
 
     def has_moment(self, order: int) -> Array:
         names = [own.name for own in self.severity]
-        each = (own.distribution.moment_exists(order * names.count(own.name)) for own in self.severity)
+        each = (
+            own.distribution.moment_exists(order * names.count(own.name)) for own in self.severity
+        )
         return functools.reduce(operator.and_, each, self.model.has_moment(order))
 
     def cumulant(self, order: int) -> Array:

@@ -107,7 +107,9 @@ class Product(Conditioned):
 
     def rest(self) -> list[Part]:
         return [
-            dataclasses.replace(p, severity=tuple(f for f in p.severity if f.name != self.factor.name))
+            dataclasses.replace(
+                p, severity=tuple(f for f in p.severity if f.name != self.factor.name)
+            )
             for p in self.parts
         ]
 
@@ -143,14 +145,19 @@ def _linked(parts: Sequence[Part]) -> Form | None:
     factors, first = factors_of(parts), parts[0].compound
     if not factors:
         return Form(first)
-    traced = any(is_traced(x) for own in (*factors, *(p.compound for p in parts)) for x in own.arrays())
+    traced = any(
+        is_traced(x) for own in (*factors, *(p.compound for p in parts)) for x in own.arrays()
+    )
     if all(
-        len(p.frequency) == len(factors) == 1 and not p.severity
+        len(p.frequency) == len(factors) == 1
+        and not p.severity
         and type(p.compound.frequency) is Poisson
         for p in parts
     ):
         law = factors[0].distribution
-        rate, severity = pooled([(p.compound.frequency.cumulant(1), p.compound.severity) for p in parts])
+        rate, severity = pooled(
+            [(p.compound.frequency.cumulant(1), p.compound.severity) for p in parts]
+        )
         closed = isinstance(law, (Gamma, InverseGaussian, Lognormal))
         if closed or traced or rate * law.isf_at(law.bound_to.asarray(1e-23)) < _QUICKLY_MIXED:
             count = first.make_bound(MixedPoisson, rate=rate, mixing=law)
@@ -167,7 +174,9 @@ def _linked(parts: Sequence[Part]) -> Form | None:
 
 
 def _scales(factor: Factor, part: Part) -> bool:
-    names = [[own.name for own in both].count(factor.name) for both in (part.frequency, part.severity)]
+    names = [
+        [own.name for own in both].count(factor.name) for both in (part.frequency, part.severity)
+    ]
     return names == [0, 1] and part.claim.linear
 
 

@@ -25,7 +25,7 @@ _FAR, _RTOL = 18.0, 1e-10
 
 class Rule(NamedTuple):
     values: dict[str, Array]
-    #: Rows: the weights, and for each axis those of the rule with twice its step.
+    #: Rows: the weights, and for each axis those that show what twice its step would change.
     weights: Array
 
 
@@ -41,7 +41,9 @@ def _axis(factors: Sequence[Factor], step: float, reach: float, alone: bool) -> 
     return scores, Rule({name: law.invert(level) for name, law in laws.items()}, rows)
 
 
-def rule(factors: Sequence[Factor], steps: Sequence[float] = (1.0, 1.0), reach: float = 9.0) -> Rule | None:
+def rule(
+    factors: Sequence[Factor], steps: Sequence[float] = (1.0, 1.0), reach: float = 9.0
+) -> Rule | None:
     """None if they are too many, or their copula has no density that will serve."""
     together = len(factors) > 1 and len({own.group for own in factors}) == 1
     if together and any(own.distribution.on(host).atoms()[1].sum() > 0 for own in factors):
@@ -49,8 +51,10 @@ def rule(factors: Sequence[Factor], steps: Sequence[float] = (1.0, 1.0), reach: 
     if len(factors) == 1 or (together and isinstance(factors[0].joining, ComonotoneCopula)):
         values, weights = _axis(factors, steps[0], reach, not together)[1]
     elif len(factors) == 2:
-        (x, first), (y, second) = (_axis([f], s, reach, not together) for f, s in zip(factors, steps, strict=True))
-        weights = first.weights[[0, 1, 0], :, None] * second.weights[[0, 0, 1], None, :]
+        (x, first), (y, second) = (
+            _axis([f], s, reach, not together) for f, s in zip(factors, steps, strict=True)
+        )
+        weights = first.weights[[0, 1, 0], :, None] * second.weights[[0, 1, 1], None, :]
         if together:
             i, j = (own.group.index(own.name) for own in factors)
             if (logs := log_density(factors[0].joining.on(host), (i, j), x[:, None], y)) is None:
@@ -63,12 +67,16 @@ def rule(factors: Sequence[Factor], steps: Sequence[float] = (1.0, 1.0), reach: 
     else:
         return None
     weights = weights / weights.sum(axis=1, keepdims=True)
+    if len(weights) > 2:  # an error along a diagonal shows only when both axes are rough
+        weights[1] += weights[0] - weights[2]
     kept = weights[0] > np.prod(steps) * np.exp(-(reach**2) / 2) / 10
     return Rule({name: own[kept] for name, own in values.items()}, weights[:, kept])
 
 
 @np.errstate(all="ignore")
-def mean_over(factors: Sequence[Factor], function: Callable[[dict[str, Array]], Array]) -> float | None:
+def mean_over(
+    factors: Sequence[Factor], function: Callable[[dict[str, Array]], Array]
+) -> float | None:
     """To ten digits, or else None."""
     step = 0.25
     while (found := rule(factors, (step, step), _FAR)) is not None:

@@ -103,7 +103,7 @@ class Events(Value):
         return f"<{self.rate.size:,} events>"
 
     @functools.cached_property
-    def _shapes(self) -> tuple[Array, Array, Array]:
+    def shapes(self) -> tuple[Array, Array, Array]:
         """Which events have a deviation; and each one's a and b, positive only for a beta."""
         if self.sd is None:
             return np.zeros(self.rate.size, bool), 0 * self.rate, 0 * self.rate
@@ -116,13 +116,13 @@ class Events(Value):
     @property
     def held(self) -> Array:
         """The rows whose moments no beta has."""
-        varies, a, _ = self._shapes
+        varies, a, _ = self.shapes
         return np.flatnonzero(varies & ~(a > 0))
 
     @functools.cached_property
     def law(self) -> Severity:
         """That of one event picked by rate, bound to the host."""
-        (_, a, b), laws, weights = self._shapes, [], []
+        (_, a, b), laws, weights = self.shapes, [], []
         if (own := (a > 0) & (self.rate > 0)).any():
             laws.append(betas(Pool(self.rate, a, b, self.exposure).rows(own)))
             weights.append(self.rate[own].sum())
@@ -135,7 +135,7 @@ class Events(Value):
 
     def chances_from(self, x: float) -> Array:
         """Each event's chance of a loss of this much or more."""
-        (_, a, b), found = self._shapes, (self.mean >= x * (1 - 1e-13)).astype(float)
+        (_, a, b), found = self.shapes, (self.mean >= x * (1 - 1e-13)).astype(float)
         if (own := a > 0).any():
             law = Pool(self.rate, a, b, self.exposure).rows(own).stack.law
             found[own] = law.sf_at(np.asarray(x))

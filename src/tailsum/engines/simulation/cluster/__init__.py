@@ -43,7 +43,7 @@ class _Flight:
 class ClusterRun(Run):
     def __init__(self, task: Task, client: Any, rows: int, may_keep: bool) -> None:
         super().__init__(lambda: task, task.years)
-        self._workers = Workers(client, task)
+        self.client, self._workers = client, Workers(client, task)
         few = task.years <= _MOST_HELD * task.block_rows
         self._keeps = may_keep and few and 8 * rows * task.years < _SHARE * self._workers.room()
         #: By its first year, the worker that has a block's figures, and their future.

@@ -28,7 +28,7 @@ _log = logging.getLogger("tailsum")
 class Checkpoint:
     """The sums over the blocks so far. It belongs to one run, and no other's."""
 
-    def __init__(self, path: Path, model: Value, years: int, seed: int | None) -> None:
+    def __init__(self, path: Path, model: Any, years: int, seed: int | None) -> None:
         self.path, self._absolute = path, path.absolute()  # the working folder may change
         self.run: dict[str, Any] = {"model": _fingerprint(model), "years": years, "seed": seed}
         self.state: dict[str, Any] = read_archive(path, "checkpoint") if path.exists() else {}
