@@ -20,6 +20,7 @@ _DF = 4
 def rows(backends: list[str]) -> Iterator[Row]:
     yield from portfolio_rows(backends)
     yield from tolerance_rows()
+    yield from company_rows()
     code = "ts.tvar(ts.simulate(model(3), {}, seed=1, backend='numpy'), 0.999)"
     (many, peak), (few, _) = (in_own_process(code.format(n)) for n in (10**9, 10**7))
     yield Row("1e9 years at rate 3, and their TVaR", peak, "MB", 1000, f"{many:.0f} s", most=True)
@@ -82,6 +83,36 @@ def tolerance_rows() -> Iterator[Row]:
     )
     scaled = theirs * float(plain.error / found.error) ** 2
     yield speedup(work, ours, scaled, "plain years, scaled to that error", 100)
+
+
+def company_rows() -> Iterator[Row]:
+    """Exact nets in a fresh process, and split years with their tables' set-up."""
+    setup = "model = ts.Compound(ts.Poisson(10), ts.Lomax(3, 10))\n"
+    net = "ts.Reinsured(model, ts.XL(10, 10 + i, [0])).net"
+    tower = "ts.Reinsured(model, ts.Tower([ts.XL(10, 10, [0]), ts.XL(10, 20 + i, [0])])).ceded"
+    for work, code in {
+        "TVaR of a net after reinstatements": f"ts.tvar({net}, 0.995)",
+        "Its grid": f"ts.fft({net})",
+        "Its distortion premium": f"ts.distortion_premium({net}, ts.distortions.Wang(0.5))",
+        "A stop-loss on it": f"ts.price({net}, ts.StopLoss(100, 100))",
+        "TVaR of the sum of two such layers": f"ts.tvar({tower}, 0.9)",
+    }.items():
+        first, later = yardsticks(setup, code)
+        yield Row(work, first, "yardsticks", 40, f"later, {later:.2g}", most=True)
+
+    def timed(rate: float, years: int, split: bool) -> float:
+        claim = ts.Lognormal(8, 1.5)
+        treaty = ts.Reinsured(
+            ts.Compound(ts.Poisson(rate), claim), ts.XL(1e6, float(claim.isf(5 / rate)), [1, 1])
+        )
+        settings = {"seed": 1, "backend": "numpy", "threads": 1, "split": split}
+        return cpu_time(lambda: ts.simulate(treaty, years, **settings))[0]
+
+    timed(500, 1000, True)  # which loads the kernels
+    ours = timed(2e4, 10**6, True)
+    work = "1e6 split years of 20,000 reinsured claims"
+    yield speedup(work, ours, timed(2e4, 10**6, False), "claim by claim", 50)
+    yield cost("The same with 200,000 claims", timed(2e5, 10**6, True), ours, "20,000", 1.5)
 
 
 def on_workers(count: int, reuse_memory: bool) -> float:

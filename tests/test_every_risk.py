@@ -97,6 +97,33 @@ def kept_lines(rng):
 
 
 @functools.cache
+WAGES, CYCLE = ts.Factor("wages", ts.Lognormal(0, 0.2)), ts.Factor("cycle", ts.Gamma(10, 0.1))
+DRIVEN = ts.Driven(MODEL, CYCLE, WAGES)
+LINES = ts.Portfolio({"a": MODEL, "b": ts.Driven(MODEL, severity=WAGES), "c": DRIVEN})
+
+
+def driven(rng, claim=lambda x: x, wages=None):
+    wages = rng.lognormal(0, 0.2, YEARS) if wages is None else wages
+    owners = np.repeat(np.arange(YEARS), rng.poisson(3 * rng.gamma(10, 0.1, YEARS)))
+    return np.bincount(owners, claim(wages[owners] * rng.gamma(2, 1, owners.size)), YEARS)
+
+
+def inflated(rng):
+    owners = np.repeat(np.arange(YEARS), rng.poisson(3, YEARS))
+    claims = rng.lognormal(0, 0.2, YEARS)[owners] * rng.gamma(2, 1, owners.size)
+    return np.bincount(owners, claims - layer(claims, 2, 2), YEARS)
+
+
+def sharing(rng):
+    wages = rng.lognormal(0, 0.2, YEARS)
+    return driven(rng, wages=wages) + wages * other(rng)
+
+
+def covered(rng):
+    wages = rng.lognormal(0, 0.2, YEARS)
+    return kept(total(rng) + driven(rng, wages=wages)) + wages * total(rng)
+
+
 def years():
     return ts.simulate(MODEL, 200_000, seed=1)
 
@@ -144,7 +171,19 @@ KINDS = {
     "years": (years, total, False),
     "reinsured years": (lambda: ts.Reinsured(years(), LAYER).net, net, False),
     "years and more": (lambda: years() + OTHER, lambda rng: total(rng) + other(rng), False),
-    "tangled net": (lambda: ts.Reinsured(MODEL, TANGLED).net, tangled, False),
+    "tangled net": (lambda: ts.Reinsured(MODEL, TANGLED).net, tangled, True),
+    "driven": (lambda: DRIVEN, driven, True),
+    "shared factor": (lambda: DRIVEN + ts.Driven(OTHER, severity=WAGES), sharing, True),
+    "driven net": (
+        lambda: ts.Reinsured(ts.Driven(MODEL, severity=WAGES), LAYER).net,
+        inflated,
+        True,
+    ),
+    "cover on some lines": (
+        lambda: ts.Reinsured(LINES, STOP, lines=["a", "c"]).net,
+        covered,
+        False,
+    ),
     "portfolio": (lambda: JOINED, joined, False),
     "reinsured portfolio": (
         lambda: ts.Reinsured(JOINED, STOP).net,
@@ -285,6 +324,10 @@ REFUSED = {
     **{
         (kind, slopes): "is tabulated first, and has no derivative; take differences"
         for kind in ("sum of sides", "loss and expense", "storms", "predictive")
+    },
+    **{
+        (kind, slopes): "is tabulated first, and has no derivative; take differences"
+        for kind in ("tangled net", "driven", "shared factor", "driven net")
     },
     **{
         (kind, model_file): "a model file cannot hold.*; write it with ts.save"

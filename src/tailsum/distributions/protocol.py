@@ -127,7 +127,10 @@ class DistributionProtocol(Risk):
         xp = self.xp
         quantile, inside = self.quantile_at(p), p < 1
         excess = self.stop_loss_at(xp.where(xp.isfinite(quantile), quantile, 0.0))
-        return xp.where(inside, quantile + excess / xp.where(inside, 1 - p, 1.0), quantile)
+        value = xp.where(inside, quantile + excess / xp.where(inside, 1 - p, 1.0), quantile)
+        # A law with no lowest amount still has its mean at the level 0.
+        endless = (quantile == -math.inf) & (p == 0)
+        return self.bound_to.select(endless, lambda: self.cumulant(1) + 0 * p, lambda: value)
 
     def chance_between(self, low: Array, high: Array) -> Array:
         """P(low < X ≤ high), from the tail that keeps its digits."""

@@ -135,11 +135,14 @@ def integrate(
 
 def over_table(integrand: Integrand, table: Tabled) -> tuple[float, float]:
     """The integral and its error, for a total that has been tabulated."""
-    law, _, error, points = table.table()
+    law, _, error, points, mean = table.table()
     if error is None:
         return 0.0, 0.0
     if integrand.diverges(index := float(law.decay().index)):
         return math.inf, 0.0
+    plain = integrand.distort is np.asarray and integrand.center is None
+    if plain and mean is not None and integrand.ramp.linear:
+        return (value := float(integrand.ramp.slope_at(0.0)) * mean), 1e-9 * value
     body = integrate(integrand, lambda x: (law.sf_at(x), error(x)), points)
     # The straight lines move each amount by this share at most.
     moved = integrate(integrand, lambda x: (law.sf_at(x * (1 - table.rtol / 4)), 0 * x), points)

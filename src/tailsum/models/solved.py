@@ -26,6 +26,8 @@ class Tabulated(NamedTuple):
     error: Callable[[Array], Array] | None = None
     #: With it, the amounts between which the law is straight.
     points: Array = None
+    #: If it is known, the exact mean.
+    mean: float | None = None
 
 
 @functools.singledispatch

@@ -67,7 +67,7 @@ class Tabled(OnGrid):
 
     def quantile_error(self, x: Array, chances: Array) -> Array:
         """For amounts on the host with these chances above them. A table has its rough spots."""
-        law, _, error, _ = self.table()
+        law, _, error, *_ = self.table()
         if error is None:
             return 0 * x
         low = high = x
@@ -78,7 +78,7 @@ class Tabled(OnGrid):
         return np.maximum(high - x, x - low) + self.rtol / 4 * x * (high > low)
 
     def tvar_error(self, x: Array, chances: Array) -> Array:
-        law, rtol, error, points = self.table()
+        law, rtol, error, points, _ = self.table()
         if error is None:
             return 0 * x
         errors = error(points)

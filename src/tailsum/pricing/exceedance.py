@@ -58,7 +58,7 @@ def exceedance(
     rtol : float, optional
         The relative error allowed, 1e-6 by default.
     years, seed : int, optional
-        For what must be simulated, such as the net of a layer with limited reinstatements.
+        For what must be simulated, such as the net OEP of a layer with limited reinstatements.
     backend : str or Backend, optional
         Where to compute; see `get_backend`.
 

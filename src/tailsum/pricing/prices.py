@@ -26,6 +26,8 @@ from tailsum.engines.simulation import DEFAULT_YEARS, years_for
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Model
 from tailsum.models.contracts import XL, Contract, StopLoss
+from tailsum.models.drivers.moments import chance_of_loss, cumulant_of
+from tailsum.models.drivers.parts import parts_of
 from tailsum.models.forms import Form
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import TIE, Ramp, known
@@ -45,6 +47,8 @@ Figure = tuple[Array, float]
 _TIES = 1000
 # A layer far out is small beside the amounts at which a table must place it.
 _TABLE_MARGIN = 4
+# What a mean over factors is good to.
+_FORMULA = 1e-8
 _SUMMED = FIGURES[:2]
 
 
@@ -181,6 +185,9 @@ def _layers(
     """Each layer's `FIGURES`, and the method that gave them."""
     bound, found = book.on(backend), list[tuple[Figures, str]]()
     for side, cover in zip(bound.layers, bound.terms.covers, strict=True):
+        if figures := _by_factors(cover, side):
+            found.append((figures, "exact"))
+            continue
         if (form := form_for(side, backend, rtol / _TABLE_MARGIN)) is None:
             found.append((_simulated(cover, _years_of(sample(), side)), "simulation"))
             continue
@@ -270,6 +277,20 @@ def _exact(cover: Cover, form: Form, rtol: float) -> Figures:
     return _with_premium(cover, loss, income, attach, exhaust)
 
 
+def _by_factors(cover: Cover, side: Risk) -> Figures | None:
+    """A layer with no terms on the year needs only means over its factors, and no table."""
+    plain = isinstance(cover.contract, XL) and not cover.contract.income().bands
+    if not side.factors or not plain or any(map(is_traced, side.arrays())):
+        return None
+    if (parts := parts_of(side.on(host))) is None or not any(part.severity for part in parts):
+        return None
+    mean = cumulant_of(parts, 1) if side.has_moment(1) else math.inf
+    if mean is None or (chance := chance_of_loss(parts)) is None:
+        return None
+    loss = float(mean), _FORMULA * float(mean) if mean < math.inf else 0.0
+    return _with_premium(cover, loss, (0.0, 0.0), (chance, _FORMULA * chance), (0.0, 0.0))
+
+
 def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
     """The loss against the chances of attaching and exhausting, and the total's exact mean."""
     (least, most), (_, attach), (exhaust, _) = (
@@ -286,9 +307,15 @@ def _check(total: Model, ramp: Ramp, *figures: Figure) -> None:
     if ramp.bands and (mean := known(total.cumulant(1))) < math.inf:
         (low, _, slope), *_ = ramp.plain()
         fault = "a layer's loss does not suit the model's exact mean"
-        require_order(least, max(band[2] for band in ramp.plain()) * mean, fault)
+        require_order(
+            least,
+            max(band[2] for band in ramp.plain()) * mean * (1 + SLACK * total.precision),
+            fault,
+        )
         if ramp.far_slope and len(ramp.bands) == 1:
-            require_order(slope * (mean - low), most + 1e-9 * mean, fault)
+            require_order(
+                slope * (mean - low), most + (1e-9 + SLACK * total.precision) * mean, fault
+            )
 
 
 def _simulated(cover: Cover, years: Years) -> Figures:

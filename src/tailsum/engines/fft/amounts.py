@@ -180,7 +180,7 @@ class Amounts:
         if (at := float(backend.constant(x))) >= self._top or not self._positive:
             return backend.asarray(0.0), 0.0
         if self.lone:
-            (table, ramp), ((law, _, doubt, _)) = self.lone, self.lone[0].table()
+            (table, ramp), ((law, _, doubt, *_)) = self.lone, self.lone[0].table()
             start = np.asarray(ramp.reaches(at))
             chance = law.sf_anywhere(start)
             slip = table.rtol / 4 * start * np.exp(law.logpdf_at(start))

@@ -140,7 +140,7 @@ def best_distribution(
 
 
 def _of_table(model: Model, table: Tabled, paid: Ramp) -> tuple[Array, Array, float, float]:
-    law, met, _, points = table.table()
+    law, met, _, points, _ = table.table()
     edges, severity = np.ravel([band[:2] for band in paid.plain()]), model.compounds()[0].severity
     points = np.sort(np.append(points, np.setdiff1d(edges[edges < points[-1]], points)))
     survival = law.sf_at(points) + np.append(np.diff(points) == 0, False) * law.pmf_at(points)

@@ -34,7 +34,7 @@ from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import LARGEST_AMOUNT, OVERSHOOT, first_window, window_to
 from tailsum.models.compound import Model
 from tailsum.models.ramps import Ramp
-from tailsum.models.tabled import Tabled, lone_table
+from tailsum.models.tabled import Tabled, lone_table, tables_in
 from tailsum_backends import Array, Backend
 
 #: What the quadrature of the severity, and its special functions, can be trusted to.
@@ -97,6 +97,8 @@ def to_tolerance(
     at_zero = level.reaches(np, zero, positive)
     value = np.where(p == 1, high, mean / level.above if tvar else np.where(p == 0, low, 0.0))
     error = np.where(np.isfinite(value), LEAST_ERROR * value, 0.0)
+    if tvar and (tables := tables_in(model)):  # whose mean is no formula's
+        error = np.where(p < 1, max(law.precision for law in tables) * value, error)
     wanted = ~at_zero & (p > 0) & (p < 1)
     if not wanted.any():
         return value, error

@@ -61,7 +61,9 @@ def _(year: Conditioned, rtol: float) -> Tabulated:
         if mean is not None and 0 < mean < math.inf:
             source.scale = min(float(mean) / max(source.positive, 1e-15), 100 * source.scale)
     table = table_of(source, year.support(), float(rate), claim, rtol)
-    return _checked(table, math.inf if mean is None else float(mean), 0.0)
+    if mean is None:
+        return table
+    return _checked(table, float(mean), 0.0)._replace(mean=float(mean))
 
 
 def _checked(table: Tabulated, mean: float, error: float) -> Tabulated:

@@ -59,7 +59,8 @@ class Averaged(Transformed):
         return LatticeClaims(part.claim.of(law), host, self._rtol)
 
     def relax(self) -> None:
-        self._steps = tuple(min(2 * step, _FIRST_STEP) for step in self._steps)
+        least = _FIRST_STEP / 2 * (self.positive < 1 - 1e-9)  # a large book needs the same again
+        self._steps = tuple(min(max(2 * step, least), _FIRST_STEP) for step in self._steps)
 
     def sharpen(self, axis: int) -> bool:
         steps = tuple(step / (1 + (i == axis)) for i, step in enumerate(self._steps))

@@ -34,7 +34,7 @@ _MOST_LOWER_WINDOWS, _MOST_MENDED = 12, 2000
 _FLAT_SHARE = 1e-2
 # A blurred error is the mean over this share of a window on either side.
 _BLUR = 1 / 64
-_NEAR = 1e-13
+_NEAR, _SURE = 1e-13, 1 - 1e-9
 
 
 class Line(NamedTuple):
@@ -126,12 +126,16 @@ def _window(
         coarse = coarse or smooth(cells // 2)
         largest = atoms.amounts[np.argsort(-atoms.chances)[:_MOST_MENDED]]
         table, gap = fine.survival.mended(coarse.survival, np.append(largest, corners))
-        excess = np.max((gap.values / allowed)[held], initial=0.0)
+        excess = np.max((gap.values / (allowed + sum(blurs)))[held], initial=0.0)
         errors = gap.values + fine.noise + sum(blurs)
         met = _blurred(errors, room, held)
         if not excess >= 0:
             raise checks.FailedCheck("its numbers overflow float64")
-        patient = cells < _PATIENT_CELLS or (met > rtol / 2 and met < last / 1.5) or met > 1e-4
+        gains = met > rtol / 2 and met < last / 1.5
+        if any(np.any((own > allowed)[held]) for own in blurs):  # then no lattice will meet it
+            patient = gains and source.positive > _SURE and cells < _PATIENT_CELLS
+        else:
+            patient = cells < _PATIENT_CELLS or gains or met > 1e-4
         if excess <= 1 or cells >= _MOST_CELLS or not patient:
             break
         times = 4 if excess > 40 and cells < _PATIENT_CELLS else 2
@@ -162,7 +166,9 @@ def _sharpener(source: Source, rtol: float) -> Callable[[list[float]], bool]:
         for axis, excess in enumerate(excesses):
             # Where a corner moves with a factor, the rule gains too slowly to be worth much more.
             *_, earlier, last = before[axis]
-            gains = excess < last / 6 or excess < earlier / 25 or excess * rtol > 1e-3
+            gains = excess < last / 6 or excess < earlier / 25
+            # But a large book is narrow given its factors, and gains nothing until that is seen.
+            gains |= source.positive > _SURE and excess * rtol > 1e-4
             if excess > 0.5 and gains and source.sharpen(axis):
                 before[axis].append(excess)
                 return True

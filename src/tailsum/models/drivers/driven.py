@@ -103,6 +103,9 @@ class Driven(Risk):
         )
         return functools.reduce(operator.and_, each, self.model.has_moment(order))
 
+    def moment_exists(self, order: float) -> Array:
+        return self.has_moment(math.ceil(order))
+
     def cumulant(self, order: int) -> Array:
         return solved_cumulant(self, order)
 

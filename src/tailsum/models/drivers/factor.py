@@ -28,8 +28,8 @@ class Factor(Value):
     Examples
     --------
     >>> inflation = ts.Factor("inflation", ts.Uniform(0.9, 1.1))
-    >>> print(ts.Driven(ts.Fixed(100), severity=inflation).std().round(4))
-    5.7735
+    >>> print(ts.Driven(ts.Fixed(100), severity=inflation).var().round(4))
+    33.3333
     """
 
     name: str = static()

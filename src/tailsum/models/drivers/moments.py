@@ -88,6 +88,24 @@ def cumulant_of(parts: Sequence[Part], order: int) -> Array | None:
         return None
 
 
+def chance_of_loss(parts: Sequence[Part]) -> float | None:
+    """For parts on the host whose claims are never negative, to nine digits."""
+
+    def chance(values: dict[str, Array]) -> Array:
+        log_none = 0.0
+        for part in filter(lambda own: own.claim.bands, parts):
+            volume, size = (
+                math.prod(values[f.name] for f in own) for own in (part.frequency, part.severity)
+            )
+            count, start = part.compound.frequency, part.claim.plain()[0][0]
+            above = part.compound.severity.sf_anywhere(np.asarray(start / np.maximum(size, 1e-300)))
+            count = count.with_volume(volume) if part.frequency else count
+            log_none = log_none + count.log_pgf(-above * (size > 0))
+        return -np.expm1(log_none) + 0 * next(iter(values.values()))
+
+    return mean_over(factors_of(parts), chance)
+
+
 def _mean(factors: Sequence[Factor], function: Any) -> float:
     traced = any(is_traced(array) for own in factors for array in own.arrays())
     if traced or (found := mean_over(factors, function)) is None:

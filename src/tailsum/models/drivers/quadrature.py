@@ -20,7 +20,7 @@ from tailsum_backends import Array, host
 
 _MOST_VALUES, _MOST_NODES = 1000, 2**21
 # A mean reaches this many deviations, as a factor's powers weigh its far tail.
-_FAR, _RTOL = 18.0, 1e-10
+_FAR, _RTOL = 18.0, 1e-9
 
 
 class Rule(NamedTuple):
@@ -77,7 +77,7 @@ def rule(
 def mean_over(
     factors: Sequence[Factor], function: Callable[[dict[str, Array]], Array]
 ) -> float | None:
-    """To ten digits, or else None."""
+    """To nine digits, or else None."""
     step = 0.25
     while (found := rule(factors, (step, step), _FAR)) is not None:
         terms = function(found.values)
