@@ -96,7 +96,6 @@ def kept_lines(rng):
     return np.bincount(year, 3 * np.minimum((1 / rng.random(year.size) - 1) / 4, 1), YEARS)
 
 
-@functools.cache
 WAGES, CYCLE = ts.Factor("wages", ts.Lognormal(0, 0.2)), ts.Factor("cycle", ts.Gamma(10, 0.1))
 DRIVEN = ts.Driven(MODEL, CYCLE, WAGES)
 LINES = ts.Portfolio({"a": MODEL, "b": ts.Driven(MODEL, severity=WAGES), "c": DRIVEN})
@@ -124,6 +123,7 @@ def covered(rng):
     return kept(total(rng) + driven(rng, wages=wages)) + wages * total(rng)
 
 
+@functools.cache
 def years():
     return ts.simulate(MODEL, 200_000, seed=1)
 

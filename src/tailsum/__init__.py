@@ -79,7 +79,6 @@ from tailsum.modeling.drawing import predictive_model
 from tailsum.modeling.experience import experience_rating
 from tailsum.modeling.inflation import as_if, claims_inflation
 from tailsum.models.compound import Compound, CompoundSum
-from tailsum.models.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import ComonotoneCopula, IndependentCopula
 from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
@@ -89,7 +88,8 @@ from tailsum.models.events.table import EventTable
 from tailsum.models.events.years import YearTable
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.profiles import Surplus, exposure_model
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.treaties.contracts import XL, Program, QuotaShare, StopLoss, Tower
+from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.capital import capital
 from tailsum.pricing.capital.variants import compare_programs
 from tailsum.pricing.exceedance import exceedance

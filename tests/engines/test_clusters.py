@@ -329,3 +329,23 @@ def test_the_recipe_of_the_manual_waits_for_workers_and_stays_on_loopback(tmp_pa
             (tmp_path / "go").touch()
             check_sockets(process, 5)
     assert "100,000 simulated years" in log.read_text()
+
+
+def test_a_company_and_its_programs_on_a_cluster(client):
+    wages = ts.Factor("wages", ts.Lognormal(0, 0.1))
+    fire = ts.Driven(ts.Compound(ts.Poisson(200), ts.Lomax(3, 1)), severity=wages)
+    storms = ts.EventTable([0.2, 0.1], [6, 20], ids=[1, 2])
+    company = ts.Portfolio({"fire": fire, "homes": storms, "shops": 2 * storms})
+    treaty = ts.Reinsured(company, ts.XL(20, 5, [1]))
+    here, there = (
+        ts.simulate(treaty, 20_000, seed=1, split=True, **own).net
+        for own in ({}, {"client": client})
+    )
+    assert np.array_equal(here.lines["homes"], there.lines["homes"])
+    a, b = (ts.capital(own, 0.95).quantile_allocation["fire"].value for own in (here, there))
+    assert a == pytest.approx(b, rel=1e-9)
+    a, b = (
+        ts.compare_programs(company, {"x": treaty}, 0.95, years=20_000, seed=1, **own)
+        for own in ({}, {"client": client})
+    )
+    assert a.tvar_saved["x"].error == pytest.approx(b.tvar_saved["x"].error, rel=1e-6)

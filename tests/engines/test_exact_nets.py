@@ -154,3 +154,44 @@ def test_random_programs_against_their_own_simulation(seed):
         exact = ts.quantile(getattr(treaty, side), LEVELS, rtol=1e-4)
         drawn = ts.quantile(getattr(years, side), LEVELS)
         assert np.all(np.abs(exact.value - drawn.value) <= 1.7 * drawn.error + 2e-4 * exact.value)
+
+
+@pytest.mark.parametrize("attachment", [11, 12.6, 13, 14])
+def test_an_atom_just_past_a_window_stays_out_of_it(attachment):
+    net = ts.Reinsured(MATA, XL(10, attachment, [0])).net
+    assert ts.fft(net).pmf(10) == 0
+
+
+def test_a_total_that_never_falls_below_a_floor_keeps_it():
+    model = C(ts.ZeroTruncated(ts.Poisson(2)), ts.Pareto(3, 100))
+    net = ts.Reinsured(model, XL(100, 200, [1])).net
+    assert ts.distortion_premium(net, ts.distortions.Net()).value == pytest.approx(net.mean(), 1e-6)
+    assert ts.price(net, ts.StopLoss(40, 50)).expected_loss == pytest.approx(40, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("count", "pgf"),
+    [
+        (ts.Binomial(12, 0.9), lambda z: (0.1 + 0.9 * z) ** 12),
+        (ts.Poisson(0.02), lambda z: np.exp(0.02 * (z - 1))),
+    ],
+)
+def test_the_variance_of_a_narrow_book_and_of_a_rare_one(count, pgf):
+    claims = [3, 3, 3, 7, 11, 25]
+    gross, inside, chances = joint(np.bincount(claims) / 6, 2, 8, pgf, (512, 128))
+    net = gross - np.clip(inside - 20, 0, 24)
+    risk = ts.Reinsured(
+        C(count, ts.Empirical(claims)), XL(8, 2, [1, 1], aggregate_deductible=20)
+    ).net
+    assert risk.var() == pytest.approx(np.sum(net**2 * chances) - np.sum(net * chances) ** 2, 1e-6)
+    levels = np.array([0.9999])
+    assert ts.tvar(risk, levels).value == pytest.approx(figures(net, chances, levels)[1], 1e-6)
+
+
+def test_decimal_amounts_are_as_exact_as_whole_ones():
+    def net(unit):
+        events = ts.EventTable([0.1, 0.02], [unit + 0.5 * unit, 5 * unit + 2 * unit])
+        return ts.Reinsured(events, XL(4 * unit, unit, [1])).net
+
+    found = ts.quantile(net(0.1) + net(0.1), 0.999999)
+    assert found.value == pytest.approx(ts.quantile(net(10) + net(10), 0.999999).value / 100)

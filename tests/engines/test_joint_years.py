@@ -201,3 +201,12 @@ def test_the_example_company_goes_through_files(tmp_path):
     ts.write_model(net, tmp_path / "again.toml")
     ts.save(net, tmp_path / "again.tsum")
     assert ts.read_model(tmp_path / "again.toml") == ts.load(tmp_path / "again.tsum") == net
+
+
+def test_treaties_in_turn_on_separate_lines_stay_exact():
+    fire, motor = C(ts.Poisson(5), ts.Lomax(3, 5)), C(ts.Poisson(9), ts.Gamma(2, 2))
+    first = ts.Reinsured(ts.Portfolio({"fire": fire, "motor": motor}), XL(5, 5, [1]), lines="fire")
+    net = ts.Reinsured(first.net, XL(5, 5), lines="motor").net
+    parts = ts.Reinsured(fire, XL(5, 5, [1])).net + ts.Reinsured(motor, XL(5, 5)).net
+    assert net.mean() == pytest.approx(parts.mean(), rel=1e-9)
+    assert within(ts.simulate(net, 100_000, seed=1), parts)

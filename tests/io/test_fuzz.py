@@ -21,8 +21,10 @@ from hypothesis import strategies as st
 
 import tailsum as ts
 from helpers import ROOT
+from tailsum.cli.compare import programs_of
 from tailsum.cli.fit.listing import by_year
 from tailsum.core.files import read_archive, write_archive
+from tailsum.io.model_file import ModelFile
 from tailsum.io.saved import _types
 from tailsum.modeling.period import Period
 
@@ -199,3 +201,29 @@ def test_saved_results_whose_checksum_is_right(folder, data):
     content = mutated(data, thing, VALUES | arrays | st.none())
     write_archive(path := folder / "result.tsum", "result", content)
     survives(ts.load, path)
+
+
+COMPANY = """
+format = 1
+side = "net"
+factors.wages = { family = "lognormal", mu = 0, sigma = 0.1 }
+factors.cycle = { family = "gamma", shape = 50, scale = 0.02 }
+factor_copulas = [{ family = "gaussian", loadings = [0.5, 0.6], factors = ["wages", "cycle"] }]
+reinsurance = [{ family = "xl", limit = 5, lines = ["a"] }, { family = "quota_share", share = 0.2 }]
+programs.half = { family = "quota_share", share = 0.5, lines = ["b"] }
+lines.b = { events = { rate = [0.1], mean = [5], ids = [1] } }
+lines.c = { events = { rate = [0.1], mean = [2], ids = [1] } }
+[lines.a]
+frequency = { family = "poisson", rate = 10 }
+severity = { family = "gamma", shape = 2, scale = 1 }
+driven = { frequency = "cycle", severity = ["wages"] }
+"""
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_a_companys_model_file(folder, data):
+    (path := folder / "company.toml").write_text(
+        tomli_w.dumps(mutated(data, tomllib.loads(COMPANY), VALUES))
+    )
+    survives(lambda own: programs_of(ModelFile(own)), path)

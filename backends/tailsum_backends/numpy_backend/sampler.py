@@ -62,8 +62,8 @@ class NumbaSampler(Sampler):
                 for own in (slice(fit), slice(fit, None))
             )
             return np.concatenate(list(parts), axis=-1)
-        sizes = (np.zeros(0), 1.0) if scales is None else (scales, self.job.most_scale)
-        draw_totals(*self._address(first), counts, *settings, edges, *sizes, totals)
+        sizes, most = (np.zeros(0), 1.0) if scales is None else (scales, self.job.most_scale)
+        draw_totals(*self._address(first), counts, *settings, edges, sizes, most, totals)
         return totals[0] if bands is None else totals
 
     def prepared(self, function: RowFunction, inputs: int) -> Callable[[Array], Array]:

@@ -48,7 +48,9 @@ def distortion_of(text: str) -> Any:
     try:
         kind = kinds[one_of("its name", name.lower().replace("-", "_"), kinds)]
         return kind(*map(float, filter(None, [value])))
-    except (TypeError, ValueError) as error:
+    except TypeError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like wang:0.3, or net") from None
+    except ValueError as error:
         raise argparse.ArgumentTypeError(f"{text!r} is not like wang:0.3 ({error})") from None
 
 

@@ -11,7 +11,7 @@ from tailsum.cli.arguments import whole
 from tailsum.core.risk import Risk
 from tailsum.engines.simulation import DEFAULT_YEARS
 from tailsum.io.model_file import ModelFile
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.pricing.capital.variants import compare_programs
 from tailsum.results.programs import TITLES
 

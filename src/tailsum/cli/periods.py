@@ -17,7 +17,7 @@ from tailsum.core.text import aligned
 from tailsum.engines.choice import form_for
 from tailsum.engines.simulation import DEFAULT_YEARS
 from tailsum.models.events.years import YearTable
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.exceedance import RETURN_PERIODS, exceedance
 from tailsum.results.estimate import Estimate, short
 from tailsum.results.exceedance import TITLES, Exceedance, figures_of

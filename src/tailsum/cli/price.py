@@ -19,10 +19,10 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
 from tailsum.models.compound import Model
-from tailsum.models.contracts import XL
 from tailsum.models.events.years import YearTable
 from tailsum.models.predictive import Predictive
-from tailsum.models.reinsured import SIDES, Reinsured
+from tailsum.models.treaties.contracts import XL
+from tailsum.models.treaties.reinsured import SIDES, Reinsured
 from tailsum.pricing.exposure import band_losses
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import with_error
@@ -49,9 +49,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    levels, file = levels_of(options), ModelFile(options.model)
+    file, seed = ModelFile(options.model), seed_or_fresh(options.seed)
     book, draws = intervals.read(file, options)
-    seed, rtol = seed_or_fresh(options.seed), tolerance(options.rtol)
+    treaties = list(file.treaties)
+    if len(treaties) < 2:
+        return _of_treaty(book, draws, file, seed, options)
+    if draws:
+        raise ValueError(
+            "intervals are for one treaty, and this file has several; use --no-intervals"
+        )
+    reports, lines = [_of_treaty(own, [], file, seed, options) for own in treaties], []
+    for i, report in enumerate(reports, 1):
+        after = ", whose gross is the net of the last" * (i > 1)
+        lines += [f"Treaty {i}{after}", *report.pop("text"), ""]
+    return {"text": lines[:-1], "treaties": reports}
+
+
+def _of_treaty(
+    book: Any, draws: list[Any], file: ModelFile, seed: int, options: argparse.Namespace
+) -> dict[str, Any]:
+    levels, rtol = levels_of(options), tolerance(options.rtol)
     years, backend = whole_number("--years", options.years, 1, 2**53), requested(options.backend)
     if not isinstance(book, Reinsured):
         raise ValueError(

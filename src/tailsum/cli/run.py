@@ -27,7 +27,7 @@ from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
 from tailsum.models.predictive import Predictive
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.capital import capital
 from tailsum.results.estimate import Estimate, with_error
 from tailsum_backends import Request, home_for, host, requested
@@ -78,7 +78,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def act(options: argparse.Namespace) -> dict[str, Any]:
     simulating.check(options)
-    model, draws = intervals.read(ModelFile(options.model), options)
+    model, draws = intervals.read(file := ModelFile(options.model), options)
+    if isinstance(model, Reinsured) and len(file.treaties) > 1:
+        raise ValueError(
+            f'{options.model} has several treaties; put side = "net" or side = "gross" at its top'
+        )
     if options.return_periods is not None:
         return periods.act(model, draws, options)
     if isinstance(model, Reinsured):

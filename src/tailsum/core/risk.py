@@ -236,6 +236,8 @@ def shared_treaty(risks: Sequence[Risk]) -> str:
         for treaty, name in risk.treaty_sides():
             sides.setdefault(treaty if comparable else id(treaty), []).append((i, name))
     for (i, first), (j, second) in (p for s in sides.values() for p in itertools.pairwise(s)):
+        if i != j and first != second and ".lines[" in first + second:
+            return f".{first} and .{second} share a cover. Add up their years from ts.simulate"
         if i != j and first != second:
             return (
                 f".{first} and .{second} are sides of one treaty. For net and ceded together, "

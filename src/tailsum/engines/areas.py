@@ -143,6 +143,7 @@ def over_table(integrand: Integrand, table: Tabled) -> tuple[float, float]:
     plain = integrand.distort is np.asarray and integrand.center is None
     if plain and mean is not None and integrand.ramp.linear:
         return (value := float(integrand.ramp.slope_at(0.0)) * mean), 1e-9 * value
+    points = np.append(0.0, points)
     body = integrate(integrand, lambda x: (law.sf_at(x), error(x)), points)
     # The straight lines move each amount by this share at most.
     moved = integrate(integrand, lambda x: (law.sf_at(x * (1 - table.rtol / 4)), 0 * x), points)

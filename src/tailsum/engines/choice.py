@@ -15,6 +15,7 @@ from tailsum.engines.limits import check_model
 from tailsum.models.compound import Model
 from tailsum.models.forms import Form, claims_model, exact_form, reduced, whole_model
 from tailsum.models.tabled import with_tolerance
+from tailsum.models.treaties import side_forms as side_forms  # it registers a side's form
 from tailsum_backends import Backend
 
 

@@ -25,9 +25,10 @@ from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.drivers.driven import linked_cumulant
 from tailsum.models.forms import Form
 from tailsum.models.ramps import known
-from tailsum.models.reinsured import Side
 from tailsum.models.solved import tabulated
 from tailsum.models.tabled import tables_in
+from tailsum.models.treaties.reinsured import Side
+from tailsum.models.treaties.side_forms import decompositions
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, Backend, host
 
@@ -111,7 +112,7 @@ def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
 def _from_parts(risk: Risk, order: int, rtol: float) -> tuple[Array, float]:
     """An infinite error if the risk is no sum of forms."""
     low, high = 0.0, math.inf
-    for added, taken in risk.decompositions() if isinstance(risk, Side) else ():
+    for added, taken in decompositions(risk) if isinstance(risk, Side) else ():
         if order == 1:
             means = [_of_form(form, 1, rtol / 4) for form in added + taken]
             signed = (value if i < len(added) else -value for i, (value, _) in enumerate(means))

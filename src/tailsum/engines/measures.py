@@ -30,7 +30,7 @@ from tailsum.engines.simulation.weighted import Figure, WeightedYears
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Side
+from tailsum.models.treaties.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.far_tail import FarTail
 from tailsum.results.grid import Grid

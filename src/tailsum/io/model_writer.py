@@ -20,8 +20,8 @@ from tailsum.models.events.record import Events
 from tailsum.models.events.table import EventLosses, EventTable
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
-from tailsum.models.reinsured import Reinsured, Side
 from tailsum.models.solved import Solved
+from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.models.uncertainty import Uncertainty
 from tailsum_backends import host
 

@@ -35,14 +35,14 @@ from tailsum.fitting.selection import Ranking
 from tailsum.fitting.severities import fit_observed
 from tailsum.io.families import families_of, name_of, public_fields, require_defined
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Contract
 from tailsum.models.copulas.base import Copula
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.drivers.factor import Factor, JoinedFactor
 from tailsum.models.events.record import Events
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured, Side
-from tailsum.models.shares import Share
+from tailsum.models.treaties.contracts import Contract
+from tailsum.models.treaties.reinsured import Reinsured, Side
+from tailsum.models.treaties.shares import Share
 from tailsum.models.uncertainty import Uncertainty
 from tailsum.results.capital import Capital
 from tailsum.results.estimate import Estimate

@@ -79,7 +79,7 @@ class Portfolio(Risk):
         if copula.dimension not in (None, len(lines)):
             raise ValueError(
                 f"the copula has {copula.dimension} dimensions, but there are {len(lines)} lines; "
-                f"give it dim={len(lines)}, or a correlation matrix of that size"
+                f"give it dim={len(lines)}, or that many rows of correlations or loadings"
             )
 
     def _check_events(self) -> None:
@@ -130,7 +130,10 @@ class Portfolio(Risk):
 
     def __repr__(self) -> str:
         names = ", ".join(map(repr, self._names[:6])) + ", ..." * (len(self._names) > 6)
-        return f"<portfolio of {names} under {self.copula!r}>"
+        shared = ["factors"] * bool(self.factors) + ["events"] * bool(self.shared_events)
+        joined = [f"under {self.copula!r}"] * (not (shared and self.independent))
+        joined += [f"with shared {' and '.join(shared)}"] * bool(shared)
+        return f"<portfolio of {names} {' '.join(joined)}>"
 
     def unbound(self) -> Self:
         return self

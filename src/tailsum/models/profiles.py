@@ -18,12 +18,12 @@ from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severity import Severity
-from tailsum.models.adjustable import Adjustable
 from tailsum.models.compound import Compound, CompoundSum, Model
-from tailsum.models.contracts import Contract, QuotaShare
 from tailsum.models.events.table import EventLosses
 from tailsum.models.ramps import is_known, known
-from tailsum.models.terms import Outcome
+from tailsum.models.treaties.adjustable import Adjustable
+from tailsum.models.treaties.contracts import Contract, QuotaShare
+from tailsum.models.treaties.terms import Outcome
 from tailsum_backends import Array, backend_of, host
 
 

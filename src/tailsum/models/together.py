@@ -10,7 +10,7 @@ from tailsum.distributions.counts.panjer_class import Binomial, FixedCount
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.treaties.reinsured import Reinsured, Side
 
 
 class Together(Value):

@@ -21,7 +21,7 @@ from tailsum.models.events.table import EventLosses
 from tailsum.models.events.years import YearTable
 from tailsum.models.forms import claims_model, has_negative_claims
 from tailsum.models.predictive import Predictive
-from tailsum.models.reinsured import Side
+from tailsum.models.treaties.reinsured import Side
 from tailsum.pricing.largest import Largest, simulated_largest
 from tailsum.results.estimate import Estimate
 from tailsum.results.exceedance import Drivers, Exceedance
@@ -131,8 +131,8 @@ def _of_largest(risk: Risk, periods: Array, years: int, seed: int) -> tuple[Four
             return found
         a, b, c, d = (risk.factor * own for own in found[0])
         return (a, b, c, d), found[1]
-    if risk.factors or getattr(risk, "line_names", ()):
-        return "its occurrences depend on a factor or on other lines; ts.simulate(treaty, years).occurrence has the gross OEP"
+    if risk.factors or risk.line_names:
+        return "its occurrences depend on a factor, or on other lines"
     if isinstance(risk, Side) and risk.book.drawn_by_claim:
         largest = simulated_largest(risk, 1 / periods.min(), years, seed)
         value, error, tail, doubt = _of_years(largest, periods)

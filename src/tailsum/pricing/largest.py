@@ -17,7 +17,7 @@ from tailsum.engines.areas import FARTHEST, Integrand, to_infinity
 from tailsum.models.compound import Model
 from tailsum.models.events.years import YearTable
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Side
+from tailsum.models.treaties.reinsured import Side
 from tailsum_backends import Array, host
 
 _SCORES = np.arange(-32, 140) / 4

@@ -36,6 +36,8 @@ class Paired:
     #: What each one's error has beyond its sample's spread, as for years that were not seen.
     extras: Array
     backend: str
+    #: Whether some line is itself a sample, whose error need not cancel in a difference.
+    rough: bool
 
     def figure(self, first: int, second: int | None, weights: tuple[int, int, int]) -> Estimate:
         """One risk's, less the second's."""
@@ -47,7 +49,10 @@ class Paired:
         with np.errstate(invalid="ignore"):
             value = terms[at] @ self.values.ravel()[at]
             variance = terms[at] @ self.covariance[np.ix_(at, at)] @ terms[at]
-            extra = np.abs(signs[signs != 0] @ self.extras[signs != 0])[np.nonzero(weights)].sum()
+            own = self.extras[signs != 0][:, np.flatnonzero(weights)]
+            extra = np.sum(
+                own.max(axis=0, initial=0) if self.rough else np.abs(signs[signs != 0] @ own)
+            )
         error = (
             SCORE * math.sqrt(max(variance, 0.0))
             + extra

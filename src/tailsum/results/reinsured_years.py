@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from tailsum.core.public import Facade, public
 from tailsum.distributions.severities.empirical import Empirical
-from tailsum.models.reinsured import Reinsured, Side
+from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.results.years import Years
 from tailsum_backends import Array
 

@@ -17,7 +17,7 @@ from tailsum.core.risk import Risk
 from tailsum.core.values import part, static
 from tailsum.distributions.counts.panjer_class import Binomial
 from tailsum.distributions.severities.empirical import Empirical
-from tailsum.models.reinsured import Side
+from tailsum.models.treaties.reinsured import Side
 from tailsum.results.stored import Stored
 from tailsum_backends import Array, host, pytrees
 
@@ -112,8 +112,8 @@ class Years(Stored):
 
     def __repr__(self) -> str:
         return (
-            f"<{len(self):,} years of {self.model!r}, seed {self.seed}, {'split, ' * self._run.split}"
-            f"{self.kernel} kernel, {self.backend} on {self.device}>"
+            f"<{len(self):,} years of {self.model!r}, seed {self.seed}, "
+            f"{'split, ' * self._run.split}{self.kernel} kernel, {self.backend} on {self.device}>"
         )
 
     def comparable(self) -> tuple[Any, ...]:

@@ -27,8 +27,8 @@ from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
 from tailsum.engines.simulation.streaming.summaries import shown, summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured, Side
 from tailsum.models.together import Together
+from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum.results.streamed import StreamedYears
 from tailsum.results.years import KeptYears, Years

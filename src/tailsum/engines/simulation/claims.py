@@ -17,7 +17,7 @@ from tailsum.distributions.severity import Severity
 from tailsum.distributions.severity_protocol import drawing
 from tailsum.engines.limits import on_host
 from tailsum.models.compound import Compound, Model
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.treaties.reinsured import Reinsured
 from tailsum_backends import Array, Backend, backend_of, host, stream
 from tailsum_backends.chunks import Chunks
 from tailsum_backends.sampler import Job, PortableSampler, merged

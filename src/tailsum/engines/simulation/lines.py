@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -87,7 +87,7 @@ def reader(law: Lookup, variates: Variates) -> Callable[[Array], Array]:
     if isinstance(law, Count) and (table := count_table(law.on(host))) is not None:
         thresholds, values = backend.asarray(table.thresholds), backend.asarray(table.values)
         return lambda keys: backend.take(values, xp.searchsorted(thresholds, keys))
-    placed = law.on(backend)
+    placed = law.on(cast(Backend, backend))
     return lambda keys: placed.invert(Level(*as_levels(xp, keys)))
 
 

@@ -22,7 +22,7 @@ from tailsum.engines.simulation.streaming import passes
 from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
 from tailsum.models.compound import Model
 from tailsum.models.forms import claims_behind
-from tailsum.models.reinsured import Reinsured
+from tailsum.models.treaties.reinsured import Reinsured
 from tailsum_backends import Array, Backend, BackendError, get_backend, host
 from tailsum_backends.chunks import Chunks
 from tailsum_backends.sampler import in_order, usable_cores

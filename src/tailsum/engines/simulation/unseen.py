@@ -26,9 +26,9 @@ from tailsum.models.compound import Compound, CompoundSum, Model
 from tailsum.models.forms import claims_behind, with_claims
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import SIDES, Reinsured, Side
-from tailsum.models.shares import Share
 from tailsum.models.tabled import tables_in
+from tailsum.models.treaties.reinsured import SIDES, Reinsured, Side
+from tailsum.models.treaties.shares import Share
 from tailsum.results.years import MISS, Years
 from tailsum_backends import Array, host, stream
 

@@ -12,13 +12,13 @@ from tailsum.engines.tables.factors import Averaged, Multiplied
 from tailsum.engines.tables.laws import table_of
 from tailsum.engines.tables.layers import Layers
 from tailsum.engines.tables.sources import Source
-from tailsum.models.banded import Banded
 from tailsum.models.compound import pooled
 from tailsum.models.drivers.driven import with_factors
 from tailsum.models.drivers.moments import cumulant_of
 from tailsum.models.drivers.parts import Conditioned, Product, form_of
 from tailsum.models.solved import Tabulated, tabulated
 from tailsum.models.tabled import prepared, with_tolerance
+from tailsum.models.treaties.banded import Banded
 
 # The mean that a table is checked against is found to this.
 _CHECK_RTOL = 1e-5

@@ -36,6 +36,7 @@ class Circle:
         self.z_less_one = expm1_of(np, np.asarray(rate / cells), angle)
         self._z = self.z_less_one + 1
         self._waves, self._powers = np.zeros((0, 0)), dict[int, Array]()
+        self._points: dict[float, Array] = {}
         self._lift = np.exp(rate / cells * np.arange(self.cap + 6))
 
     def of_row(self, row: Array, first: int) -> Array:
@@ -62,14 +63,14 @@ class Circle:
         """The same with only its first frequencies, where the others are known to be nothing."""
         other = copy.copy(self)
         other._z, other.z_less_one = self._z[:width], self.z_less_one[:width]
-        other._waves, other._powers = self._waves[:0], {}
+        other._waves, other._powers, other._points = self._waves[:0], {}, {}
         return other
 
     def change(self, claims: LatticeClaims, scale: float = 1.0, fixed: Array = None) -> Array:
         """E[z^(scale × X)] − 1, with all its digits. Only atoms that are `fixed` stay atoms."""
         step = self.step / scale
-        tails = claims.on_lattice(step, self.cap, claims.atoms_on_lattice(step, self.cap))
-        return self.z_less_one * self.of_row(tails.values, -1)
+        tails = claims.tails(step, self.cap, claims.atoms_on_lattice(step, self.cap))
+        return self.z_less_one * self.of_row(tails, -1)
 
     def shares(self, amounts: Array) -> Any:
         """The sparse matrix that takes chances of these amounts to the points from −2 on."""
@@ -87,7 +88,9 @@ class Circle:
         return self.of_row(chances @ self.shares(amounts), -2)
 
     def point(self, amount: float) -> Array:
-        return self.of_atoms(np.array([amount]), np.ones(1)) if amount else np.ones(1)
+        if amount and amount not in self._points:
+            self._points[amount] = self.of_atoms(np.array([amount]), np.ones(1))
+        return self._points[amount] if amount else np.ones(1)
 
     def untilted(self, values: Array) -> tuple[Array, Array]:
         """A series from its transform, over the window; and the whole of it, still tilted."""

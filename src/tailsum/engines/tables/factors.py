@@ -130,7 +130,7 @@ class Averaged(Transformed):
         # the rule gives beyond that is only its own error.
         likeliest = weights[0].argmax(keepdims=True)
         last = ends_of(sizes[:, likeliest[0]].tolist(), likeliest)[0]
-        for most in _SHORT_TRIES[(4 * _SHORT_TRIES < last) & (last < width)]:
+        for most in _SHORT_TRIES[(last > 4 * _SHORT_TRIES) & (last < width)]:
             found = mean(most)
             quiet = np.abs(found[0, :most]) < _QUIET * max(abs(found[0, 0]), 1.0)
             if (starts := np.flatnonzero(np.convolve(quiet, np.ones(_RUN), "valid") == _RUN)).size:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -18,7 +19,9 @@ from tailsum.models.solved import Tabulated
 from tailsum_backends import Array, host
 
 # A tail is matched at the line's last chance and this many times it, and tested at its square.
-_EARLIER = 30.0
+_EARLIER = 30.0, 1000.0
+# A tail that falls in steps may hold this many times the area of a smooth one.
+_STEPPED = 16.0
 # A tail's doubt is weighed against the mean excess at this share of the years with a loss.
 _JUDGED_AT = 1e-4
 
@@ -36,6 +39,7 @@ def table_of(
     falls = np.nan_to_num(-np.diff(heights) / np.diff(points), posinf=0.0)
     errors = np.append(0.0, errors + source.precision * points[1:] * falls)
     met += rtol / 4 + source.precision
+    law: Severity
     sure = np.flatnonzero(heights > errors)[-1] + 1
     if points[-1] >= top or not heights[-1] > 0:
         law, doubt = through(np.append(points, points[-1]), np.append(heights, 0.0)), 0.0
@@ -62,12 +66,14 @@ def _continued(
     foretells an earlier chance. A power tail must stay one, so that its moments are right.
     """
     end, last = points[-1], heights[-1]
-    chances = last * min(_EARLIER, (heights[1] / last) ** (1 / 3)) ** np.arange(3)
-    amounts = np.append(end, np.interp(-chances[1:], -heights, points))
     unit = Exponential(1).on(host)
     tries: Sequence[tuple[Severity, float]] = [(claim, max(rate, 1e3 * last)), (unit, 1.0)]
     best: tuple[float, Severity] | None = None
-    for shape, times in tries:
+    if claim.decay().index > 0 and top == math.inf:
+        tries = tries[:1]
+    for (shape, times), earlier in itertools.product(tries, _EARLIER):
+        chances = last * min(earlier, (heights[1] / last) ** (1 / 3)) ** np.arange(3)
+        amounts = np.append(end, np.interp(-chances[1:], -heights, points))
         own = shape.isf_at(chances / times)
         stretch = (amounts[0] - amounts[1]) / (own[0] - own[1])
         if not 0 < stretch < math.inf or not shape.sf_at(own[0]) > 0:
@@ -76,10 +82,8 @@ def _continued(
         tail = shape.make_bound(Shifted, severity=scaled, amount=float(end - stretch * own[0]))
         miss = abs(float(tail.sf_at(amounts[2]) / tail.sf_at(end)) * last / chances[2] - 1)
         best = (miss, tail) if best is None or miss < best[0] else best
-        if shape.decay().index > 0 and top == math.inf:
-            break
     if best is None or top < math.inf:
         return through(np.append(points, end), np.append(heights, 0.0)), 1.0
     body = through(np.append(points, end), np.append((heights - last) / (1 - last), 0.0))
     weights = {"threshold": float(end), "tail_weight": float(last)}
-    return body.make_bound(Spliced, body=body, tail=best[1], **weights), 3 * best[0]
+    return body.make_bound(Spliced, body=body, tail=best[1], **weights), min(3 * best[0], _STEPPED)

@@ -25,8 +25,8 @@ from tailsum.engines.fft.lattices.claims import LatticeClaims
 from tailsum.engines.tables.blocks import Band, powers
 from tailsum.engines.tables.circle import PADDING, Circle
 from tailsum.engines.tables.sources import Transformed
-from tailsum.models.banded import MOST_LARGE_CLAIMS, RAREST, Banded
 from tailsum.models.ramps import TIE, Ramp
+from tailsum.models.treaties.banded import MOST_LARGE_CLAIMS, RAREST, Banded
 from tailsum_backends import Array, host
 
 _MOST_VALUES, _LOG_NOTHING = 2**21, -42.0

@@ -21,6 +21,8 @@ _WRAPPED = 1e-12
 _GENTLEST = 1.0
 # A window serves no amount below its span over this.
 _BEHIND = 5
+# Amounts that have been through a contract's differences keep about this many digits.
+_SAME, _LEAST_UNIT = 1e-12, 1e-9
 _MOST_STEPS, _MARKED_CELLS, _PROBE_CELLS = 2**18, 2**14, 16
 # An atom is listed if it is this far above the noise, and this share of the chances around it.
 _CLEAR, _SLIGHT = 1e3, 1e-10
@@ -68,6 +70,7 @@ class Source(ABC):
 
     def relax(self) -> None:
         """A new window begins, which may need less."""
+        return None
 
 
 class Transformed(Source):
@@ -84,7 +87,7 @@ class Transformed(Source):
         probe = AtomCircle(self.scale, _PROBE_CELLS, 0.0)
         self._continuous = 1 - float(self.transform(probe)[0, 0].real)
         amounts = np.unique(np.concatenate(probe.seen))
-        self._amounts = amounts[amounts > 0]
+        self._amounts = amounts[amounts > _SAME * self.scale]
         #: Beyond this amount, atoms are too slight to look for.
         self._passed = 0.0 if self.positive - self._continuous < 1e-15 else math.inf
 
@@ -123,7 +126,9 @@ class Transformed(Source):
         amounts = self._amounts[self._amounts <= span]
         if not amounts.size or (span > _BEHIND * self._passed and self._continuous > 1e-14):
             return Atoms()
-        unit, rate = common_unit(amounts, 1e-11 * span), _rate_for(level)
+        unit, rate = common_unit(amounts, _LEAST_UNIT * span, _SAME), _rate_for(level)
+        # An atom just past the window must not be rounded into it.
+        unit = common_unit(self._amounts[self._amounts <= span + unit], _LEAST_UNIT * span, _SAME)
         discrete = self._continuous < 1e-14
         if unit and span / unit < (_MOST_STEPS if discrete else 2 * _MARKED_CELLS):
             cells = max(2 ** math.ceil(math.log2(span / unit + 1)), 64)
@@ -133,6 +138,7 @@ class Transformed(Source):
                 return Atoms(steps=steps, unit=unit)
             chances, noise = self._masses(AtomCircle(unit, cells, min(rate, 0.0)))
             self._note(chances[: int(span / unit) + 1], span, level)
+            chances[int(span / unit) + 1 :] = 0.0
             kept = np.flatnonzero(chances > np.maximum(_CLEAR * noise, _SLIGHT * level))
             return Atoms(unit * kept[kept > 0], chances[kept[kept > 0]])
         step = span / _MARKED_CELLS

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -53,7 +54,16 @@ def joined(source: Source, top: float, rtol: float) -> Line:
     whole = source.positive
     end = min(_RATIO * source.scale, top * (1 + _NEAR))
     pieces = [_window(source, end / _RATIO, end, whole, rtol)]
-    while len(pieces) < _MOST_LOWER_WINDOWS and pieces[0].heights[0] < whole * (1 - LOWEST):
+
+    def slip() -> float:
+        """The share of the mean that a straight line below the lowest window may miss."""
+        x, height = pieces[0].points[0], pieces[0].heights[0]
+        area = x * whole + sum(np.trapezoid(own.heights, own.points) for own in pieces)
+        return float(max(whole - height - pieces[0].errors[0], 0.0) * x / area / 2)
+
+    while len(pieces) < _MOST_LOWER_WINDOWS and (
+        pieces[0].heights[0] < whole * (1 - LOWEST) or slip() > rtol / 16
+    ):
         end = pieces[0].points[0]
         pieces.insert(0, _window(source, end / _RATIO, end, whole, rtol, onward=False))
     # A first guess that was too far out leaves pieces that are only noise.
@@ -71,13 +81,15 @@ def joined(source: Source, top: float, rtol: float) -> Line:
         steepness = max(100 * math.log(before / heights[-1]), 1e-9)
         end = min(x[-1] * min(_RATIO, 1.05 - 1.5 * math.log(_FALL) / steepness), top * (1 + _NEAR))
         pieces.append(_window(source, x[-1], end, heights[-1], rtol))
-    for lower, upper in zip(pieces, pieces[1:], strict=False):
+    for lower, upper in itertools.pairwise(pieces):
         # Two windows have other lattices, caps and tilts, and must agree where they meet.
         width = checks.SLACK * (lower.errors[-1] + upper.errors[0]) + 1e-7 * abs(upper.heights[0])
         gap = abs(lower.heights[-1] - upper.heights[0])
         checks.require_order(gap, width, "two of its windows disagree")
-    first = Line(np.zeros(1), np.array([whole]), np.array([abs(whole - pieces[0].heights[0])]), 0.0)
-    rest = (Line(*(column[1:] for column in own[:3]), own.met) for own in pieces[1:])
+    first = Line(
+        np.zeros(1), np.array([whole]), np.array([abs(whole - pieces[0].heights[0])]), slip()
+    )
+    rest = (Line(x[1:], heights[1:], errors[1:], met) for x, heights, errors, met in pieces[1:])
     columns = list(zip(first, pieces[0], *rest, strict=True))
     points, heights, errors = map(np.concatenate, columns[:3])
     ordered = np.minimum.accumulate(np.clip(heights, 0.0, whole))
@@ -135,7 +147,10 @@ def _window(
         if any(np.any((own > allowed)[held]) for own in blurs):  # then no lattice will meet it
             patient = gains and source.positive > _SURE and cells < _PATIENT_CELLS
         else:
-            patient = cells < _PATIENT_CELLS or gains or met > 1e-4
+            large = source.positive > _SURE
+            patient = cells < _PATIENT_CELLS or (
+                met > 1e-4 or gains if large else gains and cells < 2**16
+            )
         if excess <= 1 or cells >= _MOST_CELLS or not patient:
             break
         times = 4 if excess > 40 and cells < _PATIENT_CELLS else 2
@@ -146,7 +161,7 @@ def _window(
         [inside, table.corners[(table.corners > start) & (table.corners < stop)]]
     )
     points = _straight(
-        table, np.union1d(np.linspace(start, stop, 65), marks), steps, source.positive, rtol
+        table, np.union1d(np.linspace(start, stop, 65), marks), steps, source.positive, rtol, gap
     )
     points = np.sort(np.append(points, np.unique(inside)))
     first = np.append(np.diff(points) == 0, False)
@@ -154,7 +169,8 @@ def _window(
     # Each point answers for the cells on either side of it, as far as the next.
     cell = np.clip(np.searchsorted(x, points), 0, x.size - 1)
     own = np.maximum.reduceat(errors[: cell[-1] + 1], cell)
-    own = np.maximum(own, np.append(own[0], own[:-1])) + atoms.unit * (room / x)[cell]
+    own = 2 * np.maximum(own, np.append(own[0], own[:-1])) + atoms.unit * (room / x)[cell]
+    own += rtol / 4 * _flat(heights, source.positive) * (np.gradient(table(points)) != 0)
     return Line(points, heights, own, met + atoms.unit / start * held.any())
 
 
@@ -207,7 +223,7 @@ def _blurred(errors: Array, room: Array, held: Array) -> float:
 
 
 def _straight(
-    table: Table, x: Array, steps: Callable[[Array], Array], whole: float, rtol: float
+    table: Table, x: Array, steps: Callable[[Array], Array], whole: float, rtol: float, gap: Table
 ) -> Array:
     """These amounts and more, so that a line between two is within rtol/4 of the curve."""
     for _ in range(3):
@@ -215,7 +231,9 @@ def _straight(
         y, inner = table(x), table(low + (high - low) * np.array([[0.25], [0.5], [0.75]]))
         bend = np.abs(inner - (y[:-1] + np.diff(y) * np.array([[0.25], [0.5], [0.75]]))).max(axis=0)
         room = low * np.abs(np.diff(y)) / (high - low) + _flat(y[1:] + steps(high), whole)
-        parts = np.ceil(np.sqrt(bend / (rtol / 4 * room)) * 1.1 - 0.1)
+        parts = np.ceil(
+            np.sqrt(bend / (rtol / 4 * room + gap.nearest((low + high) / 2))) * 1.1 - 0.1
+        )
         most = np.clip(np.ceil(16 * (high - low) / table.step), 1, 256)
         parts = np.clip(np.nan_to_num(parts), 1, most).astype(np.intp)
         if parts.max() == 1:

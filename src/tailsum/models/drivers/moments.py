@@ -138,7 +138,7 @@ def _layered_mean(part: Part) -> float:
     law, rate = part.compound.severity, float(part.compound.frequency.cumulant(1))
 
     def mean(values: dict[str, Array]) -> Array:
-        size, total = math.prod(values[own.name] for own in part.severity), 0.0
+        size, total = math.prod(values[own.name] for own in part.severity), np.zeros(())
         for low, high, slope in part.claim.plain():
             start = low / size if low else 0 * size
             ends = np.minimum(start, 1e300), np.minimum(high / size, 1e300)

@@ -56,8 +56,8 @@ class Part:
         return Part(compound, self.frequency, self.severity)
 
     def on_host(self) -> Part:
-        drivers = (tuple(own.on(host) for own in both) for both in (self.frequency, self.severity))
-        return Part(self.compound.on(host), *drivers, claim=self.claim.joined())
+        rate, size = (tuple(f.on(host) for f in own) for own in (self.frequency, self.severity))
+        return Part(self.compound.on(host), rate, size, self.claim.joined())
 
 
 def factors_of(parts: Sequence[Part]) -> list[Factor]:

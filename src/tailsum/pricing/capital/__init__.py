@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,8 @@ def capital(
     >>> bool(table.allocation["fire"].value > table.allocation["motor"].value)
     True
     """
+    if hasattr(years, "ceded"):
+        raise TypeError("a treaty has several sides, so use its .net, .ceded or .gross")
     risk = years.model if isinstance(years, Years) else years
     if not isinstance(risk, Risk) or not risk.line_names:
         raise TypeError(
@@ -123,21 +125,28 @@ def capital(
         client = getattr(sample.run, "client", None) if isinstance(sample, Years) else None
         means, *alone = _alone(risk, levels, size, seed, client)
         shares = _Shares(risk, sample, levels, alone)
-        table = Capital(
-            levels[()],
-            *totals,
-            *alone,
-            *(_benefit(*own) for own in zip(("quantile", "tvar"), alone, totals, strict=True)),
-            shares.of_tvar(*totals),
-            _sum(means, totals[0]),
-            means,
-            *shares.by_rank(totals[0], g),
+        by_rank = shares.by_rank(totals[0], g)
+        slopes: Sequence[ByLine | None] = [None] * 3
+        if sensitivity:
+            slopes = variants.sensitivities(risk, levels, min(size, DEFAULT_YEARS), seed, client)
+        return Capital(
+            levels=levels[()],
+            quantile=totals[0],
+            tvar=totals[1],
+            quantile_alone=alone[0],
+            tvar_alone=alone[1],
+            quantile_benefit=_benefit("quantile", alone[0], totals[0]),
+            tvar_benefit=_benefit("tvar", alone[1], totals[1]),
+            allocation=shares.of_tvar(*totals),
+            mean=_sum(means, totals[0]),
+            mean_alone=means,
+            quantile_allocation=by_rank[0],
+            premium=by_rank[1],
+            premium_allocation=by_rank[2],
+            mean_sensitivity=slopes[0],
+            quantile_sensitivity=slopes[1],
+            tvar_sensitivity=slopes[2],
         )
-        if not sensitivity:
-            return table
-        slopes = variants.sensitivities(risk, levels, min(size, DEFAULT_YEARS), seed, client)
-    names = ("mean_sensitivity", "quantile_sensitivity", "tvar_sensitivity")
-    return dataclasses.replace(table, **dict(zip(names, slopes, strict=True)))
 
 
 def _to_tolerance(
@@ -215,8 +224,9 @@ class _Shares(NamedTuple):
 
     def _named(self, figure: Figure, passed: ByLine | None, shape: tuple[int, ...]) -> ByLine:
         """A line that is a sample or a coarse grid has `passed` on an error of its own."""
-        weighted = isinstance(self.years, WeightedYears)
-        method, backend = (METHOD, host.name) if weighted else ("simulation", self.years.backend)
+        method, backend = METHOD, host.name
+        if isinstance(self.years, Years):
+            method, backend = "simulation", self.years.backend
         plain = isinstance(self.risk, Portfolio) and not is_joint(self.risk.on(host))
         blur = tabulation_error(self.risk) if plain else RTOL  # type: ignore[arg-type]
         found = {}

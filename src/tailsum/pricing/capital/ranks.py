@@ -32,8 +32,7 @@ class Binned:
     def __init__(self, years: Years | WeightedYears, lines: int, chances: Array) -> None:
         """With an edge at the amount that each of these chances lies above."""
         chances = np.unique(chances)
-        weighted = isinstance(years, WeightedYears)
-        amounts = years.isf(chances) if weighted else move(years.quantile(1 - chances), host)
+        amounts = move(years.isf(chances), host)
         self._amounts = dict(zip(chances.tolist(), amounts, strict=True))
         # Each such amount has a thin bin of its own, since it may be an atom.
         amounts = amounts[np.isfinite(amounts)]
@@ -42,7 +41,8 @@ class Binned:
         )
         if REPLICATES * self._edges.size * lines > _MOST_VALUES:
             raise ValueError(
-                f"{lines:,} lines are too many for so many levels or for a distortion; group them into portfolios"
+                f"{lines:,} lines are too many for so many levels or for a distortion; "
+                "group them into portfolios"
             )
         if isinstance(years, WeightedYears):
             sums = np.zeros((lines + 1, REPLICATES, self._edges.size + 1))

@@ -11,13 +11,13 @@ import numpy as np
 from tailsum.core.checks import brief, move, open_level, seed_or_fresh
 from tailsum.core.risk import Risk, as_risk
 from tailsum.engines.choice import form_for
-from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.measures import inherited, quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.engines.simulation.runs import Block
-from tailsum.models.contracts import Contract
-from tailsum.models.reinsured import Reinsured, Side
 from tailsum.models.tabled import tables_in
 from tailsum.models.together import Together, with_volume
+from tailsum.models.treaties.contracts import Contract
+from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.pricing.prices import price
 from tailsum.results.capital import ByLine
 from tailsum.results.estimate import Estimate
@@ -71,6 +71,8 @@ def compare_programs(
     25.0
     """
     gross, level, seed = as_risk(risk, "compare_programs"), open_level("p", p), seed_or_fresh(seed)
+    if isinstance(gross, Years):
+        raise TypeError("compare_programs draws its own years; give it their .model and .seed")
     named = isinstance(programs, Mapping) and all(isinstance(name, str) for name in programs)
     if not named or not 0 < len(programs) <= MOST_PROGRAMS or "gross" in programs:
         raise ValueError(
@@ -93,7 +95,8 @@ def _chain(name: str, gross: Risk, program: Any) -> list[Reinsured]:
     """Its treaties, from the last to apply to the first."""
     if isinstance(program, Contract):
         program = Reinsured(gross, program)
-    chain, inner = [], program.net if isinstance(program, Reinsured) else program
+    chain: list[Reinsured] = []
+    inner = program.net if isinstance(program, Reinsured) else program
     while isinstance(inner, Side) and inner.which == "net" and not (chain and inner == gross):
         chain.append(inner.book)
         inner = inner.book.gross
@@ -131,7 +134,7 @@ def _paired(samples: Sequence[Years], levels: Array) -> list[Paired]:
     values, errors = np.transpose(found, (2, 3, 0, 1))
     unit = float(np.abs(values[:, :, 1]).max()) or 1.0
     sums = samples[0].run.total(_products, np.nan_to_num(values, posinf=0.0), unit) / size
-    pairs = []
+    pairs, rough = [], any(inherited(own, lambda _: 1.0) for own in samples)
     for p, own, value, error in zip(levels, sums, values, errors, strict=True):
         scales = np.ones(value.shape) * [unit, 1.0, unit / (1 - p)]
         # The quantile's own error tells how far a year in or out of the tail moves it.
@@ -143,7 +146,7 @@ def _paired(samples: Sequence[Years], levels: Array) -> list[Paired]:
         )
         spreads = SCORE * np.sqrt(np.abs(np.diag(covariance))).reshape(value.shape)
         pairs.append(
-            Paired(value, covariance, np.maximum(error - spreads, 0.0), samples[0].backend)
+            Paired(value, covariance, np.maximum(error - spreads, 0.0), samples[0].backend, rough)
         )
     return pairs
 

@@ -127,6 +127,10 @@ class LatticeClaims:
 
     def on_lattice(self, step: float, cells: int, atoms: Tails) -> Tails:
         """The whole severity, given its atoms on the same lattice."""
+        excess = float(self.severity.stop_loss_at(np.asarray(step * cells)))
+        return Tails(self.tails(step, cells, atoms), 0.0, excess)
+
+    def tails(self, step: float, cells: int, atoms: Tails) -> Array:
         backend, values = self.backend, atoms.values
         if self.continuous or not self.atoms.size:
             # Repeated marks are kept, so that shapes do not change and JAX need not compile again.
@@ -137,7 +141,7 @@ class LatticeClaims:
             tails = where.run(continuous_tails, (used,), self.severity.on(where), *arrays)
             tails = backend.asarray(tails)
             values = values + backend.xp.concat([tails, backend.zeros(cells - used)])
-        return Tails(values, 0.0, float(self.severity.stop_loss_at(np.asarray(step * cells))))
+        return values
 
     def cells_used(self, step: float, cells: int) -> int:
         """In a large book, claims reach only the first few cells of a fine lattice."""

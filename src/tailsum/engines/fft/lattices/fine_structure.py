@@ -43,18 +43,17 @@ _NO_MASS = 1e-9
 _MOST_WANTED = 2**30
 
 
-def common_unit(amounts: Array, least: float) -> float:
+def common_unit(amounts: Array, least: float, rounding: float = _ROUNDING) -> float:
     """The largest unit of which all these sorted amounts are multiples, or 0 if below `least`."""
     parts, shares = 1, amounts / amounts[-1]
     while (unit := float(amounts[-1]) / parts) >= least:
         multiples = shares * parts
-        off = np.abs(multiples - np.maximum(np.round(multiples), 1)) > _ROUNDING * parts
+        off = np.abs(multiples - np.maximum(np.round(multiples), 1)) > rounding * parts
         if not off.any():
             return unit
         multiple, most = float(multiples[np.argmax(off)]), _DENOMINATOR_GROWTH
         while (
-            abs((ratio := Fraction(multiple).limit_denominator(most)) - multiple)
-            > _ROUNDING * parts
+            abs((ratio := Fraction(multiple).limit_denominator(most)) - multiple) > rounding * parts
         ):
             most *= _DENOMINATOR_GROWTH
         parts *= max(ratio.denominator, 2)

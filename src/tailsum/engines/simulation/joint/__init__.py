@@ -18,9 +18,9 @@ from tailsum.engines.simulation.joint.flows import Book, Claims, Events, Totals
 from tailsum.engines.simulation.joint.graph import Graph, looked_into
 from tailsum.engines.simulation.lines import Lines
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.reinsured import Reinsured, Side
-from tailsum.models.shares import Share
 from tailsum.models.together import Together
+from tailsum.models.treaties.reinsured import Reinsured, Side
+from tailsum.models.treaties.shares import Share
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.chunks import Chunks
 

@@ -56,6 +56,7 @@ class ClaimSource:
         self._may_split = split and not has_negative_claims(compound)
         #: The functions of a claim whose totals will be asked for.
         self.ramps: list[Ramp] = []
+        self.wants_largest = False
 
     @functools.cached_property
     def _bands(self) -> Array:
@@ -130,8 +131,8 @@ class ClaimSource:
 
     def counts(self, chunk: Chunk) -> Array:
         """On the host, if it is driven or split."""
-        if self._driven:
-            return chunk.once((self, "counts"), lambda: self._driven.counts(chunk))
+        if driven := self._driven:
+            return chunk.once((self, "counts"), lambda: driven.counts(chunk))
         return self._counter.counts(chunk.first, chunk.size)
 
     def _drawn(self, chunk: Chunk) -> tuple[Array, Array, Array]:
@@ -157,8 +158,6 @@ class ClaimSource:
         if self._lowest_bend == math.inf and not self.wants_largest:
             return small, self._large.totals(chunk.first, counts)[None, :], sizes
         return small, self._large.totals(chunk.first, counts, self._bands, sizes), sizes
-
-    wants_largest = False
 
     def total(self, chunk: Chunk, ramp: Ramp) -> Array:
         small, sums, sizes = chunk.once(self, lambda: self._drawn(chunk))

@@ -25,8 +25,8 @@ from tailsum.models.events.table import EventLosses
 from tailsum.models.forms import claims_model
 from tailsum.models.portfolio import Portfolio, require_unshared, totals_apart
 from tailsum.models.ramps import Ramp
-from tailsum.models.reinsured import Reinsured, Side
-from tailsum.models.shares import Share
+from tailsum.models.treaties.reinsured import Reinsured, Side
+from tailsum.models.treaties.shares import Share
 from tailsum_backends import Array, host
 
 #: The lines whose claims a contract will look at. `ALL` is every one.
@@ -185,7 +185,7 @@ class Graph:
         return {name: book[name] for name in lines}
 
     def _looked_up(self, portfolio: Portfolio, lines: dict[str, tuple[Risk, list[Factor]]]) -> Book:
-        """Every line keeps its place, so that its years do not depend on how the others are drawn."""
+        """Every line keeps its place, so its years do not depend on how the others are drawn."""
         names, nothing = portfolio.line_names, Fixed(0.0).on(host)
         each = {name: lines[name][0] if name in lines else nothing for name in names}
         own = portfolio.with_lines(each).with_fields(copula=portfolio.copula)

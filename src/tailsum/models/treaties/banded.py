@@ -17,7 +17,7 @@ from tailsum.models.compound import Compound, Model, pooled
 from tailsum.models.forms import Form, added
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.tabled import Recipe
-from tailsum.models.terms import Terms
+from tailsum.models.treaties.terms import Terms
 from tailsum_backends import host
 
 #: Counts of claims with less chance than this are left out.

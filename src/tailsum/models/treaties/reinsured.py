@@ -15,27 +15,21 @@ from tailsum.core.public import public
 from tailsum.core.risk import Multiple, Risk, Sum, solved_cumulant
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severities.empirical import Fixed
-from tailsum.distributions.severity import Severity
-from tailsum.models.banded import banded
 from tailsum.models.compound import Model
-from tailsum.models.contracts import Contract
 from tailsum.models.drivers.driven import Driven
-from tailsum.models.drivers.parts import Part, driven_parts, form_of, parts_of
 from tailsum.models.forms import (
-    Form,
-    claims_behind,
     claims_model,
     exact_form,
     has_negative_claims,
-    reduced,
 )
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
-from tailsum.models.ramps import Ramp, is_known
-from tailsum.models.shares import Share
-from tailsum.models.tabled import tabled_form, tables_in
-from tailsum.models.terms import Terms
-from tailsum_backends import Array, host, is_traced
+from tailsum.models.ramps import is_known
+from tailsum.models.tabled import tables_in
+from tailsum.models.treaties.contracts import Contract
+from tailsum.models.treaties.shares import Share
+from tailsum.models.treaties.terms import Terms
+from tailsum_backends import Array, host
 
 #: A treaty's whole sides, in the order of its rows of figures. Its layers come next.
 SIDES = "gross", "ceded", "net"
@@ -79,6 +73,8 @@ class Reinsured(Value):
     lines: tuple[str, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:
+        if isinstance(self.gross, Reinsured):
+            raise TypeError("gross must be one side of that treaty, such as its .net")
         if self.lines is not None:
             vars(self)["lines"] = _checked_lines(self.lines, getattr(self.gross, "line_names", ()))
         super().__post_init__()
@@ -93,7 +89,7 @@ class Reinsured(Value):
 
     @property
     def is_joint(self) -> bool:
-        """Whether it is simulated from the parts of its risk, since they are lines or are linked."""
+        """Whether it is simulated from its risk's parts, since they are lines or are linked."""
         return bool(self.gross.origin().line_names or self.gross.origin().factors)
 
     def validate(self) -> None:
@@ -228,12 +224,14 @@ class Side(Risk):
         ramps = self.book.terms.ramps(self.which)
         return ramps is not None and ramps.year.linear
 
-    def on_its_lines(self) -> Risk | None:
-        """For a bound one with named lines: the same with its contract on those alone, if they can
-        be taken out. A net then has no copula, which leaves only its mean as it was.
-        """
-        book, gross = self.book, self.book.gross
-        if not isinstance(gross, Portfolio) or not (gross.independent or len(book.covered) == 1):
+    def on_its_lines(self, mean_only: bool = False) -> Risk | None:
+        """For a bound one with named lines: the same, with its contract on those alone."""
+        book, gross = self.book, _as_portfolio(self.book.gross)
+        if gross is None:
+            return None
+        # A copula joins gross totals, and says nothing of the nets but their means.
+        alone = len(book.covered) == 1 and (mean_only or self.which != "net")
+        if not (gross.independent or alone):
             return None
         lines = {name: gross.line(name) for name in book.covered}
         inner = gross.with_lines(lines) if len(lines) > 1 else lines[book.covered[0]]
@@ -259,7 +257,7 @@ class Side(Risk):
         return share if share > 1e-12 else 0.0
 
     def cumulant(self, order: int) -> Array:
-        if self.book.lines and order == 1 and (simpler := self.on_its_lines()):
+        if self.book.lines and order == 1 and (simpler := self.on_its_lines(mean_only=True)):
             return simpler.cumulant(1)
         return solved_cumulant(self, order)
 
@@ -302,93 +300,16 @@ class Side(Risk):
         low, high = self.book.gross.origin().support()
         return xp.clip(low, max=0.0), xp.clip(high, 0.0, top if top < math.inf else None)
 
-    def decompositions(self) -> list[tuple[list[Form], list[Form]]]:
-        """For a side with terms on several totals: ways to write it as forms added up, less other forms.
 
-        The first takes nothing away, except under a franchise.
-        """
-        gross, terms = self.book.gross, self.book.terms
-        if self.book.lines or not (gross.factors or exact_form(gross)):
-            return []
-        covers = [cover for cover in terms.covers if cover.claim]
-        paid = [(cover.claim or Ramp(), cover.year) for cover in covers]
-        if isinstance(self.which, int):
-            year = terms.covers[self.which].year
-        else:
-            year = terms.kept_of_year if self.which == "net" else Ramp().less(terms.kept_of_year)
-        if not year.linear or (terms.jumps and self.which == "ceded" and year.bands):
-            return []
-        # What the layers leave is what lies outside them, and what their aggregate terms refuse.
-        left = [(terms.kept_of_claim, Ramp())] + [
-            (claim, Ramp().times(cover.contract.share).less(own))
-            for cover, (claim, own) in zip(covers, paid, strict=True)
-        ]
-
-        def forms(pairs: list[tuple[Ramp, Ramp]], share: Array) -> list[Any]:
-            scaled = ((claim, own.times(share)) for claim, own in pairs)
-            return [_under(gross, claim, own) for claim, own in scaled if claim.bands and own.bands]
-
-        share = year.slope_at(0.0)
-        if self.which == "ceded":
-            ways = [(forms(paid, 1.0) + forms(left, share), list[Any]())]
-        else:
-            rest = forms([(Ramp(), Ramp())], share), forms(paid, share)
-            ways = (
-                [rest] * bool(gross.has_moment(1))
-                if terms.jumps
-                else [(forms(left, share), []), rest]
-            )
-        return [way for way in ways if None not in way[0] + way[1]]
-
-
-@reduced.register
-def _(risk: Side) -> Form | None:
-    book, terms = risk.book, risk.book.terms
-    book.gross.require_single("reinsurance")
-    if book.lines:
-        whole = risk.which != "net" or getattr(book.gross, "independent", False)
-        return reduced(simpler) if whole and (simpler := risk.on_its_lines()) else None
-    if (ramps := terms.ramps(risk.which)) is not None:
-        return _under(book.gross, *ramps)
-    ceded = risk.which == "ceded"
-    if any(map(is_traced, book.arrays())) or (ceded and not terms.kept_of_year.linear):
+def _as_portfolio(risk: Risk) -> Portfolio | None:
+    """A side is one too, if its lines stand apart and have no copula."""
+    if isinstance(risk, Portfolio):
+        return risk
+    if not isinstance(risk, Side) or not (gross := _as_portfolio(risk.book.gross)):
         return None
-    claims = claims_model(book.gross)
-    if claims is None or has_negative_claims(claims) or not (year := banded(claims, terms, ceded)):
-        return None
-    form = tabled_form(risk, year)
-    if isinstance(risk.which, int):
-        return form._replace(year=terms.covers[risk.which].year)
-    return form if ceded else form._replace(year=terms.kept_of_year)
-
-
-def _under(gross: Risk, claim: Ramp, year: Ramp) -> Form | None:
-    """A factor must multiply each claim before any terms on it."""
-    form = exact_form(gross)
-    if claim.linear or not gross.factors or (form and form.by_claim):
-        return form and form.then(claim, year)
-    parts = parts_of(gross)
-    form = form_of(parts and [part.then(claim) for part in parts])
-    return form and form._replace(year=year)
-
-
-@driven_parts.register
-def _(risk: Side) -> list[Part] | None:
-    if risk.book.lines:
-        whole = risk.which != "net" or getattr(risk.book.gross, "independent", False)
-        return parts_of(simpler) if whole and (simpler := risk.on_its_lines()) else None
-    if (ramps := risk.book.terms.ramps(risk.which)) is None or not ramps.year.linear:
-        return None
-    parts = parts_of(risk.book.gross)
-    return parts and [part.then(ramps.year.after(ramps.claim)) for part in parts]
-
-
-@claims_behind.register
-def _(risk: Side) -> tuple[Array, Severity]:
-    if risk.book.lines:
-        return claims_behind(risk.shares())
-    rate, claim = claims_behind(risk.book.gross)
-    return rate, Ramp().times(risk.far_slope()).of(claim)
+    lines = risk.lines
+    apart = gross.independent and not any(isinstance(own, Share) for own in lines.values())
+    return gross.with_lines(lines) if apart else None
 
 
 def _checked_lines(given: Any, names: tuple[str, ...]) -> tuple[str, ...] | None:

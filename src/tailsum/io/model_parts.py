@@ -1,0 +1,186 @@
+"""A model file's tables that name a family. Their keys are its parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+from tailsum.core.checks import ClaimsWarning, brief, suggest, warn
+from tailsum.core.values import Value
+from tailsum.distributions.count import Count
+from tailsum.distributions.counts.zero_modified import ab_count
+from tailsum.distributions.scipy_laws.adapters import ScipySeverity, by_name
+from tailsum.distributions.severities.empirical import Empirical
+from tailsum.distributions.severity import Severity
+from tailsum.io.claims import read_claims
+from tailsum.io.families import families_of, public_fields, require_defined
+from tailsum.models.drivers.factor import Factor
+from tailsum.models.events.record import Events
+from tailsum.models.events.table import EventLosses
+from tailsum.models.predictive import Predictive
+from tailsum.models.solved import Solved
+
+_FILE_KEYS = (
+    "file",
+    "column",
+    "weight_column",
+    "decimal",
+    "delimiter",
+    "encoding",
+    "sheet",
+    "skip_invalid",
+    "where",
+    "repeats",
+    "id_column",
+    "valuation_column",
+)
+_NOT_TEXT = {"skip_invalid": (bool, "true or false"), "where": (dict, 'like { currency = "EUR" }')}
+_COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
+_DEEPEST = 32
+#: A claim with one of these keys, and no family, is a risk.
+_RISKS = ("frequency", "parts", "risk", "lines", "result", "events", "profile")
+
+
+class Source(Protocol):
+    """What a table needs of the file that it is in."""
+
+    folder: Path
+    factors: dict[str, Factor]
+    used_factors: set[str]
+
+    def risk(self, table: Any, place: str) -> Any: ...
+
+
+def within(place: str, key: str) -> str:
+    return f"{place}.{key}".lstrip(".")
+
+
+def require_shallow(place: str) -> None:
+    if place.count(".") > _DEEPEST:
+        raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
+
+
+def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
+    require_shallow(place)
+    if kind is Severity and "family" not in table and any(key in table for key in _RISKS):
+        return Severity.adopt(source.risk(table, place))
+    families: dict[str, Any] = families_of(kind)
+    for derived in (Solved, Predictive):
+        families.pop(derived.name_in_files, None)
+    table, changes = dict(table), []
+    if kind is Count:
+        families |= {"scipy": ScipySeverity, "ab_count": ab_count}
+        changes = [(key, table.pop(key)) for key in _COUNT_CHANGES if key in table]
+    if "family" not in table:
+        raise ValueError(f"[{place}] needs a key 'family'; {suggest('', sorted(families))}")
+    name = table.pop("family")
+    spelled = {known.replace("_", ""): family for known, family in families.items()}
+    family = spelled.get(re.sub("[-_ ]", "", name).lower()) if isinstance(name, str) else None
+    if family is None:
+        require_defined(name, families)
+        raise ValueError(
+            f"unknown family {brief(name)} in [{place}]; {suggest(name, sorted(families))}"
+        )
+    extra = [
+        *(_FILE_KEYS if family is Empirical else ()),
+        *(_COUNT_CHANGES if kind is Count else ()),
+    ]
+    if family is ScipySeverity:
+        with blamed(place):
+            built = kind.adopt(by_name(table.pop("name", ""), table))
+    elif family is ab_count:
+        require_known(table, ["a", "b", "p0", *extra], place)
+        with blamed(place):
+            built = ab_count(**{"a": None, "b": None, **table})
+    elif family is EventLosses:
+        require_known(table, public_fields(Events), place)
+        built = EventLosses(build(Events, table, place, source))
+    else:
+        require_known(table, [*public_fields(family), *extra], place)
+        if family is Empirical and any(key in table for key in _FILE_KEYS):
+            table = _from_file(table, place, source)
+        built = build(family, table, place, source)
+    with blamed(place):
+        if not isinstance(built, kind):
+            raise ValueError(f"a {kind.__name__.lower()} must be discrete, and this one is not")
+        for key, value in changes:
+            if type(value) not in (int, float):
+                raise ValueError(f"{key} must be a number, got {brief(value)}")
+            built = getattr(built, _COUNT_CHANGES[key])(value)
+    return built
+
+
+def require_known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
+    for key in table:
+        if key not in keys:
+            where = f" in [{place}]" if place else ""
+            raise ValueError(f"unknown key {brief(key)}{where}; {suggest(key, keys)}")
+
+
+def build(family: type[Value], table: dict[str, Any], place: str, source: Source) -> Any:
+    arguments = {}
+    for name, field in public_fields(family).items():
+        inner = within(place, name)
+        if name not in table:
+            if field.default is dataclasses.MISSING:
+                raise ValueError(f"{inner} is missing; {family.__name__} needs it")
+            continue
+        value = table[name]
+        kind: Any = field.metadata.get("kind")
+        if field.metadata.get("many"):
+            if not isinstance(value, list):
+                raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
+            value = [
+                part_from(kind, item, f"{inner}[{i}]", source) for i, item in enumerate(value, 1)
+            ]
+        elif kind is not None:
+            value = part_from(kind, value, inner, source)
+        elif isinstance(value, list):
+            if not field.metadata.get("vector") and name not in ("names", "ids"):
+                raise ValueError(f"{inner} must be one number, got {brief(value)}")
+            if any(isinstance(item, bool) for item in value):
+                raise ValueError(f"{inner} must hold numbers only, got {brief(value)}")
+        arguments[name] = value
+    with blamed(place):
+        return family(**arguments)
+
+
+@contextlib.contextmanager
+def blamed(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in [{place}], {error}" if place else str(error)) from None
+
+
+def _from_file(table: dict[str, Any], place: str, source: Source) -> dict[str, Any]:
+    for key, value in table.items():
+        if key not in _FILE_KEYS:
+            raise ValueError(f"[{place}] takes its claims from a file or from {key}, not both")
+        kind, wanted = _NOT_TEXT.get(key, (str, "text in quotes"))
+        if not isinstance(value, kind):
+            raise ValueError(f"{place}.{key} must be {wanted}, got {brief(value)}")
+    if "file" not in table:
+        raise ValueError(f"{place}.file is missing; name the file that has the column")
+    options = dict(table)
+    path = source.folder / options.pop("file")
+    try:
+        # The count may include claims that cost nothing, so zeros stay.
+        claims = read_claims(path, date_column=False, keep_zeros=True, **options)
+        if claims.band_tops is not None:
+            raise ValueError(f"{path} holds bands, and not amounts; `tailsum fit` fits those")
+        if (zeros := claims.lines[claims.amounts == 0]).size:
+            warn(
+                f"{path}: kept {zeros.size} claims of zero, from line {zeros[0]} on", ClaimsWarning
+            )
+        return {"values": claims.amounts, "weights": claims.weights}
+    except OSError as error:
+        raise ValueError(
+            f"{place}.file: cannot read {path}: {error.strerror}; paths start from the model file"
+        ) from None

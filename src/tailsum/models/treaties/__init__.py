@@ -1,0 +1,1 @@
+"""Contracts, and what they make of a risk."""
