@@ -316,6 +316,10 @@ NO_FORM = "needs a risk that the FFT can solve.*; (use|take)|claims of zero or m
 REFUSED = {
     ("year table", slopes): "no continuous parameter",
     **{
+        (kind, as_a_line): "shares the factor .* cannot be under a copula too; join"
+        for kind in ("driven", "shared factor", "driven net", "cover on some lines")
+    },
+    **{
         (kind, verb): NO_FORM
         for kind, (*_, exact) in KINDS.items()
         for verb in (grids, lattices, slopes)

@@ -82,13 +82,13 @@ from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import ComonotoneCopula, IndependentCopula
 from tailsum.models.copulas.elliptical import GaussianCopula, StudentTCopula
+from tailsum.models.covers.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.drivers.factor import Factor
 from tailsum.models.events.table import EventTable
 from tailsum.models.events.years import YearTable
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.profiles import Surplus, exposure_model
-from tailsum.models.treaties.contracts import XL, Program, QuotaShare, StopLoss, Tower
 from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.capital import capital
 from tailsum.pricing.capital.variants import compare_programs

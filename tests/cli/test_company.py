@@ -54,7 +54,7 @@ def test_each_treaty_is_priced_and_each_program_compared(run, file):
     ("top", "change", "message"),
     [
         ("", (), "several treaties"),
-        ('side = "ceded"', (), "side must be"),
+        ('side = "ceded"', (), "choose from 'gross', 'net'"),
         ('side = "net"', ('severity = "wages"', 'severity = "wage"'), "did you mean 'wages'"),
         ('side = "net"', ('driven = { severity = "wages" }', ""), "nothing uses [factors.wages]"),
         ('side = "net"', ('["fire"]', '["fir"]'), "did you mean 'fire'"),

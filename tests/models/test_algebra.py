@@ -97,7 +97,7 @@ def stated(caught):
 
 
 def test_a_simulated_variance_says_so_with_its_error():
-    tower = ts.Tower([ts.XL(30, 20, [1]), ts.XL(50, 50, [1, 1])])
+    tower = ts.Tower([ts.XL(30, 20, [1], franchise=25), ts.XL(50, 50, [1, 1])])
     n = np.arange(40)
     paid, chances = 30 * np.minimum(n, 2) + 50 * np.minimum(n, 3), stats.poisson.pmf(n, 1)
     with pytest.warns(ts.AccuracyWarning, match="simulated years") as caught:
@@ -108,7 +108,9 @@ def test_a_simulated_variance_says_so_with_its_error():
 
 def test_a_simulated_variance_allows_for_years_that_were_not_drawn():
     model = C(ts.Poisson(5), ts.Lomax(2.05, 1))
-    found = ts.price(model, ts.Program([ts.XL(2, 1, [1]), ts.StopLoss(None, 20)]), seed=1)
+    found = ts.price(
+        model, ts.Program([ts.XL(2, 1, [1], franchise=1.5), ts.StopLoss(None, 20)]), seed=1
+    )
     with pytest.warns(ts.AccuracyWarning, match="the variance is") as caught:
         variance = found.layers[1].variance
     # The layer takes 4 at most, so the stop-loss pays no less than one on the gross from 24.

@@ -151,10 +151,12 @@ def test_the_engine_that_ran_is_named():
     assert ts.quantile(ts.Reinsured(BUSY, ts.XL(10, 10)).net, 0.9).method == "fft"
     limited = ts.Reinsured(BUSY, ts.XL(10, 10, [1]))
     assert ts.quantile(limited.ceded, 0.9).method == "fft"
-    assert ts.quantile(limited.net, 0.9).method == "simulation"
+    assert ts.quantile(limited.net, 0.9).method == "fft"
+    jumping = ts.Reinsured(BUSY, ts.XL(10, 10, [1], franchise=12))
+    assert ts.quantile(jumping.net, 0.9).method == "simulation"
     assert [layer.method for layer in ts.price(BUSY, PROGRAM, years=999).layers][-2:] == [
         "fft",
-        "simulation",
+        "fft",
     ]
 
 
@@ -227,7 +229,7 @@ def test_model_files_and_the_command(tmp_path, capsys):
     assert repr(ts.read_model(path)) == repr(ts.Reinsured(BUSY, PROGRAM))
     assert main(["price", str(ROOT / "examples/reinsured.toml"), "--json", "--years", "1e4"]) == 0
     report = json.loads(capsys.readouterr().out)
-    assert (report["gross"]["method"], report["net"]["method"]) == ("fft", "simulation")
+    assert (report["gross"]["method"], report["net"]["method"]) == ("fft", "fft")
     assert round(report["layers"][0]["expected_loss"]["value"], 4) == 6.6151
     assert main(["price", str(ROOT / "examples/lognormal.toml")]) == 1
     assert "no [reinsurance]" in capsys.readouterr().err

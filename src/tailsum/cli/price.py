@@ -19,9 +19,9 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
 from tailsum.models.compound import Model
+from tailsum.models.covers.contracts import XL
 from tailsum.models.events.years import YearTable
 from tailsum.models.predictive import Predictive
-from tailsum.models.treaties.contracts import XL
 from tailsum.models.treaties.reinsured import SIDES, Reinsured
 from tailsum.pricing.exposure import band_losses
 from tailsum.pricing.prices import price

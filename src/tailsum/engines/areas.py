@@ -143,7 +143,11 @@ def over_table(integrand: Integrand, table: Tabled) -> tuple[float, float]:
     plain = integrand.distort is np.asarray and integrand.center is None
     if plain and mean is not None and integrand.ramp.linear:
         return (value := float(integrand.ramp.slope_at(0.0)) * mean), 1e-9 * value
-    points = np.append(0.0, points)
+    # Narrow panels are integrated in the amounts themselves, where a straight piece is exact.
+    edges = np.append(points, integrand.breaks())
+    least = edges[edges > 0].min(initial=points[-1])
+    more = np.geomspace(least, points[-1], int(128 * math.log(points[-1] / least)) + 2)
+    points = np.concatenate([[0.0], more[:-1], points])
     body = integrate(integrand, lambda x: (law.sf_at(x), error(x)), points)
     # The straight lines move each amount by this share at most.
     moved = integrate(integrand, lambda x: (law.sf_at(x * (1 - table.rtol / 4)), 0 * x), points)

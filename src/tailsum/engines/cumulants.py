@@ -26,7 +26,7 @@ from tailsum.models.drivers.driven import linked_cumulant
 from tailsum.models.forms import Form
 from tailsum.models.ramps import known
 from tailsum.models.solved import tabulated
-from tailsum.models.tabled import tables_in
+from tailsum.models.tabled import lone_table, tables_in
 from tailsum.models.treaties.reinsured import Side
 from tailsum.models.treaties.side_forms import decompositions
 from tailsum.results.years import Years, error_of_mean
@@ -102,7 +102,7 @@ def _is_tangled(risk: Risk) -> bool:
 
 
 def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
-    if flat := form.flattened():
+    if (flat := form.flattened()) and not lone_table(form.gross.on(host)):
         value, tables = flat.total.cumulant(order), tables_in(flat.gross)
         return value, order * max(law.precision for law in tables) * known(value) if tables else 0.0
     figure = sides.expected if order == 1 else sides.variance

@@ -14,9 +14,9 @@ from tailsum.io.model_parts import (
     require_known,
 )
 from tailsum.models.copulas.base import Copula
+from tailsum.models.covers.contracts import Contract
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.drivers.factor import Factor
-from tailsum.models.treaties.contracts import Contract
 from tailsum.models.treaties.reinsured import Reinsured
 
 

@@ -36,11 +36,11 @@ from tailsum.fitting.severities import fit_observed
 from tailsum.io.families import families_of, name_of, public_fields, require_defined
 from tailsum.models.compound import Model
 from tailsum.models.copulas.base import Copula
+from tailsum.models.covers.contracts import Contract
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.drivers.factor import Factor, JoinedFactor
 from tailsum.models.events.record import Events
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.treaties.contracts import Contract
 from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.models.treaties.shares import Share
 from tailsum.models.uncertainty import Uncertainty

@@ -17,8 +17,8 @@ from tailsum.core.text import aligned
 from tailsum.fitting.counts import calendar_years
 from tailsum.fitting.data.observations import as_amounts, by_row
 from tailsum.modeling.inflation import factors
-from tailsum.models.treaties.contracts import Contract
-from tailsum.models.treaties.terms import Terms
+from tailsum.models.covers.contracts import Contract
+from tailsum.models.covers.terms import Terms
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import Estimate, short
 from tailsum.results.years import MISS

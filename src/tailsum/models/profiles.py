@@ -19,11 +19,11 @@ from tailsum.distributions.severities.empirical import Fixed
 from tailsum.distributions.severities.mbbefd import MBBEFD
 from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Compound, CompoundSum, Model
+from tailsum.models.covers.adjustable import Adjustable
+from tailsum.models.covers.contracts import Contract, QuotaShare
+from tailsum.models.covers.terms import Outcome
 from tailsum.models.events.table import EventLosses
 from tailsum.models.ramps import is_known, known
-from tailsum.models.treaties.adjustable import Adjustable
-from tailsum.models.treaties.contracts import Contract, QuotaShare
-from tailsum.models.treaties.terms import Outcome
 from tailsum_backends import Array, backend_of, host
 
 

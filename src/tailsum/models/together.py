@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from tailsum.core.risk import Multiple, Risk, Sum
+from tailsum.core.risk import Multiple, Risk, Sum, multiplied
 from tailsum.core.values import Value, part
 from tailsum.distributions.counts.panjer_class import Binomial, FixedCount
+from tailsum.distributions.severity import Severity
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.portfolio import Portfolio
@@ -51,4 +52,5 @@ def with_volume(risk: Risk, volume: float, line: str | None = None) -> Risk:
                 return Compound(count.scaled(volume), risk.severity)
             except ValueError:  # it has no rule for that
                 pass
-    return Multiple(risk, volume)
+    # An event table stays itself inside a multiple, so that its events are drawn only once.
+    return multiplied(risk, volume) if isinstance(risk, Severity) else Multiple(risk, volume)

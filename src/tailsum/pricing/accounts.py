@@ -8,8 +8,8 @@ import numpy as np
 
 from tailsum.core.checks import warn_accuracy
 from tailsum.core.risk import Risk
-from tailsum.models.treaties.adjustable import Adjustable
-from tailsum.models.treaties.broken_lines import BrokenLine
+from tailsum.models.covers.adjustable import Adjustable
+from tailsum.models.covers.broken_lines import BrokenLine
 from tailsum.pricing.expectations import mean_of
 from tailsum.results.estimate import Estimate
 from tailsum.results.treaty import TreatyResult

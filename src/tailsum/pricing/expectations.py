@@ -18,10 +18,10 @@ from tailsum.engines.fft import sides
 from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.simulation import years_for
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
+from tailsum.models.covers.broken_lines import BrokenLine
 from tailsum.models.forms import Form
 from tailsum.models.ramps import Ramp, known
 from tailsum.models.solved import displacement
-from tailsum.models.treaties.broken_lines import BrokenLine
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import SCORE, Years

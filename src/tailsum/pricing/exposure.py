@@ -10,9 +10,9 @@ from tailsum.core.checks import brief
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.engines.choice import claims_for
+from tailsum.models.covers.contracts import XL
 from tailsum.models.profiles import bands_of
 from tailsum.models.ramps import Ramp
-from tailsum.models.treaties.contracts import XL
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import short
 from tailsum_backends import Array, host

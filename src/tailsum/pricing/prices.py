@@ -25,14 +25,14 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, years_for
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Model
+from tailsum.models.covers.contracts import XL, Contract, StopLoss
+from tailsum.models.covers.terms import Cover
 from tailsum.models.drivers.moments import chance_of_loss, cumulant_of
 from tailsum.models.drivers.parts import parts_of
 from tailsum.models.forms import Form
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import TIE, Ramp, known
-from tailsum.models.treaties.contracts import XL, Contract, StopLoss
 from tailsum.models.treaties.reinsured import Reinsured, Side
-from tailsum.models.treaties.terms import Cover
 from tailsum.pricing.accounts import result_of
 from tailsum.pricing.expectations import needs_years
 from tailsum.results.estimate import Estimate

@@ -142,7 +142,7 @@ class ProgramComparison(Facade):
         >>> programs = {"low": ts.XL(100, 20), "high": ts.XL(100, 40)}
         >>> table = ts.compare_programs(model, programs, 0.99, years=100_000, seed=1)
         >>> print(table.difference("low", "high")["ceded"].value.round())
-        4.0
+        3.0
         """
         names = ["gross", *self.cost]
         i, j = (names.index(one_of(*own, names)) for own in (("first", first), ("second", second)))

@@ -79,7 +79,7 @@ def variance(amounts: Amounts, ramp: Ramp) -> tuple[Array, float]:
     model, backend = amounts.model, amounts.model.bound_to
     if ramp.far_slope and not model.has_moment(2):
         return backend.asarray(math.inf), 0.0
-    if ramp.linear:
+    if ramp.linear and not amounts.lone:
         return ramp.slope_at(0.0) ** 2 * model.cumulant(2), 0.0
     mean, slip = expected(amounts, ramp)
     value, error = amounts.integrals.of(Integrand(ramp, center=known(mean)))

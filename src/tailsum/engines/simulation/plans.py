@@ -11,9 +11,9 @@ from tailsum.core.risk import Multiple, Risk, Sum
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.limits import check_model
 from tailsum.models.compound import Model
+from tailsum.models.covers.contracts import Contract
 from tailsum.models.forms import claims_model
 from tailsum.models.portfolio import Portfolio
-from tailsum.models.treaties.contracts import Contract
 from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, host

@@ -13,6 +13,7 @@ from tailsum.engines.fft.lattices.fine_structure import common_unit
 from tailsum.engines.fft.lattices.table import Table
 from tailsum.engines.tables.circle import PADDING, AtomCircle, Circle
 from tailsum_backends import Array
+from tailsum_backends.primitives import sums_from
 
 _ROUNDING = 4 * sys.float_info.epsilon
 # The share of a window's survival function that may wrap around from beyond its padding.
@@ -38,14 +39,25 @@ class Sampled(NamedTuple):
     blur: Array
 
 
+class Steps(NamedTuple):
+    """A survival function that is flat from each point to the next, with errors as `Sampled` has."""
+
+    points: Array
+    heights: Array
+    noise: Array
+    blur: Array
+
+
 class Atoms(NamedTuple):
     """Those above zero in a window, in order."""
 
     amounts: Array = np.zeros(0)
     chances: Array = np.zeros(0)
-    #: If they are all that there is: the survival function at each multiple of `unit`.
-    steps: Sampled | None = None
-    #: Amounts are multiples of this. Without `steps`, it was too fine to follow.
+    #: If they are all that there is: their survival function.
+    steps: Steps | None = None
+    #: Whether those steps lie exactly on their lattice.
+    aligned: bool = False
+    #: Amounts are multiples of this. It was too fine to follow.
     unit: float = 0.0
 
 
@@ -134,23 +146,55 @@ class Transformed(Source):
             cells = max(2 ** math.ceil(math.log2(span / unit + 1)), 64)
             if discrete:
                 found, noise = self._survival(AtomCircle, unit, cells, rate)
-                steps = Sampled(Table(0.0, unit, found[0]), noise, np.abs(found[1:] - found[0]))
-                return Atoms(steps=steps, unit=unit)
+                steps = Steps(
+                    unit * np.arange(cells), found[0], noise, np.abs(found[1:] - found[0])
+                )
+                return Atoms(steps=steps, aligned=True)
             chances, noise = self._masses(AtomCircle(unit, cells, min(rate, 0.0)))
             self._note(chances[: int(span / unit) + 1], span, level)
             chances[int(span / unit) + 1 :] = 0.0
             kept = np.flatnonzero(chances > np.maximum(_CLEAR * noise, _SLIGHT * level))
             return Atoms(unit * kept[kept > 0], chances[kept[kept > 0]])
-        step = span / _MARKED_CELLS
-        circles = (AtomCircle(step, _MARKED_CELLS, min(rate, 0.0), mark) for mark in (-1, 0, 1))
+        return self._unaligned(span, level, unit if discrete else None)
+
+    def _unaligned(self, span: float, level: float, unit: float | None) -> Atoms:
+        """`unit` is None unless atoms are all that there is."""
+        cells, rate = _MARKED_CELLS, _rate_for(level)
+        step = span / cells
+        circles = (AtomCircle(step, cells, min(rate, 0.0), mark) for mark in (-1, 0, 1))
         (less, _), (chances, noise), (more, _) = map(self._masses, circles)
         self._note(chances, span, level)
-        kept = chances > np.maximum(_CLEAR**2 * noise, _SLIGHT * level)
-        kept &= np.abs(np.log(less * more / chances**2)) < _ONE_AMOUNT + 4 * noise / chances
-        at = np.flatnonzero(kept)
+        at = np.flatnonzero(
+            (chances > np.maximum(10 * noise, _SLIGHT * level / 100)) & (less > 0) & (more > 0)
+        )
         totals = step * (at + np.log(more[at] / less[at]) / 2)
-        order = np.argsort(totals)[np.sort(totals) > step * 1e-6]
-        return Atoms(totals[order], chances[at[order]], unit=unit if discrete else 0.0)
+        at, totals = at[np.argsort(totals)], np.sort(totals)
+        at, totals = at[totals > step * 1e-6], totals[totals > step * 1e-6]
+        masses, doubts = chances[at], 4 * noise[at] / chances[at]
+        variances = np.abs(np.log(less[at] * more[at] / masses**2))
+        mixed = variances > _ONE_AMOUNT + doubts
+        kept = ~mixed & (masses > np.maximum(_CLEAR**2 * noise[at], _SLIGHT * level))
+        listed = Atoms(totals[kept], masses[kept], unit=unit or 0.0)
+        if unit is None:
+            return listed
+        # A point's totals lie within three deviations of their mean, but for a few a little farther.
+        reaches = step * np.where(mixed, 3 * np.sqrt(variances), doubts)
+        reaches = np.append(reaches * (reaches > 1e-12 * totals), 4 * step * mixed)
+        sizes, centers = np.append(masses, masses * np.minimum(variances, 1)), np.tile(totals, 2)
+        ends = [(centers + side * reaches)[reaches > 0] for side in (-1, 1)]
+        points = np.unique(np.concatenate([[0.0], totals, *ends]))
+        starts, stops = (np.searchsorted(points, own) for own in ends)
+        changes = [np.bincount(i, sizes[reaches > 0], points.size) for i in (stops, starts)]
+        errors = np.abs(sums_from(np, changes[0] - changes[1])[1:])
+        found, noise = self._survival(AtomCircle, step, cells, rate)
+        heights = sums_from(np, masses)[np.searchsorted(totals, points, "right")] + found[0, -1]
+        cell = np.clip(points / step, 0, cells - 1).astype(np.intp)
+        chances[at] = 0.0
+        left_out = np.abs(sums_from(np, chances))[cell + 1]
+        blur = np.abs(found[1:] - found[0])[:, cell]
+        return listed._replace(
+            steps=Steps(points, heights, errors + noise[cell] + noise[-1] + left_out, blur)
+        )
 
     def _note(self, chances: Array, span: float, level: float) -> None:
         if abs(1 - self._continuous - chances.sum()) < max(_SLIGHT * level, 1e-13):

@@ -108,8 +108,9 @@ def _window(
     source.relax()
     span, floor = end / _FILLED, _FALL * level if onward else -math.inf
     atoms = source.atoms(span, level)
-    if atoms.steps is not None:
-        return _of_steps(source, atoms, start, end, level, floor, rtol)
+    stepped = atoms.steps and _of_steps(source, atoms, start, end, level, floor, rtol)
+    if stepped and (atoms.aligned or stepped.met < rtol / 2):
+        return stepped
 
     def steps(x: Array, side: Literal["left", "right"] = "right") -> Array:
         return sums_from(np, atoms.chances)[np.searchsorted(atoms.amounts, x, side)]
@@ -151,11 +152,16 @@ def _window(
             patient = cells < _PATIENT_CELLS or (
                 met > 1e-4 or gains if large else gains and cells < 2**16
             )
+        # Atoms that lie close together may make a smooth curve, or may be better left as steps.
+        if stepped and met > stepped.met and cells >= _PATIENT_CELLS:
+            break
         if excess <= 1 or cells >= _MOST_CELLS or not patient:
             break
         times = 4 if excess > 40 and cells < _PATIENT_CELLS else 2
         cells, coarse, fine, last = times * cells, fine if times == 2 else None, None, met
 
+    if stepped and met > stepped.met:
+        return stepped
     inside = atoms.amounts[(atoms.amounts > start) & (atoms.amounts <= stop)]
     marks = np.concatenate(
         [inside, table.corners[(table.corners > start) & (table.corners < stop)]]
@@ -246,15 +252,13 @@ def _straight(
 def _of_steps(
     source: Source, atoms: Atoms, start: float, end: float, level: float, floor: float, rtol: float
 ) -> Line:
-    """Every amount is a multiple of the unit, so the lattice has no error of its own."""
+    """It is nothing but atoms, so no lattice need be refined."""
     sharpened = _sharpener(source, rtol)
     while True:
         assert atoms.steps is not None
-        table, noise, blur = atoms.steps
-        x, heights = _nodes(table), table.values
+        x, heights, noise, blur = atoms.steps
         held = (x > start) & (x <= end) & (heights > max(floor, _HELD * source.positive))
-        room = _room(x, heights, source.positive)
-        allowed = rtol / 4 * room + noise
+        allowed = rtol / 4 * _flat(heights, source.positive) / _FLAT_SHARE + noise
         if not sharpened([np.max((own / allowed)[held], initial=0.0) for own in blur]):
             break
         atoms = source.atoms(end / _FILLED, level)
@@ -263,4 +267,7 @@ def _of_steps(
     first = np.searchsorted(x, start, "right") - 1
     points = np.concatenate([[start], x[at].repeat(2), [stop]])
     index = np.arange(first, first + at.size + 1).repeat(2)
-    return Line(points, heights[index], errors[index], _blurred(errors, room, held))
+    heights, errors = heights[index], errors[index]
+    counts = np.diff(points) * (heights[1:] > _HELD * source.positive)
+    room = counts @ _flat(heights[1:], source.positive) - points[1:] @ np.diff(heights)
+    return Line(points, heights, errors, float(counts @ errors[1:] / (room + 1e-300)))

@@ -14,10 +14,10 @@ from tailsum.core.values import NONNEGATIVE, REAL, WHOLE, parameter, remembered,
 from tailsum.distributions.severities.delegate import Delegate
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
+from tailsum.models.covers.contracts import Contract
+from tailsum.models.covers.terms import Terms
 from tailsum.models.events.record import as_ids
 from tailsum.models.forms import Form, once, reduced
-from tailsum.models.treaties.contracts import Contract
-from tailsum.models.treaties.terms import Terms
 from tailsum_backends import Array, host
 
 MOST_YEARS = 10**8

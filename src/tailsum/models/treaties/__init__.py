@@ -1,1 +1,1 @@
-"""Contracts, and what they make of a risk."""
+"""What a contract makes of a risk."""

@@ -14,10 +14,10 @@ import numpy as np
 
 from tailsum.distributions.counts.panjer_class import Poisson
 from tailsum.models.compound import Compound, Model, pooled
+from tailsum.models.covers.terms import Terms
 from tailsum.models.forms import Form, added
 from tailsum.models.ramps import TIE, Ramp, known
 from tailsum.models.tabled import Recipe
-from tailsum.models.treaties.terms import Terms
 from tailsum_backends import host
 
 #: Counts of claims with less chance than this are left out.

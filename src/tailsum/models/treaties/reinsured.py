@@ -16,6 +16,8 @@ from tailsum.core.risk import Multiple, Risk, Sum, solved_cumulant
 from tailsum.core.values import Value, part, static
 from tailsum.distributions.severities.empirical import Fixed
 from tailsum.models.compound import Model
+from tailsum.models.covers.contracts import Contract
+from tailsum.models.covers.terms import Terms
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.forms import (
     claims_model,
@@ -26,9 +28,7 @@ from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.ramps import is_known
 from tailsum.models.tabled import tables_in
-from tailsum.models.treaties.contracts import Contract
 from tailsum.models.treaties.shares import Share
-from tailsum.models.treaties.terms import Terms
 from tailsum_backends import Array, host
 
 #: A treaty's whole sides, in the order of its rows of figures. Its layers come next.

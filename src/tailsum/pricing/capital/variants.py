@@ -14,9 +14,9 @@ from tailsum.engines.choice import form_for
 from tailsum.engines.measures import inherited, quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.engines.simulation.runs import Block
+from tailsum.models.covers.contracts import Contract
 from tailsum.models.tabled import tables_in
 from tailsum.models.together import Together, with_volume
-from tailsum.models.treaties.contracts import Contract
 from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.pricing.prices import price
 from tailsum.results.capital import ByLine

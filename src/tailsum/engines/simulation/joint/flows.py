@@ -17,9 +17,9 @@ import numpy as np
 from tailsum.engines.simulation.joint.claims import ClaimSource
 from tailsum.engines.simulation.joint.draws import Chunk
 from tailsum.engines.simulation.joint.events import EventSource
+from tailsum.models.covers.contracts import Contract, Tower
+from tailsum.models.covers.terms import Terms
 from tailsum.models.ramps import Ramp, known
-from tailsum.models.treaties.contracts import Contract, Tower
-from tailsum.models.treaties.terms import Terms
 from tailsum_backends import Array
 
 Find = Callable[[Chunk], Array]

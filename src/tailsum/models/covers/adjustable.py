@@ -9,8 +9,8 @@ import numpy as np
 
 from tailsum.core.checks import as_numbers, brief, move
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, table
+from tailsum.models.covers.broken_lines import BrokenLine
 from tailsum.models.ramps import Ramp, is_known, known
-from tailsum.models.treaties.broken_lines import BrokenLine
 from tailsum_backends import Array, host
 
 # Each term, and the one without which it would do nothing.

@@ -13,10 +13,10 @@ from tailsum.core.checks import as_numbers, move, require
 from tailsum.core.placement import on_own_device
 from tailsum.core.public import public
 from tailsum.core.values import NONNEGATIVE, POSITIVE, PROBABILITY, Value, parameter, part
+from tailsum.models.covers.adjustable import Adjustable
+from tailsum.models.covers.broken_lines import BrokenLine
+from tailsum.models.covers.terms import Outcome, Terms
 from tailsum.models.ramps import Ramp, is_known, known
-from tailsum.models.treaties.adjustable import Adjustable
-from tailsum.models.treaties.broken_lines import BrokenLine
-from tailsum.models.treaties.terms import Outcome, Terms
 from tailsum_backends import Array, host, is_traced
 
 MOST_REINSTATEMENTS, MOST_COVERS = 100_000, 1_000

@@ -1,0 +1,1 @@
+"""Contracts, and their terms worked out."""
