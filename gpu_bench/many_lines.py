@@ -34,7 +34,7 @@ def _simulate(form: str, count: int) -> object:
     return ts.simulate(portfolio, _YEARS, seed=1, backend="numpy", threads=1)
 
 
-def rows() -> Iterator[Row]:
+def rows(backends: list[str] | None = None) -> Iterator[Row]:
     for form in _COPULAS:
         _simulate(form, _COUNTS[0])
         works = [functools.partial(_simulate, form, count) for count in _COUNTS]

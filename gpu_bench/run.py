@@ -18,6 +18,7 @@ import first_calls
 import fits
 import lattices
 import listings
+import many_lines
 import peers
 import scale
 import simulation
@@ -32,7 +33,7 @@ PARTS = {
     module.__name__: module
     for module in (
         *(everyday, fits, listings, treaties, sweeps, simulation),
-        *(lattices, derivatives, first_calls, scale),
+        *(lattices, derivatives, first_calls, scale, many_lines),
     )
 }
 

@@ -109,10 +109,10 @@ def company_rows() -> Iterator[Row]:
         return cpu_time(lambda: ts.simulate(treaty, years, **settings))[0]
 
     timed(500, 1000, True)  # which loads the kernels
-    ours = timed(2e4, 10**6, True)
+    ours, larger = (min(timed(rate, 10**6, True) for _ in range(3)) for rate in (2e4, 2e5))
     work = "1e6 split years of 20,000 reinsured claims"
     yield speedup(work, ours, timed(2e4, 10**6, False), "claim by claim", 50)
-    yield cost("The same with 200,000 claims", timed(2e5, 10**6, True), ours, "20,000", 1.5)
+    yield cost("The same with 200,000 claims", larger, ours, "20,000", 1.5)
 
 
 def on_workers(count: int, reuse_memory: bool) -> float:

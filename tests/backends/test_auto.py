@@ -115,10 +115,11 @@ def test_samples_and_far_tails_come_back_from_cupy(eager, simulated):
 
 
 def test_a_figure_that_needs_simulating_goes_to_cupy(server):
-    net = ts.Reinsured(SMALL, TOWER).net
+    jumping = ts.XL(2, 1, [1], franchise=1.5)
+    net = ts.Reinsured(SMALL, jumping).net
     found = ts.quantile(net, 0.9)
     assert (found.method, found.backend, type(found.value)) == ("simulation", "cupy", np.float64)
-    contract = ts.Program([TOWER, ts.StopLoss(2, 3)])
+    contract = ts.Program([jumping, ts.StopLoss(2, 3)])
     price, plain = (ts.price(SMALL, contract, seed=1, backend=b) for b in (None, "cpu"))
     assert price.method == "simulation"
     assert is_on_host(price.premium, price.layers[-1].attach_probability)

@@ -118,7 +118,9 @@ def test_a_bad_point_under_jit_is_nan_with_its_reason_and_spares_the_rest():
 @pytest.mark.parametrize("transform", [jax.grad, jax.jit])
 def test_what_must_be_simulated_is_refused(transform):
     def tangled(limit):
-        return ts.quantile(ts.Reinsured(STANDARD, ts.XL(limit, 10, [1])).net, 0.9).value
+        return ts.quantile(
+            ts.Reinsured(STANDARD, ts.XL(limit, 10, [1], franchise=12)).net, 0.9
+        ).value
 
     with pytest.raises((TypeError, jax.errors.JaxRuntimeError), match="has to be simulated"):
         jax.block_until_ready(transform(tangled)(5.0))

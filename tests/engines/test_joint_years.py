@@ -210,3 +210,10 @@ def test_treaties_in_turn_on_separate_lines_stay_exact():
     parts = ts.Reinsured(fire, XL(5, 5, [1])).net + ts.Reinsured(motor, XL(5, 5)).net
     assert net.mean() == pytest.approx(parts.mean(), rel=1e-9)
     assert within(ts.simulate(net, 100_000, seed=1), parts)
+
+
+def test_a_layer_looks_into_the_model_of_a_line_that_is_a_grid():
+    fire = C(ts.Poisson(5), ts.Lomax(3, 5))
+    books = (ts.Portfolio({"a": own, "b": fire}) for own in (fire, ts.fft(fire, rtol=1e-3)))
+    a, b = (ts.simulate(ts.Reinsured(own, XL(5, 5)), 500, seed=1).net.values for own in books)
+    assert np.array_equal(a, b)

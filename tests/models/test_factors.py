@@ -201,3 +201,13 @@ def test_joined_factors_go_through_files(tmp_path):
         ts.write_model(risk, tmp_path / "a.toml")
         ts.save(risk, tmp_path / "a.tsum")
         assert ts.read_model(tmp_path / "a.toml") == ts.load(tmp_path / "a.tsum") == risk
+
+
+def test_a_shared_factor_has_derivatives_of_its_moments():
+    jax = pytest.importorskip("jax")
+
+    def variance(scale):
+        cycle = F("cycle", ts.Gamma(10, scale))
+        return (D(MODEL, cycle) + D(MODEL, cycle)).var()
+
+    assert jax.grad(variance)(0.1) == pytest.approx(36 * 10 + 144 * 20 * 0.1)

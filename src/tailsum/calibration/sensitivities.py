@@ -17,6 +17,7 @@ from tailsum.engines.limits import on_host
 from tailsum.engines.measures import quantile, tvar
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
+from tailsum.models.tabled import tables_in
 from tailsum.results.grid import Grid
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
@@ -85,7 +86,11 @@ def sensitivities(model: Risk, p: Any) -> Sensitivities:
             "differences, or use its .risk, which is the best fit"
         )
     advice = "take differences of ts.simulate(risk, years, seed=...) at one seed"
-    required_form(risk, "sensitivities", advice)
+    if tables_in(required_form(risk, "sensitivities", advice).gross):
+        raise TypeError(
+            "a net after aggregate terms, or a sum of driven risks, is tabulated first, and has no "
+            "derivative; take differences of ts.quantile"
+        )
     levels, plain = as_levels(host, "p", p), on_host(risk, "sensitivities").unbound()
     require(host, (levels > 0) & (levels < 1), levels, "p must be above 0 and below 1")
     named = continuous_parameters(plain)

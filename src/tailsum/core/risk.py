@@ -40,7 +40,7 @@ class Risk(Moments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _ = self.factors  # which refuses two of one name
+        _ = self.shared_factors  # which refuses two of one name
         if self.nesting_depth > _MOST_DEPTH and not self.is_result:
             raise ValueError(
                 f"risks may nest {_MOST_DEPTH} deep, where a treaty counts as two, and this one "
@@ -112,7 +112,7 @@ class Risk(Moments):
         return _event_ids(self)
 
     @functools.cached_property
-    def factors(self) -> dict[str, Any]:
+    def shared_factors(self) -> dict[str, Any]:
         """Those that drive it, by name."""
         return _factors(self)
 
@@ -121,7 +121,7 @@ class Risk(Moments):
         """If it is a portfolio's total, or what a contract makes of one."""
         return ()
 
-    def line(self, name: str) -> Risk:
+    def line_named(self, name: str) -> Risk:
         """One of those lines."""
         raise KeyError(name)
 
@@ -143,9 +143,9 @@ def _event_ids(value: Value) -> frozenset[Any]:
 def _factors(value: Value) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for inner in value.inner_values():
-        own = getattr(inner, "factors", None)
+        own = getattr(inner, "shared_factors", None)
         for name, factor in (_factors(inner) if own is None else own).items():
-            if (other := found.setdefault(name, factor)) is not factor and other != factor:
+            if (other := found.setdefault(name, factor)) is not factor and _differ(other, factor):
                 _refuse_twins(name, other, factor)
     for factor in found.values():
         for other in (found[name] for name in factor.group[1:] + factor.group[:1] if name in found):
@@ -154,6 +154,11 @@ def _factors(value: Value) -> dict[str, Any]:
             ):
                 _refuse_twins(other.name, other, factor)
     return found
+
+
+def _differ(first: Value, second: Value) -> bool:
+    """Traced numbers cannot be compared, and are taken on trust."""
+    return not any(map(is_traced, [*first.arrays(), *second.arrays()])) and first != second
 
 
 def _refuse_twins(name: str, first: Any, second: Any) -> None:
@@ -168,7 +173,7 @@ def linked_groups(items: Sequence[Linked]) -> list[list[Linked]]:
     groups: dict[int, list[int]] = {}
     owners: dict[Any, int] = {}
     for i, item in enumerate(items):
-        keys = {factor.group for factor in item.factors.values()}
+        keys = {factor.group for factor in item.shared_factors.values()}
         first, *rest = sorted({owners[key] for key in keys if key in owners} | {i})
         groups.setdefault(first, []).extend(j for k in rest for j in groups.pop(k, []))
         groups[first].append(i)
@@ -180,8 +185,8 @@ def linked_groups(items: Sequence[Linked]) -> list[list[Linked]]:
 
 def warn_of_stored_factors(risks: Sequence[Risk]) -> None:
     """For risks that are about to be put together."""
-    stored = [risk.origin().factors for risk in risks if risk.is_result]
-    names = [name for own in (*stored, *(risk.factors for risk in risks)) for name in own]
+    stored = [risk.origin().shared_factors for risk in risks if risk.is_result]
+    names = [name for own in (*stored, *(risk.shared_factors for risk in risks)) for name in own]
     if shared := [name for own in stored for name in own if names.count(name) > 1]:
         warn(
             f"a stored result is drawn by itself, so it does not share the factor {shared[0]!r} "
@@ -324,8 +329,8 @@ class Multiple(Risk):
     def line_names(self) -> tuple[str, ...]:
         return self.risk.line_names
 
-    def line(self, name: str) -> Risk:
-        return multiplied(self.risk.line(name), self.factor)
+    def line_named(self, name: str) -> Risk:
+        return multiplied(self.risk.line_named(name), self.factor)
 
     def origin(self) -> Risk:
         return self.with_part("risk", self.risk.origin())

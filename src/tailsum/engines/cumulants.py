@@ -41,7 +41,7 @@ _TIGHTER = 4
 @solved_cumulant.register
 def _(risk: Risk, order: int) -> Array:
     backend, rtol = risk.bound_to, tolerance(None)
-    if risk.factors and backend.certainly(~risk.has_moment(order)):
+    if risk.shared_factors and backend.certainly(~risk.has_moment(order)):
         return backend.asarray(math.inf)
     with np.errstate(all="ignore"):
         if (exact := linked_cumulant(risk, order)) is not None:

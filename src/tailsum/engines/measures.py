@@ -175,7 +175,7 @@ def _sampled(
     risk: Risk, levels: Array, rtol: float, seed: int | None, name: str, home: Backend
 ) -> tuple[Array, Array, str, str] | None:
     """As `_figures`, if it has lines or factors, and must be sampled to a tolerance."""
-    if not (risk.line_names or risk.factors) or form_for(risk) is not None:
+    if not (risk.line_names or risk.shared_factors) or form_for(risk) is not None:
         return None
     p = as_levels(host, "p", levels)
     if not p.size or np.any((p == 0) | (p == 1)):
@@ -349,7 +349,7 @@ def inherited(years: Years, error_of: Callable[[Any], Array]) -> Array:
 def tabulation_error(drawn: Portfolio | Years) -> float:
     """The relative error of the tables that its amounts are drawn from."""
     if isinstance(drawn, Years):
-        tables = drawn.run.split or (drawn.model.line_names and drawn.model.factors)
+        tables = drawn.run.split or (drawn.model.line_names and drawn.model.shared_factors)
         return (
             lines.RTOL if tables else max(map(tabulation_error, _portfolios_of(drawn)), default=0.0)
         )

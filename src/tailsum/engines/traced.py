@@ -58,6 +58,6 @@ def _check(value: Any) -> None:
 def no_years() -> NoReturn:
     """In the place of a simulation."""
     raise TypeError(
-        "this figure has to be simulated, so it cannot run under jax.grad, jit or vmap; work it "
-        "out beforehand, and for its derivative take differences of ts.simulate at one seed"
+        "this figure has to be simulated or tabulated, so JAX cannot trace it; work it out "
+        "beforehand, and for its derivative take differences at one seed"
     )

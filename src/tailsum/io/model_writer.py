@@ -64,7 +64,7 @@ def _write(table: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def _factor_tables(risk: Risk | Reinsured) -> dict[str, Any]:
-    factors = (risk.gross if isinstance(risk, Reinsured) else risk).factors
+    factors = (risk.gross if isinstance(risk, Reinsured) else risk).shared_factors
     groups = {own.group: own.joining for own in factors.values() if len(own.group) > 1}
     # A copula needs all of its factors, but the law of one that drives nothing is of no account.
     laws = {name: {"family": "fixed", "amount": 1.0} for group in groups for name in group}

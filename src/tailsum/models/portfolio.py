@@ -74,7 +74,7 @@ class Portfolio(Risk):
         warn_of_stored_factors(self._lines)
         if self.independent:
             self._check_events()
-        elif self.factors:
+        elif self.shared_factors:
             self._check_factors()
         if copula.dimension not in (None, len(lines)):
             raise ValueError(
@@ -95,7 +95,9 @@ class Portfolio(Risk):
 
     def _check_factors(self) -> None:
         uses = collections.Counter(
-            group for line in self._lines for group in {f.group for f in line.factors.values()}
+            group
+            for line in self._lines
+            for group in {f.group for f in line.shared_factors.values()}
         )
         shared = {group for group, count in uses.items() if count > 1}
         for name, line in self.lines.items():
@@ -110,7 +112,7 @@ class Portfolio(Risk):
     def line_names(self) -> tuple[str, ...]:
         return self._names
 
-    def line(self, name: str) -> Risk:
+    def line_named(self, name: str) -> Risk:
         return self._by_name[name]
 
     @functools.cached_property
@@ -130,7 +132,7 @@ class Portfolio(Risk):
 
     def __repr__(self) -> str:
         names = ", ".join(map(repr, self._names[:6])) + ", ..." * (len(self._names) > 6)
-        shared = ["factors"] * bool(self.factors) + ["events"] * bool(self.shared_events)
+        shared = ["factors"] * bool(self.shared_factors) + ["events"] * bool(self.shared_events)
         joined = [f"under {self.copula!r}"] * (not (shared and self.independent))
         joined += [f"with shared {' and '.join(shared)}"] * bool(shared)
         return f"<portfolio of {names} {' '.join(joined)}>"
@@ -206,7 +208,7 @@ def totals_apart(line: Risk) -> tuple[Risk, list[Factor]]:
 
 def require_unshared(name: str, line: Risk, outside: Collection[tuple[str, ...]]) -> None:
     """For a line under a copula, which joins totals and cannot reach inside one."""
-    for factor in line.factors.values():
+    for factor in line.shared_factors.values():
         if factor.group in outside:
             raise ValueError(
                 f"line {name!r} shares the factor {factor.name!r} through its rate, its "

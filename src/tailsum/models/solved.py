@@ -61,7 +61,7 @@ class Solved(OnGrid):
         if not isinstance(self.risk, Risk):
             raise TypeError(f"risk must be a risk, got {self.risk!r}")
         self.risk.require_single("a claim that is a risk")
-        if self.risk.factors:
+        if self.risk.shared_factors:
             raise ValueError(
                 "a factor is drawn once a year, so it cannot drive one claim; put Driven around "
                 "the whole Compound"

@@ -131,7 +131,7 @@ def _of_largest(risk: Risk, periods: Array, years: int, seed: int) -> tuple[Four
             return found
         a, b, c, d = (risk.factor * own for own in found[0])
         return (a, b, c, d), found[1]
-    if risk.factors or (isinstance(risk, Side) and risk.line_names):
+    if risk.shared_factors or (isinstance(risk, Side) and risk.line_names):
         return "its occurrences depend on a factor, or on other lines"
     if isinstance(risk, Side) and risk.book.drawn_by_claim:
         largest = simulated_largest(risk, 1 / periods.min(), years, seed)

@@ -280,7 +280,7 @@ def _exact(cover: Cover, form: Form, rtol: float) -> Figures:
 def _by_factors(cover: Cover, side: Risk) -> Figures | None:
     """A layer with no terms on the year needs only means over its factors, and no table."""
     plain = isinstance(cover.contract, XL) and not cover.contract.income().bands
-    if not side.factors or not plain or any(map(is_traced, side.arrays())):
+    if not side.shared_factors or not plain or any(map(is_traced, side.arrays())):
         return None
     if (parts := parts_of(side.on(host))) is None or not any(part.severity for part in parts):
         return None

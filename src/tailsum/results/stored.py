@@ -25,7 +25,7 @@ class Stored(Distribution):
         return model
 
     @functools.cached_property
-    def factors(self) -> dict[str, Any]:
+    def shared_factors(self) -> dict[str, Any]:
         """None, as it is drawn from as it is."""
         return {}
 

@@ -194,7 +194,7 @@ def unseen_by_line(years: Years) -> Array:
     """What they could add to each line's mean, over the years of a portfolio's tail."""
     portfolio, size = years.model.on(host), len(years)
     if not isinstance(portfolio, Portfolio) or is_joint(portfolio):
-        lines = (portfolio.line(name).on(host) for name in portfolio.line_names)
+        lines = (portfolio.line_named(name).on(host) for name in portfolio.line_names)
         tails = (_claim_tail(line, size) for line in lines)
         return np.array([tail.above(tail.at(_SURELY / size)) for tail in tails])
     return np.array([t.above(t.at(_SURELY / size)) for _, t in _line_tails(portfolio, size)])

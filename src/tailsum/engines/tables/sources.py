@@ -40,7 +40,7 @@ class Sampled(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """A survival function that is flat from each point to the next, with errors as `Sampled` has."""
+    """A survival function that is flat from each point to the next. Errors are as `Sampled`'s."""
 
     points: Array
     heights: Array
@@ -177,7 +177,7 @@ class Transformed(Source):
         listed = Atoms(totals[kept], masses[kept], unit=unit or 0.0)
         if unit is None:
             return listed
-        # A point's totals lie within three deviations of their mean, but for a few a little farther.
+        # A point's totals lie within three deviations of their mean, or a few a little farther.
         reaches = step * np.where(mixed, 3 * np.sqrt(variances), doubts)
         reaches = np.append(reaches * (reaches > 1e-12 * totals), 4 * step * mixed)
         sizes, centers = np.append(masses, masses * np.minimum(variances, 1)), np.tile(totals, 2)

@@ -149,7 +149,7 @@ def _require_claims(risk: Risk) -> None:
 
 def linked_cumulant(risk: Risk, order: int) -> Array | None:
     """That of a bound risk with factors, if a formula gives it."""
-    parts = parts_of(risk) if risk.factors else None
+    parts = parts_of(risk) if risk.shared_factors else None
     return None if parts is None else cumulant_of(parts, order)
 
 

@@ -90,7 +90,7 @@ class Factor(Value):
         return IndependentCopula()
 
     @property
-    def factors(self) -> dict[str, Any]:
+    def shared_factors(self) -> dict[str, Any]:
         return {self.name: self}
 
 

@@ -44,7 +44,7 @@ class Part:
     claim: Ramp = dataclasses.field(default_factory=Ramp)
 
     @property
-    def factors(self) -> dict[str, Factor]:
+    def shared_factors(self) -> dict[str, Factor]:
         return {own.name: own for own in self.frequency + self.severity}
 
     def then(self, claim: Ramp) -> Part:
@@ -61,12 +61,12 @@ class Part:
 
 
 def factors_of(parts: Sequence[Part]) -> list[Factor]:
-    return list({name: own for part in parts for name, own in part.factors.items()}.values())
+    return list({name: own for part in parts for name, own in part.shared_factors.items()}.values())
 
 
 def parts_of(risk: Risk) -> list[Part] | None:
     """For a bound risk. None if terms on a year come after a factor, or it must be simulated."""
-    if risk.factors:
+    if risk.shared_factors:
         return driven_parts(risk)
     form = reduced(risk)
     return form and [Part(compound) for compound in whole_model(risk, form).compounds()]

@@ -90,7 +90,7 @@ class Reinsured(Value):
     @property
     def is_joint(self) -> bool:
         """Whether it is simulated from its risk's parts, since they are lines or are linked."""
-        return bool(self.gross.origin().line_names or self.gross.origin().factors)
+        return bool(self.gross.origin().line_names or self.gross.origin().shared_factors)
 
     def validate(self) -> None:
         if self.is_joint and self.has_own_sides:
@@ -203,10 +203,10 @@ class Side(Risk):
         """For a treaty on a portfolio: each line's part of this side, as a risk."""
         if not self.line_names:
             raise AttributeError("only a treaty on a Portfolio has lines")
-        return {name: self.line(name) for name in self.line_names}
+        return {name: self.line_named(name) for name in self.line_names}
 
-    def line(self, name: str) -> Risk:
-        book, line = self.book, self.book.gross.line(name)
+    def line_named(self, name: str) -> Risk:
+        book, line = self.book, self.book.gross.line_named(name)
         if name not in book.covered:
             return line if self.which == "net" else Fixed(0.0)
         apart = self.is_linear and not (book.contract.sees_claims and _shares_events(book.gross))
@@ -216,7 +216,7 @@ class Side(Risk):
 
     def line_behind(self, name: str) -> tuple[Risk, float]:
         slope = self.far_slope() if name in self.book.covered else float(self.which == "net")
-        return self.book.gross.line(name), slope
+        return self.book.gross.line_named(name), slope
 
     @property
     def is_linear(self) -> bool:
@@ -233,7 +233,7 @@ class Side(Risk):
         alone = len(book.covered) == 1 and (mean_only or self.which != "net")
         if not (gross.independent or alone):
             return None
-        lines = {name: gross.line(name) for name in book.covered}
+        lines = {name: gross.line_named(name) for name in book.covered}
         inner = gross.with_lines(lines) if len(lines) > 1 else lines[book.covered[0]]
         side = Reinsured(inner, book.contract).side(self.which).on(self.bound_to)
         rest = {name: line for name, line in gross.lines.items() if name not in lines}
@@ -328,11 +328,13 @@ def _checked_lines(given: Any, names: tuple[str, ...]) -> tuple[str, ...] | None
 def has_claims(risk: Risk, names: Collection[str] | None = None) -> bool:
     """Whether a bound risk's year, or that of these lines, is a sum of claims or of events."""
     if isinstance(risk, Portfolio):
-        return risk.independent and all(has_claims(risk.line(n)) for n in names or risk.line_names)
+        return risk.independent and all(
+            has_claims(risk.line_named(n)) for n in names or risk.line_names
+        )
     if isinstance(risk, Side):
         touched = not names or not set(names).isdisjoint(risk.book.covered)
         return (risk.is_linear or not touched) and has_claims(risk.book.gross.origin(), names)
-    if isinstance(risk, (Multiple, Sum, Driven)) and (risk.factors or risk.line_names):
+    if isinstance(risk, (Multiple, Sum, Driven)) and (risk.shared_factors or risk.line_names):
         inner = (own for own in risk.inner_values() if isinstance(own, Risk))
         return all(has_claims(own, names) for own in inner)
     return claims_model(risk) is not None

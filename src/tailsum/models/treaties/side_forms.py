@@ -45,7 +45,7 @@ def _(risk: Side) -> Form | None:
 def _under(gross: Risk, claim: Ramp, year: Ramp) -> Form | None:
     """A factor must multiply each claim before any terms on it."""
     form = exact_form(gross)
-    if claim.linear or not gross.factors or (form and form.by_claim):
+    if claim.linear or not gross.shared_factors or (form and form.by_claim):
         return form and form.then(claim, year)
     parts = parts_of(gross)
     form = form_of(parts and [part.then(claim) for part in parts])
@@ -76,7 +76,7 @@ def decompositions(side: Side) -> list[tuple[list[Form], list[Form]]]:
     The first takes nothing away, except under a franchise.
     """
     gross, terms = side.book.gross, side.book.terms
-    if side.book.lines or not (gross.factors or exact_form(gross)):
+    if side.book.lines or not (gross.shared_factors or exact_form(gross)):
         return []
     covers = [cover for cover in terms.covers if cover.claim]
     paid = [(cover.claim or Ramp(), cover.year) for cover in covers]

@@ -175,7 +175,7 @@ def _to_tolerance(
 def _alone(risk: Risk, levels: Array, size: int, seed: int, client: Any) -> list[ByLine]:
     """Each line's mean, quantile and TVaR."""
     plain = isinstance(risk, Portfolio) and not is_joint(risk.on(host))
-    lines = sources(risk) if plain else {name: risk.line(name) for name in risk.line_names}  # type: ignore[arg-type]
+    lines = sources(risk) if plain else {name: risk.line_named(name) for name in risk.line_names}  # type: ignore[arg-type]
     forms = {name: form_for(x) for name, x in lines.items() if not isinstance(x, Distribution)}
     if unsolved := [name for name, form in forms.items() if form is None]:
         each = Together([lines[name] for name in unsolved])
@@ -266,7 +266,7 @@ class _Shares(NamedTuple):
         if g is None:
             return shares, None, None
         values, errors = binned.under(g)
-        lines = [*(self.risk.line(name) for name in names), self.risk]
+        lines = [*(self.risk.line_named(name) for name in names), self.risk]
         integrand = Integrand(Ramp(), g.distort, g.power_at_zero)
         endless = [integrand.diverges(tail_index(own.on(host))) for own in lines]
         if isinstance(years, Years) and not endless[-1]:

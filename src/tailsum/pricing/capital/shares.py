@@ -69,6 +69,6 @@ def tvar_shares(years: Years, p: Array, var: Estimate) -> Figure:
     part, score = 1 - count / (size * (1 - p)), special.stdtrit(ties - 1, 1 - MISS / 2)
     errors = errors + np.where(ties > 1, unit * score * spread * part, 0)
     errors = np.where(np.isfinite(reaches), errors, math.inf)
-    lines = (years.model.line(name).on(host) for name in years.model.line_names)
+    lines = (years.model.line_named(name).on(host) for name in years.model.line_names)
     finite = np.array([[bool(line.has_moment(1))] for line in lines])
     return Figure(np.where(finite, values, math.inf), np.where(finite, errors, 0.0))

@@ -37,8 +37,8 @@ def is_joint(risk: Risk | Reinsured | Together) -> bool:
     if isinstance(risk, Multiple):
         return bool(risk.line_names) or is_joint(risk.risk)
     if isinstance(risk, Portfolio):
-        return bool(risk.factors or risk.shared_events)
-    return isinstance(risk, (Share, Together)) or bool(risk.factors)
+        return bool(risk.shared_factors or risk.shared_events)
+    return isinstance(risk, (Share, Together)) or bool(risk.shared_factors)
 
 
 class _Built(NamedTuple):
@@ -90,7 +90,11 @@ class Joint:
     def from_lines(self) -> tuple[Portfolio, Callable[[Sequence[Array]], list[Array]]] | None:
         """If it is a function of one copula's lines: those, and the function that gives its own."""
         graph, _, (book, *_) = self.build()
-        if len(graph.sources) > 1 or not graph.tables or getattr(self.model, "factors", None):
+        if (
+            len(graph.sources) > 1
+            or not graph.tables
+            or getattr(self.model, "shared_factors", None)
+        ):
             return None
         (source,) = graph.sources
 

@@ -123,6 +123,8 @@ class Graph:
         if isinstance(risk, Sum):
             pairs = zip(risk.parts, _places(place, risk.parts), strict=True)
             return {"": [f for part, own in pairs for f in self._whole(part, own, bool(wanted))]}
+        if risk.is_result and wanted:  # a grid stands for its model
+            return {"": self._whole(risk.origin().on(host), place, True)}
         if risk.is_result or (model := claims_model(risk)) is None:
             one = Portfolio({"part": risk}).on(host)
             return {"": self._looked_up(one, {"part": (risk, list(place.severity))})["part"]}
@@ -175,7 +177,7 @@ class Graph:
             hit = bool(own.events) and not line.event_ids.isdisjoint(own.events)
             if not portfolio.independent:
                 require_unshared(name, inner, own.outside | {f.group for f in factors})
-            if portfolio.independent and (name in wanted or inner.factors or hit):
+            if portfolio.independent and (name in wanted or inner.shared_factors or hit):
                 # A portfolio's lines come from tables, unless a contract looks inside them.
                 rest[name] = dataclasses.replace(own, split=own.split or name not in wanted)
             else:
@@ -211,7 +213,7 @@ def looked_into(risk: Risk) -> set[str]:
 
 def _places(place: _Place, parts: Sequence[Risk]) -> list[_Place]:
     uses = collections.Counter(
-        g for part in parts for g in {f.group for f in part.factors.values()}
+        g for part in parts for g in {f.group for f in part.shared_factors.values()}
     )
     outside = place.outside | {group for group, count in uses.items() if count > 1}
     return [dataclasses.replace(place, outside=frozenset(outside))] * len(parts)
