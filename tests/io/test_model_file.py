@@ -72,7 +72,7 @@ def test_weights(read):
         ("[severity]", "[severty]", "did you mean 'severity'"),
         ("sigma = 2", "", "severity.sigma is missing"),
         ("sigma = 2", "sigma = nan", r"in \[severity\], sigma must be positive.*got nan"),
-        ("sigma = 2", 'sigma = "2"', "sigma must be a number"),
+        ("sigma = 2", 'sigma = "two"', "sigma must be a number"),
         ("sigma = 2", "sigma = true", "sigma must be a number"),
         ("sigma = 2", "sigma = [1, 2]", "severity.sigma must be one number"),
         ("lognormal", 'scipy"\nname = "lognrm', "did you mean 'lognorm'"),

@@ -7,6 +7,7 @@ import decimal
 from pathlib import Path
 from typing import Any
 
+from tailsum.core import typed
 from tailsum.core.checks import as_levels, import_extra, one_of
 from tailsum.io.families import name_of
 from tailsum.pricing.distortions import Distortion
@@ -32,14 +33,22 @@ def add_shared(parser: argparse.ArgumentParser, levels: str) -> None:
 
 def levels_of(options: argparse.Namespace) -> Array:
     groups = options.levels or options.default_levels
-    return as_levels(host, "--levels", [p for group in groups for p in group])
+    levels = [p for group in groups for p in group]
+    for p in levels:
+        if 1 < p < 100:
+            raise ValueError(
+                f"--levels must be between 0 and 1, got {p:g}; write {p / 100:g} or {p:g}%"
+            )
+    return as_levels(host, "--levels", levels)
 
 
 def _level_list(text: str) -> list[float]:
     try:
-        return [float(item) for item in text.split(",")]
+        return [typed.number("", x) if "%" in x else float(x) for x in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a level, such as 0.995") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a level, such as 0.995 or 99.5%"
+        ) from None
 
 
 def distortion_of(text: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from tailsum.core.checks import brief, require
 from tailsum.core.public import public
+from tailsum.distributions.numerics.stated import stated
 from tailsum.distributions.severity_protocol import SeverityProtocol
 from tailsum_backends import Array, backend_of
 
@@ -29,6 +30,34 @@ class Severity(SeverityProtocol):
     >>> print(Rayleigh(3).moment(2).round(6))
     9.0
     """
+
+    @classmethod
+    @public
+    def matching(cls, *, mean: Any = None, cv: Any = None, quantiles: Any = None) -> Self:
+        """The member of this family that has a given mean and CV, or two given quantiles.
+
+        It serves the families that have one shape and one scale.
+
+        Parameters
+        ----------
+        mean, cv : float, optional
+            The mean, and the coefficient of variation: the standard deviation over the mean.
+        quantiles : dict, optional
+            In their place, two levels and the amount at each.
+
+        Returns
+        -------
+        Severity
+            The distribution, with its usual parameters.
+
+        Examples
+        --------
+        >>> scenario = ts.Lognormal.matching(quantiles={0.5: 1e5, 0.99: 5e6})
+        >>> print(scenario.quantile([0.5, 0.99]).round())
+        [ 100000. 5000000.]
+        """
+        law: Self = stated(cls, mean, cv, quantiles)
+        return law
 
     @public
     def pdf(self, x: Any) -> Array:

@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from tailsum.core import typed
 from tailsum.core.checks import FitWarning, brief, one_of, warn
 from tailsum.core.risk import Risk, Sum, as_risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.severity import Severity
 from tailsum.io.events import read_events
 from tailsum.io.families import public_fields
+from tailsum.io.model_lines import about_syntax, about_value
 from tailsum.io.model_links import copula_from, driven_from, factors_from, treaties_from
 from tailsum.io.model_parts import (
     blamed,
@@ -93,14 +95,15 @@ class ModelFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path = Path(path)
         self.folder, data = path.parent, path.read_bytes()
-        notes: list[str] = []
+        notes, self._text = list[str](), ""
         try:
-            text = data.decode(find_encoding(data, None, notes))
+            self._text = text = data.decode(find_encoding(data, None, notes))
             if notes:
                 raise ValueError("it is not UTF-8 text")
             self._table = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} is not valid TOML: {error}") from None
+            more = about_syntax(self._text, str(error))
+            raise ValueError(f"{path} is not valid TOML: {error}{more}") from None
         self._version = self._table.pop("format", None)
         self._drivers = [self._table.pop(key, None) for key in ("factors", "factor_copulas")]
         self._programs = self._table.pop("programs", {})
@@ -137,7 +140,7 @@ class ModelFile:
                 name: treaties_from(gross, own, f"programs.{name}", self)[-1] for name, own in pairs
             }
         except ValueError as error:
-            raise ValueError(f"{self._path}: {error}") from None
+            raise self._located(error) from None
 
     def draws(self) -> list[Any]:
         """After `model`: that model in each draw. Different fits are drawn independently."""
@@ -157,6 +160,8 @@ class ModelFile:
             if version is None:
                 require_known(self._table, ["format", *_SECTIONS], "")
                 raise ValueError(f"format is missing; start the file with `format = {FORMAT}`")
+            if isinstance(version, str) and version.strip() == str(FORMAT):
+                raise ValueError(f"format must be a number, so write `format = {FORMAT}`")
             if type(version) is not int or version != FORMAT:
                 raise ValueError(
                     f"format must be {FORMAT}, got {brief(version)}; a newer file needs a newer "
@@ -172,7 +177,10 @@ class ModelFile:
                     )
             return risk
         except ValueError as error:
-            raise ValueError(f"{self._path}: {error}") from None
+            raise self._located(error) from None
+
+    def _located(self, error: ValueError) -> ValueError:
+        return ValueError(f"{self._path}: {error}{about_value(self._text, str(error))}")
 
     def risk(self, table: Any, place: str) -> Any:
         return _risk(table, place, self)
@@ -231,9 +239,9 @@ def _risk(table: Any, place: str, source: ModelFile) -> Any:
             if len(treaties) > 1:  # what they all cede is no side of any one
                 sides = {"gross": treaties[0].gross, "net": risk.net}
             risk = sides[one_of("side", table.get("side", "net"), sides)]
-        if "factor" in table and type(table["factor"]) not in (int, float):
-            raise ValueError(f"factor must be a number, got {brief(table['factor'])}")
-        return table["factor"] * risk if "factor" in table else risk
+        if type(factor := typed.numbers("factor", table.get("factor", 1))) not in (int, float):
+            raise ValueError(f"factor must be a number, got {brief(factor)}")
+        return factor * risk if "factor" in table else risk
 
 
 def _unchanged(table: dict[str, Any], place: str, source: ModelFile) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
+from tailsum.core import typed
 from tailsum.core.checks import ClaimsWarning, brief, suggest, warn
 from tailsum.core.values import Value
 from tailsum.distributions.count import Count
@@ -18,6 +19,7 @@ from tailsum.distributions.severities.empirical import Empirical
 from tailsum.distributions.severity import Severity
 from tailsum.io.claims import read_claims
 from tailsum.io.families import families_of, public_fields, require_defined
+from tailsum.models.covers.contracts import Contract
 from tailsum.models.drivers.factor import Factor
 from tailsum.models.events.record import Events
 from tailsum.models.events.table import EventLosses
@@ -41,6 +43,30 @@ _FILE_KEYS = (
 _NOT_TEXT = {"skip_invalid": (bool, "true or false"), "where": (dict, 'like { currency = "EUR" }')}
 _COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
+_STATED = {"mean": None, "cv": None, "quantiles": None}.keys()
+# A reinstatement rate of this much was surely meant in percent.
+_PERCENT = 10
+#: What other tools and markets call things, and our names for what they may mean.
+_MEANINGS = {
+    **dict.fromkeys(
+        ("deductible", "retention", "priority", "excess", "xs"), "attachment deductible"
+    ),
+    **dict.fromkeys(("lnorm", "lognorm", "logn"), "lognormal"),
+    **dict.fromkeys(("nbinom", "negbin", "nb"), "negative_binomial"),
+    **dict.fromkeys(("lambda", "freq"), "rate frequency"),
+    **dict.fromkeys(("xol", "excess_of_loss"), "xl"),
+    "aad": "aggregate_deductible",
+    "aal": "aggregate_limit",
+    "cover": "limit",
+    "qs": "quota_share",
+    "meanlog": "mu",
+    "sdlog": "sigma",
+    "genpareto": "gpd",
+    "pareto2": "lomax",
+    "llogis": "log_logistic",
+    "invgamma": "inverse_gamma",
+    "invgauss": "inverse_gaussian",
+}
 #: A claim with one of these keys, and no family, is a risk.
 _RISKS = ("frequency", "parts", "risk", "lines", "result", "events", "profile")
 
@@ -65,6 +91,8 @@ def require_shallow(place: str) -> None:
 
 
 def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
+    if kind is Contract:
+        table = _with_layer(table, place)
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with a family, got {brief(table)}")
     require_shallow(place)
@@ -85,7 +113,7 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
     if family is None:
         require_defined(name, families)
         raise ValueError(
-            f"unknown family {brief(name)} in [{place}]; {suggest(name, sorted(families))}"
+            f"unknown family {brief(name)} in [{place}]; {_suggest(name, sorted(families))}"
         )
     extra = [
         *(_FILE_KEYS if family is Empirical else ()),
@@ -101,6 +129,9 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
     elif family is EventLosses:
         require_known(table, public_fields(Events), place)
         built = EventLosses(build(Events, table, place, source))
+    elif kind is Severity and table.keys() & _STATED - public_fields(family).keys():
+        require_known(table, _STATED, place)
+        built = _matching(family, table, place)
     else:
         require_known(table, [*public_fields(family), *extra], place)
         if family is Empirical and any(key in table for key in _FILE_KEYS):
@@ -110,17 +141,63 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
         if not isinstance(built, kind):
             raise ValueError(f"a {kind.__name__.lower()} must be discrete, and this one is not")
         for key, value in changes:
-            if type(value) not in (int, float):
+            if type(value := typed.numbers(key, value)) not in (int, float):
                 raise ValueError(f"{key} must be a number, got {brief(value)}")
             built = getattr(built, _COUNT_CHANGES[key])(value)
     return built
+
+
+def _with_layer(table: Any, place: str) -> Any:
+    """A layer in words stands for a limit and an attachment, of an XL unless a family is named."""
+    own = {"layer": table} if isinstance(table, str) else table
+    if not isinstance(own, dict) or "layer" not in own:
+        return table
+    if clash := own.keys() & {"limit", "attachment"}:
+        raise ValueError(f"{place}.{min(clash)} cannot go with layer, which gives it; delete one")
+    terms = typed.layer(place if own is not table else f"{place}.layer", own["layer"])
+    return {"family": "xl"} | {key: x for key, x in own.items() if key != "layer"} | terms
+
+
+def _matching(family: Any, table: dict[str, Any], place: str) -> Any:
+    figures = {key: typed.numbers(f"{place}.{key}", own) for key, own in table.items()}
+    if isinstance(pairs := figures.get("quantiles"), dict):
+        name = f"{place}.quantiles"
+        if any(isinstance(own, dict) for own in pairs.values()):
+            raise ValueError(f'{name} needs its levels in quotes, as in {{ "0.5" = 1, "99%" = 9 }}')
+        figures["quantiles"] = {
+            typed.number(name, p): typed.numbers(name, x) for p, x in pairs.items()
+        }
+    with blamed(place):
+        return family.matching(**figures)
+
+
+def _check_reinstatements(rates: Any, place: str) -> None:
+    if type(rates) in (int, float):
+        count = int(rates) if 0 <= rates <= 5 else 2
+        raise ValueError(
+            f"{place} must list the rate of each, got {rates}; for {count} at full premium, write "
+            f"{[1] * count}, and for free ones {[0] * count}"
+        )
+    listed = rates if isinstance(rates, list) else []
+    if large := [own for own in listed if type(own) in (int, float) and own >= _PERCENT]:
+        warn(
+            f"{place} has a rate of {large[0]:g}, which means {large[0]:,.0%} of the premium; for "
+            f'{large[0]:g}%, write "{large[0]:g}%" or {large[0] / 100:g}',
+            UserWarning,
+        )
+
+
+def _suggest(name: Any, choices: Collection[str]) -> str:
+    """By meaning first, since the nearest spelling can be another thing with another price."""
+    meant = (own for own in _MEANINGS.get(str(name).lower(), "").split() if own in choices)
+    return suggest(next(meant, name), choices)
 
 
 def require_known(table: dict[str, Any], keys: Collection[str], place: str) -> None:
     for key in table:
         if key not in keys:
             where = f" in [{place}]" if place else ""
-            raise ValueError(f"unknown key {brief(key)}{where}; {suggest(key, keys)}")
+            raise ValueError(f"unknown key {brief(key)}{where}; {_suggest(key, keys)}")
 
 
 def build(family: type[Value], table: dict[str, Any], place: str, source: Source) -> Any:
@@ -133,6 +210,10 @@ def build(family: type[Value], table: dict[str, Any], place: str, source: Source
             continue
         value = table[name]
         kind: Any = field.metadata.get("kind")
+        if "vector" in field.metadata:
+            value = typed.numbers(inner, value)
+        if name == "reinstatements":
+            _check_reinstatements(value, inner)
         if field.metadata.get("many"):
             if not isinstance(value, list):
                 raise ValueError(f"{inner} must be a list of tables; head each with [[{inner}]]")
