@@ -1,6 +1,9 @@
 """Model files as people type them."""
 
+import json
 import math
+import re
+import tomllib
 
 import pytest
 from hypothesis import given
@@ -136,3 +139,24 @@ def test_levels_in_percent(run):
     file = str(ROOT / "examples/lognormal.toml")
     assert run("run", file, "--levels", "99.5%")[1] == run("run", file, "--levels", "0.995")[1]
     assert "write 0.995 or 99.5%" in run("run", file, "--levels", "99.5")[2]
+
+
+@pytest.fixture
+def check(run):
+    jsonschema = pytest.importorskip("jsonschema")
+    schema = json.loads(run("schema")[1])
+    jsonschema.Draft7Validator.check_schema(schema)
+    return lambda text: jsonschema.Draft7Validator(schema).is_valid(tomllib.loads(text))
+
+
+def test_the_schema_takes_every_example(check):
+    texts = [path.read_text("utf-8") for path in (ROOT / "examples").glob("*.toml")]
+    for page in (ROOT / "docs").glob("*.md"):
+        texts += re.findall(r"```toml\n(format = .*?)```", page.read_text("utf-8"), re.S)
+    assert len(texts) > 15
+    assert [text for text in texts if not check(text)] == []
+
+
+def test_the_schema_marks_mistakes(check):
+    wrong = XL + "deductible = 1", XL + "share = 2", XL + 'limit = "1,500"', HEAD + "sides = 1"
+    assert not any(map(check, (*wrong, HEAD.replace("lognormal", "lnorm"), HEAD[11:])))

@@ -18,6 +18,7 @@ from tailsum.core.text import aligned
 from tailsum.engines.limits import check_model, on_host
 from tailsum.fitting.search.coordinates import from_line, to_line
 from tailsum.models.compound import Model
+from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
 
@@ -30,7 +31,7 @@ _SHORT_STEP = 3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Tabular):
     """A calibrated model, as `calibrate` returns it. Printed, it is a report.
 
     Attributes
@@ -58,6 +59,14 @@ class Calibration:
     loglik: float
     converged: bool
     unidentified: list[str]
+
+    def records(self) -> list[Record]:
+        pairs = zip(self.targets, self.residuals, strict=True)
+        rows: list[Record] = [{"name": name, "value": own} for name, own in self.params.items()]
+        return rows + [{"name": repr(target), "residual": own} for target, own in pairs]
+
+    def notes(self) -> list[str]:
+        return [self._verdict() or "converged"]
 
     def __repr__(self) -> str:
         rows = [[name, f"{value:.6g}"] for name, value in self.params.items()]

@@ -19,6 +19,7 @@ from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.tabled import tables_in
 from tailsum.results.grid import Grid
+from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
 
@@ -36,12 +37,20 @@ class Sensitivity(NamedTuple):
     tvar_elasticity: Array
 
 
-class Sensitivities(ByName[Sensitivity]):
+class Sensitivities(ByName[Sensitivity], Tabular):
     """A `Sensitivity` for each parameter. Printed, it is a table."""
 
     def __init__(self, levels: Array, rows: dict[str, Sensitivity]) -> None:
         super().__init__(rows)
         self.levels = levels
+
+    def records(self) -> list[Record]:
+        return [
+            {"level": p, "parameter": name, "value": float(row.value)}
+            | {key: float(np.ravel(getattr(row, key))[i]) for key in row._fields[1:]}
+            for i, p in enumerate(np.ravel(self.levels).tolist())
+            for name, row in self.items()
+        ]
 
     def __repr__(self) -> str:
         rows = [["level", "parameter", "value", "d quantile", "elasticity", "d TVaR", "elasticity"]]

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tailsum._version import __version__
-from tailsum.cli import backends, compare, fit, price, run
+from tailsum.cli import backends, compare, fit, price, run, schema
 from tailsum.cli.output import say, say_json
 
 
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tailsum {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (run, fit, price, compare, backends):
+    for module in (run, fit, price, compare, schema, backends):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

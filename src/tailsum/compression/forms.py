@@ -25,6 +25,7 @@ from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.search import templates
 from tailsum.fitting.search.templates import Parameters, Template
 from tailsum.results.grid import Grid
+from tailsum.results.tabular import Record, Tabular
 from tailsum.results.years import Years
 from tailsum_backends import Array, host
 
@@ -58,7 +59,7 @@ class FittedForm:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Compression:
+class Compression(Tabular):
     """`forms` from the nearest to the farthest, and the `model` and `seed` of their source."""
 
     forms: list[FittedForm]
@@ -72,6 +73,9 @@ class Compression:
 
     def __iter__(self) -> Iterator[FittedForm]:
         return iter(self.forms)
+
+    def records(self) -> list[Record]:
+        return [{"form": x.name, "distance": x.distance, "tail_error": x.tail_error} for x in self]
 
     def __repr__(self) -> str:
         rows = [[form.name, f"{form.distance:.2e}", f"{form.tail_error:+.2%}"] for form in self]

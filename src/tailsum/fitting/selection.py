@@ -38,6 +38,7 @@ from tailsum.fitting.goodness import statistics
 from tailsum.fitting.result import Fit, Interval, bootstrap, say_ties
 from tailsum.fitting.severities import fit_observed
 from tailsum.models.compound import Compound
+from tailsum.results.tabular import Record, Tabular
 
 FAMILIES = (
     Lognormal,
@@ -57,7 +58,7 @@ FAMILIES = (
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Ranking:
+class Ranking(Tabular):
     """Fits of several families, as `rank_fits` returns them. Printed, it is a table.
 
     Attributes
@@ -88,6 +89,17 @@ class Ranking:
     def __len__(self) -> int:
         return len(self.fits)
 
+    def records(self) -> list[Record]:
+        return [
+            {"family": fit.name, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
+            | dict(zip(("ks", "ad", "cvm"), statistics, strict=True))
+            | {"parameters": dict(fit.params), "message": fit.message}
+            for fit, statistics in zip(self.fits, self.statistics, strict=True)
+        ]
+
+    def notes(self) -> list[str]:
+        return [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
+
     def __repr__(self) -> str:
         rows = [["family", "loglik", "AIC", "BIC", "KS", "AD", "parameters"]]
         for fit, (ks, ad, _) in zip(self.fits, self.statistics, strict=True):
@@ -95,8 +107,7 @@ class Ranking:
             shown = ", ".join(f"{name}={value:.5g}" for name, value in fit.params.items())
             flag = " (boundary)" if fit.boundary else " (not converged)" if fit.message else ""
             rows.append([fit.name, *figures, f"{ks:.3f}", f"{ad:.1f}", shown + flag])
-        notes = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
-        return "\n".join(aligned(rows, right=range(1, 6)) + notes)
+        return "\n".join(aligned(rows, right=range(1, 6)) + self.notes())
 
 
 def rank_fits(

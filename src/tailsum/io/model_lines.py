@@ -70,7 +70,8 @@ def _holds(table: Any, path: list[Any]) -> bool:
 def _path(table: Any, message: str) -> list[Any]:
     """The keys of the place that the message names first, and of any key of it that it names."""
     inside = re.match(r"(?:in |unknown (?:key|family) .*? in )?\[", message)
-    rest, path = message[inside.end() :] if inside else message, []
+    rest = message[inside.end() :] if inside else message
+    path: list[Any] = []
     while True:
         if isinstance(table, list) and (index := re.match(r"\[(\d+)\]", rest)):
             key, size = int(index[1]) - 1, index.end()
@@ -78,7 +79,7 @@ def _path(table: Any, message: str) -> list[Any]:
             keys := [k for k in table if re.match(rf"\.?{re.escape(k)}(?!\w)", rest)]
         ):
             key = max(keys, key=len)
-            size = len(key) + rest.startswith(".")  # type: ignore[arg-type]
+            size = len(key) + rest.startswith(".")
         else:
             break
         if not _holds(table, [key]):

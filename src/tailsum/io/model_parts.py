@@ -26,7 +26,7 @@ from tailsum.models.events.table import EventLosses
 from tailsum.models.predictive import Predictive
 from tailsum.models.solved import Solved
 
-_FILE_KEYS = (
+FILE_KEYS = (
     "file",
     "column",
     "weight_column",
@@ -41,9 +41,9 @@ _FILE_KEYS = (
     "valuation_column",
 )
 _NOT_TEXT = {"skip_invalid": (bool, "true or false"), "where": (dict, 'like { currency = "EUR" }')}
-_COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
+COUNT_CHANGES = {"volume": "scaled", "thinning": "thinned"}
 _DEEPEST = 32
-_STATED = {"mean": None, "cv": None, "quantiles": None}.keys()
+STATED = "mean", "cv", "quantiles"
 # A reinstatement rate of this much was surely meant in percent.
 _PERCENT = 10
 #: What other tools and markets call things, and our names for what they may mean.
@@ -90,6 +90,13 @@ def require_shallow(place: str) -> None:
         raise ValueError(f"tables may be nested {_DEEPEST} deep at most")
 
 
+def families_in_files(kind: type[Value]) -> dict[str, Any]:
+    families: dict[str, Any] = families_of(kind)
+    for derived in (Solved, Predictive):
+        families.pop(derived.name_in_files, None)
+    return families | ({"scipy": ScipySeverity, "ab_count": ab_count} if kind is Count else {})
+
+
 def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
     if kind is Contract:
         table = _with_layer(table, place)
@@ -98,13 +105,9 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
     require_shallow(place)
     if kind is Severity and "family" not in table and any(key in table for key in _RISKS):
         return Severity.adopt(source.risk(table, place))
-    families: dict[str, Any] = families_of(kind)
-    for derived in (Solved, Predictive):
-        families.pop(derived.name_in_files, None)
-    table, changes = dict(table), []
+    families, table, changes = families_in_files(kind), dict(table), []
     if kind is Count:
-        families |= {"scipy": ScipySeverity, "ab_count": ab_count}
-        changes = [(key, table.pop(key)) for key in _COUNT_CHANGES if key in table]
+        changes = [(key, table.pop(key)) for key in COUNT_CHANGES if key in table]
     if "family" not in table:
         raise ValueError(f"[{place}] needs a key 'family'; {suggest('', sorted(families))}")
     name = table.pop("family")
@@ -116,8 +119,8 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
             f"unknown family {brief(name)} in [{place}]; {_suggest(name, sorted(families))}"
         )
     extra = [
-        *(_FILE_KEYS if family is Empirical else ()),
-        *(_COUNT_CHANGES if kind is Count else ()),
+        *(FILE_KEYS if family is Empirical else ()),
+        *(COUNT_CHANGES if kind is Count else ()),
     ]
     if family is ScipySeverity:
         with blamed(place):
@@ -129,12 +132,12 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
     elif family is EventLosses:
         require_known(table, public_fields(Events), place)
         built = EventLosses(build(Events, table, place, source))
-    elif kind is Severity and table.keys() & _STATED - public_fields(family).keys():
-        require_known(table, _STATED, place)
+    elif kind is Severity and (table.keys() & STATED) - public_fields(family).keys():
+        require_known(table, STATED, place)
         built = _matching(family, table, place)
     else:
         require_known(table, [*public_fields(family), *extra], place)
-        if family is Empirical and any(key in table for key in _FILE_KEYS):
+        if family is Empirical and any(key in table for key in FILE_KEYS):
             table = _from_file(table, place, source)
         built = build(family, table, place, source)
     with blamed(place):
@@ -143,7 +146,7 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
         for key, value in changes:
             if type(value := typed.numbers(key, value)) not in (int, float):
                 raise ValueError(f"{key} must be a number, got {brief(value)}")
-            built = getattr(built, _COUNT_CHANGES[key])(value)
+            built = getattr(built, COUNT_CHANGES[key])(value)
     return built
 
 
@@ -242,7 +245,7 @@ def blamed(place: str) -> Iterator[None]:
 
 def _from_file(table: dict[str, Any], place: str, source: Source) -> dict[str, Any]:
     for key, value in table.items():
-        if key not in _FILE_KEYS:
+        if key not in FILE_KEYS:
             raise ValueError(f"[{place}] takes its claims from a file or from {key}, not both")
         kind, wanted = _NOT_TEXT.get(key, (str, "text in quotes"))
         if not isinstance(value, kind):

@@ -21,6 +21,7 @@ from tailsum.models.covers.contracts import Contract
 from tailsum.models.covers.terms import Terms
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import Estimate, short
+from tailsum.results.tabular import Record, Tabular, as_records
 from tailsum.results.years import MISS
 from tailsum_backends import Array, host
 
@@ -29,7 +30,7 @@ _LIKE = 0.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Blend:
+class Blend(Tabular):
     """Each layer's expected loss by each method. Each attribute has one number for each layer.
 
     Attributes
@@ -47,6 +48,10 @@ class Blend:
     credibility: Array
     blended: Array
 
+    def records(self) -> list[Record]:
+        figures = {name: own for name, own in vars(self).items() if name != "names"}
+        return as_records({"layer": self.names} | figures)
+
     def __repr__(self) -> str:
         columns = [["layer", *self.names]]
         for name in ("experience", "exposure", "fitted", "credibility", "blended"):
@@ -57,7 +62,7 @@ class Blend:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Experience:
+class Experience(Tabular):
     """A program's as-if losses and burning cost. Printed, it is a table.
 
     Attributes
@@ -158,6 +163,21 @@ class Experience:
         own = self.expected_loss.value
         blended = weight * own + (1 - weight) * np.where(weight < 1, prior, 0.0)
         return Blend(self.names, own, means[0], means[1], weight, blended)
+
+    def records(self) -> list[Record]:
+        years = {"year": self.years, "premium": self.premiums, "development": self.development}
+        return [
+            {"layer": name} | row
+            for name, losses in zip(self.names, self.developed, strict=True)
+            for row in as_records(years | {"developed_loss": losses})
+        ]
+
+    def notes(self) -> list[str]:
+        each = zip(self.names, self.burning_cost.value, self.expected_loss.value, strict=True)
+        return [
+            f"{name}: burning cost {rate:.3%}, or {short(loss)} in the new year"
+            for name, rate, loss in each
+        ]
 
     def __repr__(self) -> str:
         rows = [["year", "premium", "development", *self.names]]

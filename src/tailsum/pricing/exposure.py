@@ -15,11 +15,12 @@ from tailsum.models.profiles import bands_of
 from tailsum.models.ramps import Ramp
 from tailsum.pricing.prices import price
 from tailsum.results.estimate import short
+from tailsum.results.tabular import Cell, Record, Tabular, as_records
 from tailsum_backends import Array, host
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class BandLosses:
+class BandLosses(Tabular):
     """A layer's loss by band of a profile. Each attribute has one number for each band.
 
     Attributes
@@ -41,6 +42,13 @@ class BandLosses:
     expected_loss: Array
     layer_loss: Array
     error: Array
+
+    def records(self) -> list[Record]:
+        names = "largest", "claims", "expected_loss", "layer_claims"
+        columns = {"band": range(1, len(self.claims) + 1)} | {
+            name: getattr(self, name) for name in names
+        }
+        return as_records(columns | {"layer_loss": map(Cell, self.layer_loss, self.error)})
 
     def __repr__(self) -> str:
         titles = "largest claim", "claims", "expected loss", "claims in layer", self.name

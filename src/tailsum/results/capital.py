@@ -10,13 +10,14 @@ import numpy as np
 from tailsum.core.public import Facade, public
 from tailsum.core.text import aligned, printable
 from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.tabular import Record, Tabular, cell
 from tailsum_backends import Array
 
 ByLine = dict[str, Estimate]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Capital(Facade):
+class Capital(Facade, Tabular):
     """Each figure is an `Estimate` at the `levels`. Printed, it is a table.
 
     Attributes
@@ -99,6 +100,23 @@ class Capital(Facade):
         ]
         shown = self.mean is not None and bool(self.mean.value or self.mean.error)
         return [(a, b, c, d) for a, b, c, d in every[not shown :] if b is not None]
+
+    def records(self) -> list[Record]:
+        fields = vars(self).items()
+        lines = {key.removesuffix("_alone"): own for key, own in fields if isinstance(own, dict)}
+        benefits = {"quantile": self.quantile_benefit, "tvar": self.tvar_benefit}
+        totals = {key: getattr(self, key) for key in ("mean", "quantile", "tvar")}
+        totals |= {
+            "allocation": self.tvar,
+            "quantile_allocation": self.quantile,
+            "premium_allocation": self.premium,
+        }
+        rows = [(name, {key: own[name] for key, own in lines.items()}) for name in self.allocation]
+        return [
+            {"level": p, "line": name} | {key: cell(own, i) for key, own in figures.items()}
+            for i, p in enumerate(np.ravel(self.levels).tolist())
+            for name, figures in (*rows, ("diversification", benefits), ("portfolio", totals))
+        ]
 
     def __repr__(self) -> str:
         titles, lines, benefits, totals = zip(*self.columns(), strict=True)

@@ -11,6 +11,7 @@ import numpy as np
 from tailsum.core.checks import finite_number, whole_number
 from tailsum.core.text import aligned
 from tailsum.results.estimate import Estimate, short, with_error
+from tailsum.results.tabular import Record, Tabular, as_records, cell
 from tailsum_backends import Array
 
 #: Each figure's name, and its title in a table.
@@ -18,7 +19,7 @@ TITLES = {"oep": "OEP", "oep_tvar": "OEP TVaR", "aep": "AEP", "aep_tvar": "AEP T
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Drivers:
+class Drivers(Tabular):
     """The events behind the occurrences of `loss` or more, the likeliest first.
 
     Attributes
@@ -37,6 +38,11 @@ class Drivers:
     mean: Array
     share: Array
 
+    def records(self) -> list[Record]:
+        return as_records(
+            {"event": self.ids, "rate": self.rate, "mean": self.mean, "share": self.share}
+        )
+
     def __repr__(self) -> str:
         titles = ["event", "rate", "mean loss", f"share of losses from {short(self.loss)}"]
         each = zip(self.ids, self.rate, self.mean, self.share, strict=True)
@@ -45,7 +51,7 @@ class Drivers:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Exceedance:
+class Exceedance(Tabular):
     """Losses by return period. Printed, it is a table.
 
     Attributes
@@ -114,16 +120,24 @@ class Exceedance:
         names = list(TITLES)[2 * isinstance(self._occurrence, str) :]
         return {name: getattr(self, name) for name in names}
 
+    def records(self) -> list[Record]:
+        return [
+            {"return_period": period}
+            | {name: cell(own, i) for name, own in self._figures().items()}
+            for i, period in enumerate(np.ravel(self.return_periods).tolist())
+        ]
+
+    def notes(self) -> list[str]:
+        mean = self.average_annual_loss
+        lines = [f"average annual loss {with_error(float(mean), float(mean.error))}"]
+        return lines + [f"There is no OEP: {self._occurrence}."] * isinstance(self._occurrence, str)
+
     def __repr__(self) -> str:
         columns = [["return period", *map(short, np.ravel(self.return_periods))]]
         for name, own in self._figures().items():
             cells = map(_cell, np.ravel(own), np.ravel(dataclasses.replace(own, value=own.error)))
             columns.append([TITLES[name], *cells])
-        mean = self.average_annual_loss
-        lines = aligned(list(zip(*columns, strict=True)))
-        lines.append(f"average annual loss {with_error(float(mean), float(mean.error))}")
-        if isinstance(self._occurrence, str):
-            lines.append(f"There is no OEP: {self._occurrence}.")
+        lines = aligned(list(zip(*columns, strict=True))) + self.notes()
         return "\n".join(lines)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from tailsum.core.text import aligned
 from tailsum.models.ramps import is_known, known
 from tailsum.results.estimate import with_error
+from tailsum.results.tabular import Cell, Record, Tabular
 from tailsum.results.treaty import TreatyResult, result_lines
 from tailsum_backends import Array, backend_of, is_traced, pytrees
 
@@ -20,7 +21,7 @@ FIGURES = "expected_loss", "premium", "rate_on_line", "attach_probability", "exh
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Price:
+class Price(Tabular):
     """The price of a layer, or of a whole contract with its `layers`. Printed, it is a table.
 
     Attributes
@@ -90,6 +91,17 @@ class Price:
         backend, loss = backend_of([self.premium]), self.expected_loss
         xp, usable = backend.xp, (loss > 0) & (loss < math.inf)
         return total * (xp.where(usable, self.premium, 1.0) / xp.where(usable, loss, 1.0))
+
+    def records(self) -> list[Record]:
+        return [
+            {"layer": row.name}
+            | {
+                name: Cell(known(getattr(row, name)), float(row.errors.get(name, math.nan)))
+                for name in FIGURES
+            }
+            | {"method": row.method}
+            for row in [*self._layers, self]
+        ]
 
     def __repr__(self) -> str:
         if not is_known(self.premium) or np.ndim(self.premium):

@@ -11,6 +11,7 @@ from tailsum.core.checks import one_of
 from tailsum.core.public import Facade, public
 from tailsum.core.text import aligned, printable
 from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.tabular import Record, Tabular, cell
 from tailsum.results.years import SCORE
 from tailsum_backends import Array
 
@@ -63,7 +64,7 @@ class Paired:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ProgramComparison(Facade):
+class ProgramComparison(Facade, Tabular):
     """What each program costs, and the capital that it saves. Printed, it is a table.
 
     Each figure is a dict of `Estimate` by the program's name. Capital is above the mean.
@@ -156,8 +157,15 @@ class ProgramComparison(Facade):
             title: getattr(self, key) for key, title in TITLES.items() if priced or key != "cost"
         }
 
+    def records(self) -> list[Record]:
+        columns = {key: getattr(self, key) for key in TITLES}
+        return [
+            {"program": name} | {key: cell(own.get(name)) for key, own in columns.items()}
+            for name in (*self.cost, "gross")
+        ]
+
     def __repr__(self) -> str:
-        def cell(figure: Estimate | None) -> str:
+        def shown(figure: Estimate | None) -> str:
             return (
                 ""
                 if figure is None or math.isnan(figure.value)
@@ -166,7 +174,7 @@ class ProgramComparison(Facade):
 
         columns = self.columns()
         rows = (
-            [printable(n), *(cell(own.get(n)) for own in columns.values())]
+            [printable(n), *(shown(own.get(n)) for own in columns.values())]
             for n in ("gross", *self.cost)
         )
         return "\n".join(aligned([[f"at {self.level!r}", *columns], *rows]))

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from tailsum.core.text import aligned
 from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.tabular import Record, Tabular, cell
 
 #: Each figure's name, and its title in a table.
 TITLES = {
@@ -21,7 +22,7 @@ TITLES = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TreatyResult:
+class TreatyResult(Tabular):
     """The reinsurer's result for one cover, before its own expenses. Each figure is an `Estimate`.
 
     Attributes
@@ -46,16 +47,19 @@ class TreatyResult:
     loss_probability: Estimate
     deficit: Estimate
 
+    def records(self) -> list[Record]:
+        return [{"layer": self.name} | {name: cell(getattr(self, name)) for name in TITLES}]
+
     def __repr__(self) -> str:
         return "\n".join(result_lines([self]))
 
 
 def result_lines(results: Sequence[TreatyResult]) -> list[str]:
-    def cell(result: TreatyResult, name: str) -> str:
+    def shown(result: TreatyResult, name: str) -> str:
         value, error = (float(own) for own in (getattr(result, name), getattr(result, name).error))
         if name != "loss_probability":
             return with_error(value, error)
         return "" if math.isnan(value) else f"{100 * value * (value > error):.4g}%"
 
-    rows = [[title, *(cell(own, name) for own in results)] for name, title in TITLES.items()]
+    rows = [[title, *(shown(own, name) for own in results)] for name, title in TITLES.items()]
     return aligned([["reinsurer's result", *(own.name for own in results)], *rows])

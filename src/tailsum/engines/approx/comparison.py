@@ -24,6 +24,7 @@ from tailsum.engines.measures import quantile
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
 from tailsum.models.compound import Model
+from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, Request, host
 
 _PANJER_SIZE = 2**13
@@ -45,11 +46,30 @@ class Method:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Tabular):
     """The `methods` by name, the FFT first. Printed, it is a table."""
 
     levels: Array
     methods: dict[str, Method]
+
+    def records(self) -> list[Record]:
+        return [
+            {
+                "method": own.name,
+                "level": p,
+                "quantile": x,
+                "relative_error": error,
+                "seconds": own.seconds,
+            }
+            for own in self.methods.values()
+            if own.seconds is not None
+            for p, x, error in zip(
+                *map(np.ravel, (self.levels, own.value, own.relative_error)), strict=True
+            )
+        ]
+
+    def notes(self) -> list[str]:
+        return [f"{own.name}: {own.note}" for own in self.methods.values() if own.note]
 
     def __repr__(self) -> str:
         levels = np.ravel(self.levels).tolist()
@@ -62,7 +82,7 @@ class Comparison:
                 )
                 rows.append([method.name, *cells, f"{1e3 * method.seconds:.1f}"])
         lines = aligned(rows, right=range(1, len(rows[0])))
-        return "\n".join(lines + [f"{m.name}: {m.note}" for m in self.methods.values() if m.note])
+        return "\n".join(lines + self.notes())
 
 
 @on_own_device

@@ -29,11 +29,12 @@ from tailsum.fitting.regression.scales import IN_SCALES, at_scale, parameters_of
 from tailsum.fitting.result import Interval, normal_interval, whole_domain
 from tailsum.fitting.search.coordinates import from_line, standard_errors
 from tailsum.fitting.search.templates import LARGEST, Parameters
+from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, host
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Regression(Facade):
+class Regression(Facade, Tabular):
     """What `fit` and `fit_counts` return when they are given `covariates`.
 
     The log of a severity's scale, or of a count's rate, is the intercept, plus each number times
@@ -208,6 +209,19 @@ class Regression(Facade):
             cells = [f"{stderr:.3g}", f"{low:.4g}", f"{high:.4g}"]
         with np.errstate(over="ignore"):
             return [name, f"{value:.6g}", *cells, f"{np.exp(value):.4g}" if factor else ""]
+
+    def records(self) -> list[Record]:
+        rows = []
+        for name, value in self.params.items():
+            stderr = self.stderr[name]
+            low, high = self.interval(name)[1:] if 0 < stderr < math.inf else (math.nan, math.nan)
+            rows.append(
+                {"name": name, "estimate": value, "stderr": stderr, "low": low, "high": high}
+            )
+        return rows
+
+    def notes(self) -> list[str]:
+        return [self.message] if self.message else []
 
     def __repr__(self) -> str:
         rows = [["", "estimate", "s.e.", "2.5%", "97.5%", "factor"], self._line(INTERCEPT, False)]
