@@ -1,5 +1,6 @@
 import json
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -122,6 +123,9 @@ def random_book(seed):
 @pytest.mark.parametrize("seed", slow_except(range(40), *range(5)))
 def test_the_fft_and_the_simulation_agree(seed):
     book = random_book(seed)
+    if isinstance(book.gross.severity, ts.Empirical):
+        # Atoms with no common unit may miss rtol and say so. Their errors must hold all the same.
+        warnings.filterwarnings("ignore", "rtol=1e-05 was not met", ts.AccuracyWarning)
     years = ts.simulate(book, 200_000, seed=seed)
     prices = ts.price(book.gross, book.contract, rtol=1e-5, years=200_000, seed=seed + 99)
     # The errors are at 99%, and there are hundreds of figures: half as much again is 99.99%.

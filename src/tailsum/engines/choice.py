@@ -14,7 +14,7 @@ from tailsum.core.risk import Risk, as_risk
 from tailsum.engines.limits import check_model
 from tailsum.models.compound import Model
 from tailsum.models.forms import Form, claims_model, exact_form, reduced, whole_model
-from tailsum.models.tabled import with_tolerance
+from tailsum.models.tabled import tables_in, with_tolerance
 from tailsum.models.treaties import side_forms as side_forms  # it registers a side's form
 from tailsum_backends import Backend
 
@@ -28,6 +28,19 @@ def form_for(risk: Risk, backend: Backend | None = None, rtol: float | None = No
     with np.errstate(all="ignore"):
         form = exact_form(risk.bound() if backend is None else risk.on(backend))
     return with_tolerance(form, rtol) if form and rtol else form
+
+
+def sound_form(risk: Risk, backend: Backend | None = None, *, rtol: float) -> Form | None:
+    """As `form_for`, with its tables made now: one that fails a check leaves it to simulation."""
+    from tailsum.engines.fft.checks import FailedCheck  # that package imports this module
+
+    form = form_for(risk, backend, rtol)
+    try:
+        for law in tables_in(form.gross) if form and not form.by_claim else ():
+            law.table()
+    except FailedCheck:
+        return None
+    return form
 
 
 def required_form(risk: Risk, verb: str, advice: str = "", rtol: float | None = None) -> Form:

@@ -102,7 +102,9 @@ def _is_tangled(risk: Risk) -> bool:
 
 
 def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
-    if (flat := form.flattened()) and not lone_table(form.gross.on(host)):
+    # Only a form with no table may be traced, and so unable to move to the host.
+    is_table = tables_in(form.gross) and lone_table(form.gross.on(host))
+    if (flat := form.flattened()) and not is_table:
         value, tables = flat.total.cumulant(order), tables_in(flat.gross)
         return value, order * max(law.precision for law in tables) * known(value) if tables else 0.0
     figure = sides.expected if order == 1 else sides.variance

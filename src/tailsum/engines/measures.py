@@ -15,7 +15,7 @@ from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
 from tailsum.engines import portfolio_tail
 from tailsum.engines import tables as tables  # it registers how a table is made
-from tailsum.engines.choice import form_for
+from tailsum.engines.choice import form_for, sound_form
 from tailsum.engines.fft import fft
 from tailsum.engines.fft.batch import batch_form, batch_shape, solve_sets, worker_for_sets
 from tailsum.engines.fft.derivatives import with_derivatives
@@ -229,7 +229,7 @@ def _figures(
     backend = home_for(request)
     if isinstance(risk, Distribution):
         return *_read(risk.on(backend), levels, name), backend.name
-    if (form := form_for(risk, rtol=rtol)) is None:
+    if (form := sound_form(risk, rtol=rtol)) is None:
         years = years_for(risk, request, seed=seed)
         return *_read(years.on(backend), levels, name), years.backend
     worker = worker_for_sets(request, form.gross)

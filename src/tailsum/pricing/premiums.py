@@ -18,7 +18,7 @@ from tailsum.core.placement import on_own_device
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
-from tailsum.engines.choice import form_for
+from tailsum.engines.choice import form_for, sound_form
 from tailsum.engines.fft.integrals import Integrals
 from tailsum.engines.limits import on_host
 from tailsum.engines.measures import FORMULA_ERROR, inherited
@@ -197,7 +197,7 @@ def _pricer(risk: Risk, rtol: float) -> tuple[Pricer, str]:
     plain = on_host(risk, _VERB)
     if isinstance(plain, Severity):
         return _of_severity(plain), "exact"
-    if (form := form_for(plain, rtol=rtol / 2)) is None:
+    if (form := sound_form(plain, rtol=rtol / 2)) is None:
         return _of_sample(years_for(risk, None)), "simulation"
     integrals = Integrals(on_host(form.capped_total, _VERB), rtol)
     return lambda g: integrals.of(_integrand(form.year, g)), "fft"

@@ -16,7 +16,7 @@ from tailsum.core.risk import Risk, as_risk
 from tailsum.core.values import static
 from tailsum.distributions.distribution import Distribution, choose_backend
 from tailsum.engines.approx.by_largest_claim import perturbative, single_loss
-from tailsum.engines.choice import claims_for, form_for
+from tailsum.engines.choice import claims_for, sound_form
 from tailsum.engines.cumulants import moment
 from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.fft.checks import SLACK, require_order
@@ -188,7 +188,7 @@ def _layers(
         if figures := _by_factors(cover, side):
             found.append((figures, "exact"))
             continue
-        if (form := form_for(side, backend, rtol / _TABLE_MARGIN)) is None:
+        if (form := sound_form(side, backend, rtol=rtol / _TABLE_MARGIN)) is None:
             found.append((_simulated(cover, _years_of(sample(), side)), "simulation"))
             continue
         found.append((figures := _exact(cover, form, rtol), "fft"))
