@@ -21,6 +21,16 @@ from tailsum_backends import Array, Backend, backend_of, host
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
+class FailedCheck(ValueError):
+    """A result disagrees with an independent figure."""
+
+    def __str__(self) -> str:
+        return (
+            f"the FFT's result for this model failed a check, as {self.args[0]}, so it is not "
+            "given; use ts.simulate"
+        )
+
+
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for. Its error says by how much.
 

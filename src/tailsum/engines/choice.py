@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tailsum.core.checks import FailedCheck
 from tailsum.core.risk import Risk, as_risk
 from tailsum.engines.limits import check_model
 from tailsum.models.compound import Model
@@ -32,8 +33,6 @@ def form_for(risk: Risk, backend: Backend | None = None, rtol: float | None = No
 
 def sound_form(risk: Risk, backend: Backend | None = None, *, rtol: float) -> Form | None:
     """As `form_for`, with its tables made now: one that fails a check leaves it to simulation."""
-    from tailsum.engines.fft.checks import FailedCheck  # that package imports this module
-
     form = form_for(risk, backend, rtol)
     try:
         for law in tables_in(form.gross) if form and not form.by_claim else ():

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from tailsum.core.checks import FailedCheck as FailedCheck
 from tailsum.engines.fft.lattices.curve import Curve
 from tailsum.engines.fft.lattices.total import Total
 from tailsum.engines.fft.lattices.window import STEEPEST_DAMPING
@@ -26,16 +27,6 @@ _CHECK_ERROR = 1e-7
 _PANELS = 256
 # Rates of the Laplace transform, over a window: one sees all of it, and one mostly its start.
 _RATES = np.array([4.0, STEEPEST_DAMPING])
-
-
-class FailedCheck(ValueError):
-    """A result disagrees with an independent figure."""
-
-    def __str__(self) -> str:
-        return (
-            f"the FFT's result for this model failed a check, as {self.args[0]}, so it is not "
-            "given; use ts.simulate"
-        )
 
 
 def redone(total: Total, attempt: Callable[[Total], Result]) -> Result:
