@@ -47,7 +47,7 @@ bench-short: .venv/test
 	touch $@
 
 .venv/test: .venv/base
-	$(BIN)/python -m pip install -q --no-compile -e ".[dask,jax,plot,workbooks]" --group test --group docs --group cuda-checks
+	$(BIN)/python -m pip install -q --no-compile -e ".[dask,jax,workbooks]" --group test --group docs --group cuda-checks
 	touch $@
 
 .venv-floors/ready: pyproject.toml tests/floors.py

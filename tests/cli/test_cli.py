@@ -39,7 +39,7 @@ def test_the_table(run):
     status, out, err = run("run", EXAMPLE, "--levels", "0.5,0.9", "0.999")
     assert (status, err) == (0, "")
     row = re.search(r"^0\.999 +(\S+) ± \S+ +(\S+) ± \S+$", out, re.MULTILINE)
-    close([float(row[1]), float(row[2])], [5853.0601, 9470.7069], 1e-7)
+    close([float(own.replace(",", "")) for own in row.groups()], [5853.0601, 9470.7069], 1e-7)
 
 
 def test_infinities_are_strict_json(run, tmp_path):

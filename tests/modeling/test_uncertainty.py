@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import tailsum as ts
 from helpers import close
-from tailsum.cli import intervals
+from tailsum.modeling import intervals
 
 CLAIMS = stats.expon(scale=100).ppf((np.arange(30) + 0.5) / 30)
 LAYER = '\n[reinsurance]\nfamily = "xl"\nlimit = 200\nattachment = 150\n'

@@ -14,10 +14,12 @@ from tailsum.calibration.named import ByName, continuous_parameters, replaced
 from tailsum.calibration.targets import Data, Figure
 from tailsum.core.checks import FitWarning, brief, warn
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.text import aligned
 from tailsum.engines.limits import check_model, on_host
 from tailsum.fitting.search.coordinates import from_line, to_line
 from tailsum.models.compound import Model
+from tailsum.results.estimate import to_digits
 from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, host
 from tailsum_backends.autodiff import value_and_jacobian
@@ -69,7 +71,7 @@ class Calibration(Tabular):
         return [self._verdict() or "converged"]
 
     def __repr__(self) -> str:
-        rows = [[name, f"{value:.6g}"] for name, value in self.params.items()]
+        rows = [[name, to_digits(value, 6)] for name, value in self.params.items()]
         for target, residual in zip(self.targets, self.residuals, strict=True):
             rows.append(
                 [
@@ -90,6 +92,7 @@ class Calibration(Tabular):
 
 
 @on_own_device
+@watched("calibrating")
 def calibrate(
     model: Model, targets: Sequence[Figure | Data], parameters: Sequence[str] | None = None
 ) -> Calibration:

@@ -10,6 +10,7 @@ import numpy as np
 from tailsum.calibration.named import ByName, continuous_parameters, replaced
 from tailsum.core.checks import as_levels, require, warn_accuracy
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.text import aligned
 from tailsum.engines.choice import required_form
@@ -18,6 +19,7 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
 from tailsum.models.tabled import tables_in
+from tailsum.results.estimate import to_digits
 from tailsum.results.grid import Grid
 from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, host
@@ -57,12 +59,18 @@ class Sensitivities(ByName[Sensitivity], Tabular):
         for i, p in enumerate(np.ravel(self.levels).tolist()):
             for name, (value, *figures) in self.items():
                 rows.append(
-                    [repr(p), name, f"{value:.6g}", *(f"{np.ravel(x)[i] + 0:.5g}" for x in figures)]
+                    [
+                        repr(p),
+                        name,
+                        to_digits(value, 6),
+                        *(to_digits(np.ravel(x)[i] + 0, 5) for x in figures),
+                    ]
                 )
         return "\n".join(aligned(rows, right=range(2, 7)))
 
 
 @on_own_device
+@watched("finding derivatives")
 def sensitivities(model: Risk, p: Any) -> Sensitivities:
     """The derivatives of the quantile and TVaR at `p`, in each continuous parameter.
 

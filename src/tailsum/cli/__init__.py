@@ -12,6 +12,7 @@ from typing import NoReturn
 from tailsum._version import __version__
 from tailsum.cli import backends, compare, fit, price, run, schema
 from tailsum.cli.output import say, say_json
+from tailsum.core.progress import Step, working
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +25,8 @@ def _act(options: argparse.Namespace) -> None:
     """A command gives its JSON record, with the lines to print instead under "text"."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        report = options.act(options)
+        with working(Step("")):
+            report = options.act(options)
     lines = report.pop("text")
     # What one library says of another's old names is no news to the user of a command.
     said = (str(own.message) for own in caught if not issubclass(own.category, DeprecationWarning))

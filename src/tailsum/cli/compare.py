@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from typing import Any
 
 from tailsum.cli import simulating
@@ -50,7 +49,7 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
             f"{options.model} has no programs to compare; head each with [programs.NAME]"
         )
     with simulating.client_for(options) as client:
-        more = {"backend": options.backend, "client": client, "progress": sys.stderr.isatty()}
+        more = {"backend": options.backend, "client": client}
         table = compare_programs(
             gross, programs, options.level, years=options.years, seed=options.seed, **more
         )

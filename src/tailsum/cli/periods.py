@@ -16,6 +16,7 @@ from tailsum.core.checks import move, seed_or_fresh
 from tailsum.core.text import aligned
 from tailsum.engines.choice import form_for
 from tailsum.engines.simulation import DEFAULT_YEARS
+from tailsum.modeling.intervals import RTOL, ends_of, for_each
 from tailsum.models.events.years import YearTable
 from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.exceedance import RETURN_PERIODS, exceedance
@@ -116,10 +117,10 @@ def _intervals(draws: list[Any], record: dict[str, Any]) -> list[str]:
     periods, names = [row["return_period"] for row in rows], [x for x in TITLES if x in rows[0]]
 
     def figures(risk: Any) -> Array:
-        table = exceedance(risk, periods, rtol=intervals.RTOL, backend=host)
+        table = exceedance(risk, periods, rtol=RTOL, backend=host)
         return np.array([own.value for own in figures_of(table).values()])
 
-    for name, ends in zip(names, intervals.ends_of(intervals.each(figures, draws)), strict=True):
+    for name, ends in zip(names, ends_of(for_each(figures, draws)), strict=True):
         for row, pair in zip(rows, ends, strict=True):
             row[name]["interval"] = intervals.record(pair)
     cells = [

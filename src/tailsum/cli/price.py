@@ -18,6 +18,16 @@ from tailsum.engines.choice import form_for, model_for
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
+from tailsum.modeling.intervals import (
+    LEVEL,
+    RTOL,
+    ends_of,
+    for_each,
+    guided_ends,
+    rescaled,
+    tail_figures,
+    years_a_draw,
+)
 from tailsum.models.compound import Model
 from tailsum.models.covers.contracts import XL
 from tailsum.models.events.years import YearTable
@@ -160,7 +170,7 @@ def _cells(side: dict[str, Any]) -> list[dict[str, Any]]:
 def _add_intervals(
     report: dict[str, Any], book: Reinsured, draws: list[Any], levels: Array, years: int, seed: int
 ) -> None:
-    few = intervals.years_a_draw(years, len(draws), levels)
+    few = years_a_draw(years, len(draws), levels)
     layers = [(own, own[name]) for own in _priced(report) for name in FIGURES if name in own]
     books = [*draws, book]
 
@@ -170,7 +180,7 @@ def _add_intervals(
             own.gross,
             own.contract,
             lines=own.lines,
-            rtol=intervals.RTOL,
+            rtol=RTOL,
             years=few,
             seed=seed,
             backend=host,
@@ -181,23 +191,23 @@ def _add_intervals(
         net = gross - ceded if gross < np.inf else own.net.mean()
         size = gross
         if form_for(own.gross) is not None:
-            size = quantile(own.gross, _GUIDE, rtol=5 * intervals.RTOL, backend=host).value
+            size = quantile(own.gross, _GUIDE, rtol=5 * RTOL, backend=host).value
         return np.array([*values, gross, ceded, net, size])
 
     def put(cells: list[dict[str, Any]], ends: Array, rough: Array | None) -> None:
         if rough is not None:
-            ends = intervals.rescaled(ends, rough, np.array([cell["value"] for cell in cells]))
+            ends = rescaled(ends, rough, np.array([cell["value"] for cell in cells]))
         for cell, pair in zip(cells, ends, strict=True):
             cell["interval"] = intervals.record(pair)
 
     def tails(name: str, i: int) -> Array:
         is_simulated = report[name]["method"] == "simulation"
         source = sample(i) if is_simulated else books[i]
-        return intervals.tail_figures(getattr(source, name), levels).T.ravel()
+        return tail_figures(getattr(source, name), levels).T.ravel()
 
     sample = functools.cache(lambda i: simulate(books[i], few, seed=seed, backend=host))
-    figures = intervals.each(cheap, books)
-    ends, (*means, sizes) = intervals.ends_of(figures[:-1]), figures[:-1, len(layers) :].T
+    figures = for_each(cheap, books)
+    ends, (*means, sizes) = ends_of(figures[:-1]), figures[:-1, len(layers) :].T
     for i, (own, cell) in enumerate(layers):
         put([cell], ends[[i]], figures[-1, [i]] if own["method"] == "simulation" else None)
     for i, name in enumerate(SIDES):
@@ -205,8 +215,8 @@ def _add_intervals(
         put([mean], ends[[len(layers) + i]], None)
         costly = functools.partial(tails, name)
         rough = costly(-1) if report[name]["method"] == "simulation" else None
-        put(cells, intervals.guided_ends(costly, np.array([means[i], sizes])), rough)
-    report["uncertainty"] = {"level": intervals.LEVEL, "draws": len(draws)}
+        put(cells, guided_ends(costly, np.array([means[i], sizes])), rough)
+    report["uncertainty"] = {"level": LEVEL, "draws": len(draws)}
 
 
 def _prices(found: Price, report: dict[str, Any]) -> list[str]:

@@ -26,10 +26,18 @@ from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import DEFAULT_YEARS, simulate
 from tailsum.io.model_file import ModelFile
+from tailsum.modeling.intervals import (
+    LEVEL,
+    ends_of,
+    for_each,
+    rescaled,
+    tail_figures,
+    years_a_draw,
+)
 from tailsum.models.predictive import Predictive
 from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.capital import capital
-from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.estimate import Estimate, to_digits, with_error
 from tailsum_backends import Request, home_for, host, requested
 
 _FLAGS = {
@@ -157,19 +165,19 @@ def _add_intervals(report: dict[str, Any], model: Risk, draws: list[Risk], level
 
     def figures(risk: Risk) -> Any:
         if form_for(model) is None:
-            years = intervals.years_a_draw(run.get("years", DEFAULT_YEARS), len(draws), levels)
+            years = years_a_draw(run.get("years", DEFAULT_YEARS), len(draws), levels)
             risk = simulate(risk, years, seed=run["seed"], backend=host)
-            return np.append(intervals.tail_figures(risk, levels), tvar(risk, 0.0).value)
-        return np.append(intervals.tail_figures(risk, levels), risk.mean())
+            return np.append(tail_figures(risk, levels), tvar(risk, 0.0).value)
+        return np.append(tail_figures(risk, levels), risk.mean())
 
-    ends = intervals.ends_of(intervals.each(figures, draws))
+    ends = ends_of(for_each(figures, draws))
     if form_for(model) is None:
         fine = np.append(intervals.values_of(run["figures"]), report["mean"])
-        ends = intervals.rescaled(ends, figures(model), fine)
+        ends = rescaled(ends, figures(model), fine)
     for engine in report.keys() & _FLAGS:
         intervals.add_to(report[engine]["figures"], ends[:-1].reshape(2, -1, 2))
     mean = {"interval": intervals.record(ends[-1])}
-    report["uncertainty"] = {"level": intervals.LEVEL, "draws": len(draws), "mean": mean}
+    report["uncertainty"] = {"level": LEVEL, "draws": len(draws), "mean": mean}
 
 
 def _portfolio(
@@ -272,7 +280,7 @@ def _rows(levels: Any, estimates: dict[str, Estimate]) -> list[dict[str, Any]]:
 def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield report["model"]
     moments = ("mean", "standard_deviation", "skewness")
-    yield ", ".join(f"{name.replace('_', ' ')} {report[name]:.8g}" for name in moments)
+    yield ", ".join(f"{name.replace('_', ' ')} {to_digits(report[name], 8)}" for name in moments)
     if "uncertainty" in report:
         yield f"the mean, {intervals.TITLE}: {intervals.shown(report['uncertainty']['mean'])}"
     titles = {

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import logging
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -73,7 +72,6 @@ def simulated(model: Any, options: argparse.Namespace) -> Iterator[tuple[Years, 
             seed=options.seed,
             backend=options.backend,
             threads=None if client else options.threads,
-            progress=sys.stderr.isatty(),
             checkpoint=options.checkpoint,
             client=client,
             devices=options.devices,

@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import one_of, open_level, warn_accuracy
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.text import aligned
 from tailsum.distributions.mixtures.finite import Mixture
 from tailsum.distributions.severities.gaussian import InverseGaussian
@@ -94,6 +95,7 @@ def as_distribution(source: Grid | Years, purpose: str) -> Grid | Years:
 
 
 @on_own_device
+@watched("compressing")
 def compress(
     source: Any, forms: Sequence[str] = FORMS, *, tail: tuple[float, float] = (0.9, 0.999)
 ) -> Compression:

@@ -11,6 +11,7 @@ from scipy import special
 from tailsum.compression.forms import as_distribution
 from tailsum.core.checks import move, tolerance
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.engines.measures import whole_law
 from tailsum.engines.simulation.unseen import tvar_error
 from tailsum.results.grid import Grid
@@ -20,6 +21,7 @@ from tailsum_backends import Array, host
 
 
 @on_own_device
+@watched("tabulating")
 def quantile_table(source: Any, *, rtol: float = 1e-3) -> QuantileTable:
     """A short table whose quantiles are all within `rtol` of those of a risk.
 

@@ -11,6 +11,7 @@ import numpy as np
 from tailsum.core.checks import as_levels, check_memory, move, require, seed_or_fresh, whole_number
 from tailsum.core.levels import Level
 from tailsum.core.moments import UNEXPLAINED
+from tailsum.core.progress import watched
 from tailsum.core.public import public
 from tailsum.core.values import Value
 from tailsum.distributions.protocol import DistributionProtocol
@@ -277,6 +278,7 @@ class Distribution(DistributionProtocol):
         return self._at_level("p", p, lambda bound, p: bound.tvar_at(p))
 
     @public
+    @watched("sampling")
     def sample(
         self,
         size: int | tuple[int, ...],

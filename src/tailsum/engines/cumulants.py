@@ -14,6 +14,7 @@ import numpy as np
 
 from tailsum.core.checks import move, tolerance, warn_accuracy
 from tailsum.core.moments import MOMENT_NAMES
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, solved_cumulant
 from tailsum.engines.choice import form_for
 from tailsum.engines.fft import sides
@@ -29,6 +30,7 @@ from tailsum.models.solved import tabulated
 from tailsum.models.tabled import lone_table, tables_in
 from tailsum.models.treaties.reinsured import Side
 from tailsum.models.treaties.side_forms import decompositions
+from tailsum.results.estimate import with_error
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, Backend, host
 
@@ -64,6 +66,7 @@ def _(risk: Risk, order: int) -> Array:
     return backend.asarray(law.cumulant(order))
 
 
+@watched("finding a moment")
 def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> Array:
     """The mean or the variance of a bound risk. One that misses `rtol` comes with a warning."""
     if under_jax(risk.bound_to, risk):
@@ -92,7 +95,7 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
         top = known(risk.support()[1])
         floor = (1e-15 * top, (rtol * top) ** 2)[order - 1] if top < math.inf and not how else 0.0
     if not error <= rtol * known(value) + floor:
-        figure = f"{known(value):.6g} ± {error:.2g}"
+        figure = with_error(known(value), error)
         warn_accuracy(f"rtol={rtol:g} was not met: the {MOMENT_NAMES[order - 1]} is {figure}{how}")
     return backend.asarray(value)
 

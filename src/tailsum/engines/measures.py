@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import as_levels, move, seed_or_fresh, tolerance, warn_accuracy
+from tailsum.core.progress import watched
 from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.distributions.mixtures.groups import stacked
@@ -51,6 +52,7 @@ from tailsum_backends import (
 FORMULA_ERROR = 1e-10
 
 
+@watched("finding quantiles")
 def quantile(
     source: Risk | FarTail,
     p: Any,
@@ -92,6 +94,7 @@ def quantile(
     return _measure(source, p, rtol, backend, "quantile", seed)
 
 
+@watched("finding TVaR")
 def tvar(
     source: Risk,
     p: Any,
@@ -253,6 +256,7 @@ def quantiles_of(models: Sequence[Compound], p: float, rtol: float) -> Array:
     return found
 
 
+@watched("solving")
 def whole_law(source: Any, verb: str, rtol: float, backend: Backend | None = None) -> Grid | Years:
     """A risk's grid if it has one, or else its years. A stored result is its own."""
     risk = as_risk(source, verb)

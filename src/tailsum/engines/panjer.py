@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import BinomialFamily
@@ -29,6 +30,7 @@ _NEGLIGIBLE = 1e-150
 
 
 @on_own_device
+@watched("solving by recursion")
 def panjer(
     model: Risk,
     *,

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from tailsum.core.checks import seed_or_fresh, warn_accuracy
+from tailsum.core.progress import Step, working
 from tailsum.core.risk import Risk
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.simulation import DEFAULT_YEARS, joint_for, simulate, sources
@@ -18,8 +17,6 @@ from tailsum.results.years import Years
 from tailsum_backends import Array, host
 
 METHOD = "importance sampling"
-# A progress bar shows, on a terminal, once the work has taken so many seconds.
-_PATIENCE = 2.0
 #: Plain years end at this many, or at the work of this many claims.
 MOST_PLAIN_YEARS, MOST_WORK = 2**26, 2e10
 # The first years hold about this many of the tail. A need this far past the cap is not chased.
@@ -48,7 +45,7 @@ def to_tolerance(
                 "larger than it says; bound that line below with Truncated"
             )
     years = WeightedYears(portfolio, levels, seed_or_fresh(seed), after)
-    with _bar() as bar:
+    with working(Step("", "years")) as step:
         while True:
             years.double()
             figures: list[Figure] = [getattr(years, name)() for name in names]
@@ -61,8 +58,8 @@ def to_tolerance(
             if not excess or len(years) >= years.most:
                 pairs = zip(figures, least, strict=True)
                 return years, [Figure(value, error + floor) for (value, error), floor in pairs]
-            bar.total = int(min(len(years) * 2 ** np.ceil(1.5 * np.log2(excess)), years.most))
-            bar.update(len(years) - bar.n)
+            step.total = int(min(len(years) * 2 ** np.ceil(1.5 * np.log2(excess)), years.most))
+            step.done = len(years)
 
 
 def plain_to_tolerance(
@@ -73,10 +70,7 @@ def plain_to_tolerance(
     most = int(min(MOST_PLAIN_YEARS, MOST_WORK / work))
     size = min(max(int(_FIRST_TAIL / np.min(np.minimum(levels, 1 - levels))), 2**16), most)
     while True:
-        shown = size > DEFAULT_YEARS and sys.stderr.isatty()
-        figures = read(
-            years := simulate(risk, size, seed=seed, backend=host, split=True, progress=shown)
-        )
+        figures = read(years := simulate(risk, size, seed=seed, backend=host, split=True))
         ratios = [
             np.where(error > 0, error / (rtol * np.abs(value)), 0.0) for value, error in figures
         ]
@@ -87,9 +81,3 @@ def plain_to_tolerance(
                 return years, figures
             wanted = DEFAULT_YEARS
         size = int(min(max(wanted, 2 * size), 32 * size, most))
-
-
-def _bar() -> Any:
-    from tqdm import tqdm
-
-    return tqdm(unit=" years", unit_scale=True, leave=False, delay=_PATIENCE, disable=None)

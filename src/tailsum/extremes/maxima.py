@@ -8,6 +8,7 @@ import numpy as np
 
 from tailsum.core.checks import FitWarning, brief, warn
 from tailsum.core.labels import by_label
+from tailsum.core.progress import watched
 from tailsum.distributions.severities.extreme_value import GEV
 from tailsum.fitting.data import dates
 from tailsum.fitting.data.observations import Observations, as_amounts
@@ -19,6 +20,7 @@ from tailsum_backends import Array
 _AS_ZEROS = "give each of them a claim of 0"
 
 
+@watched("fitting")
 def fit_maxima(data: Any, blocks: Any = None) -> Fit:
     """Fit a generalized extreme value (GEV) distribution to block maxima.
 

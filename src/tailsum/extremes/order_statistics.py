@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import FitWarning, as_numbers, move, require, warn, whole_number
+from tailsum.core.progress import watched
 from tailsum.distributions.severities.empirical import Empirical
 from tailsum.extremes.largest import Largest
 from tailsum.fitting.data.condensed import condensed
@@ -201,6 +202,7 @@ def regressions(top: Largest) -> list[tuple[int, SecondOrder]]:
     return [(k, regression(top, k)) for k in ks.tolist()]
 
 
+@watched("choosing k")
 def choose_k(data: Any, *, censored: Any = None) -> int:
     """Choose how many of the largest claims Hill's estimate should use.
 

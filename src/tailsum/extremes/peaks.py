@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import FitWarning, brief, finite_number, open_level, warn
+from tailsum.core.progress import counted, watched
 from tailsum.core.public import public
 from tailsum.core.values import Domain
 from tailsum.distributions.combinators.spliced import Spliced
@@ -26,6 +27,7 @@ from tailsum.fitting.search import templates
 from tailsum.fitting.search.optimizer import search
 from tailsum.fitting.search.profile import profile_end
 from tailsum.fitting.severities import estimate
+from tailsum.results.estimate import short, to_digits
 from tailsum_backends import Array
 
 _FEWEST = 3
@@ -160,6 +162,7 @@ class TailFit(Fit):
         return self._level_interval(1 / claims, level)
 
 
+@watched("fitting the tail")
 def fit_tail(data: Any, threshold: float, *, censored: Any = None, weights: Any = None) -> TailFit:
     """Fit a generalized Pareto (GPD) to the peaks over a threshold.
 
@@ -225,7 +228,11 @@ def tail_of(
         return tail_of(sample, threshold, found.params)
 
     fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(found)}
-    fields |= {"distribution": law, "_resampled": resampled, "name": f"GPD above {threshold:g}"}
+    fields |= {
+        "distribution": law,
+        "_resampled": resampled,
+        "name": f"GPD above {short(threshold)}",
+    }
     fields["_origin"] = "tail", {"seen": seen, "threshold": threshold}
     fields["params"] = {name: found.params[name] for name in ("xi", "scale")}
     return TailFit(**fields, threshold=threshold, tail_weight=weight)
@@ -242,6 +249,7 @@ class Sweep(NamedTuple):
     quantile: Array
 
 
+@watched("fitting tails")
 def threshold_sweep(
     data: Any, thresholds: Any = None, *, p: float = 0.999, censored: Any = None
 ) -> Sweep:
@@ -295,6 +303,7 @@ def _usable(seen: Observations, thresholds: Array) -> Array:
     return np.unique(thresholds[thresholds < amounts[-_FEWEST]])
 
 
+@watched("fitting tails")
 def sweep_of(seen: Observations, thresholds: Any, p: float) -> Sweep:
     if thresholds is None:
         exact = seen.amounts[~seen.censored & (seen.amounts > 0)]
@@ -305,7 +314,7 @@ def sweep_of(seen: Observations, thresholds: Any, p: float) -> Sweep:
         raise ValueError(
             f"thresholds must number {_MOST_THRESHOLDS:,} at most, got {thresholds.size:,}"
         )
-    fits = [tail_of(seen, u) for u in thresholds.tolist()]
+    fits = [tail_of(seen, u) for u in counted(thresholds.tolist(), "thresholds")]
     any(_say_ties(found, seen) for found in fits)  # one warning is enough
     rows = [
         (
@@ -332,13 +341,15 @@ class Suggestion:
     def __repr__(self) -> str:
         sweep = self.around
         return (
-            f"Suggested threshold: {self.threshold:.6g}. This is only a suggestion: from "
-            f"{sweep.thresholds[0]:.6g} to {sweep.thresholds[-1]:.6g}, xi moves between "
+            f"Suggested threshold: {short(self.threshold)}. This is only a suggestion: from "
+            f"{short(sweep.thresholds[0])} to {short(sweep.thresholds[-1])}, xi moves between "
             f"{sweep.xi.min():.2f} and {sweep.xi.max():.2f}, and a claim's {self.p} quantile "
-            f"between {sweep.quantile.min():.4g} and {sweep.quantile.max():.4g}."
+            f"between {to_digits(sweep.quantile.min(), 4)} and "
+            f"{to_digits(sweep.quantile.max(), 4)}."
         )
 
 
+@watched("choosing a threshold")
 def suggest_threshold(data: Any, *, p: float = 0.999, censored: Any = None) -> Suggestion:
     """Suggest a threshold for `fit_tail` by `choose_k`, and show how the fit moves around it.
 

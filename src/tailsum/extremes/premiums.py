@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import finite_number
+from tailsum.core.progress import watched
 from tailsum.extremes.largest import Largest
 from tailsum.extremes.order_statistics import (
     FEWEST_CHOSEN,
@@ -38,6 +39,7 @@ class Premium(Estimate):
         return super().__repr__() if np.ndim(self.k) else f"{super().__repr__()[:-1]}, k={self.k})"
 
 
+@watched("pricing")
 def premium(data: Any, retention: float, k: Any = None, *, distortion: Any = None) -> Premium:
     """Estimate the premium for one claim's excess over a high retention, straight from claims.
 

@@ -14,6 +14,7 @@ from scipy import special
 
 from tailsum.core.checks import FitWarning, as_numbers, brief, move, require, warn
 from tailsum.core.labels import by_label, is_unnamed, labels_of
+from tailsum.core.progress import watched
 from tailsum.fitting.data.observations import as_amounts
 from tailsum.models.copulas.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from tailsum.models.copulas.base import Copula
@@ -49,6 +50,7 @@ class CopulaFit:
     stderr: Array
 
 
+@watched("fitting a copula")
 def fit_copula(family: type[Copula], data: Any, *, survival: bool = False) -> CopulaFit:
     """Fit a copula to the losses of several lines, by matching Kendall's tau.
 

@@ -19,6 +19,7 @@ from tailsum.core.checks import (
     whole_number,
 )
 from tailsum.core.labels import by_label
+from tailsum.core.progress import watched
 from tailsum.core.values import POSITIVE, PROPER_PROBABILITY
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Binomial, NegativeBinomial, Poisson
@@ -149,6 +150,7 @@ def fit_counts(
     exposure: Any = ...,
     covariates: Any,
 ) -> Regression: ...
+@watched("fitting counts")
 def fit_counts(
     family: type[Count],
     counts: Any,

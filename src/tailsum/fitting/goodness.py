@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import FitWarning, brief, seed_or_fresh, warn, whole_number
+from tailsum.core.progress import watched
 from tailsum.distributions.mixtures.interpolated import for_drawing
 from tailsum.distributions.severities.light_tailed import ByHazard, Lognormal
 from tailsum.distributions.severity import Severity
@@ -44,6 +45,7 @@ class Goodness(NamedTuple):
     seed: int
 
 
+@watched("testing the fit")
 def goodness_of_fit(
     fit: Fit | Severity,
     data: Any = None,

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.checks import FitWarning, one_of, open_level, warn
+from tailsum.core.progress import counted, watched
 from tailsum.core.public import Facade, public
 from tailsum.core.values import POSITIVE, Domain
 from tailsum.fitting.data.observations import Observations
@@ -308,10 +309,11 @@ def _open_side(domain: Domain, value: float) -> int:
     return (value == domain.low) - (value == domain.high) if domain.closed else 0
 
 
+@watched("bootstrapping")
 def bootstrap(draw: Callable[[], Drawn], resamples: int) -> list[Drawn]:
     """The results from so many samples, less those that cannot be fitted, which are named."""
     found, reason = [], ""
-    for _ in range(resamples):
+    for _ in counted(range(resamples), "samples"):
         try:
             found.append(draw())
         except ValueError as refusal:

@@ -18,6 +18,7 @@ from tailsum.core.checks import (
     warn,
     whole_number,
 )
+from tailsum.core.progress import counted, watched
 from tailsum.core.text import aligned
 from tailsum.distributions.count import Count
 from tailsum.distributions.severities.gaussian import InverseGaussian
@@ -103,13 +104,14 @@ class Ranking(Tabular):
     def __repr__(self) -> str:
         rows = [["family", "loglik", "AIC", "BIC", "KS", "AD", "parameters"]]
         for fit, (ks, ad, _) in zip(self.fits, self.statistics, strict=True):
-            figures = [f"{x:.1f}" for x in (fit.loglik, fit.aic, fit.bic)]
+            figures = [f"{x:,.1f}" for x in (fit.loglik, fit.aic, fit.bic)]
             shown = ", ".join(f"{name}={value:.5g}" for name, value in fit.params.items())
             flag = " (boundary)" if fit.boundary else " (not converged)" if fit.message else ""
             rows.append([fit.name, *figures, f"{ks:.3f}", f"{ad:.1f}", shown + flag])
         return "\n".join(aligned(rows, right=range(1, 6)) + self.notes())
 
 
+@watched("fitting")
 def rank_fits(
     data: Any,
     truncation: Any = None,
@@ -161,7 +163,8 @@ def rank_fits(
     one_of("by", by, ("aic", "bic"))
     seen = Observations.of(data, truncation, censored, weights, upper_truncation, band_tops)
     fits, skipped = [], {}
-    for family in dict.fromkeys(tuple(f) if isinstance(f, list) else f for f in families):
+    tried = dict.fromkeys(tuple(f) if isinstance(f, list) else f for f in families)
+    for family in counted(tried, "families"):
         try:
             fits.append(fit_observed(seen, family))
         except ValueError as refusal:
@@ -225,6 +228,7 @@ def _compound(counts: Fit, severity: Fit, volume: float) -> Compound:
     return Compound(counts.distribution.scaled(volume), severity.observed)
 
 
+@watched("bootstrapping")
 def bootstrap_quantile(
     counts: Fit,
     severity: Fit,

@@ -12,6 +12,7 @@ from typing import Any, overload
 import numpy as np
 
 from tailsum.core.checks import brief, finite_number, one_of
+from tailsum.core.progress import watched
 from tailsum.core.values import REAL, Domain
 from tailsum.distributions.count import Count
 from tailsum.distributions.severities.generalized_pareto import Pareto
@@ -72,6 +73,7 @@ def fit(
     threshold: float | None = ...,
     covariates: Any,
 ) -> Regression: ...
+@watched("fitting")
 def fit(
     family: type[Severity] | Sequence[type[Severity]],
     data: Any,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import ClaimsWarning, NotPlainNumbers, one_of, warn
+from tailsum.core.progress import watched
 from tailsum_backends import Array
 
 
@@ -84,6 +85,7 @@ class Claims:
         return f"<{self.size:,.0f} {kind} from column {self.column!r}{span}>"
 
 
+@watched("reading claims")
 def read_claims(
     path: str | os.PathLike[str],
     column: str | None = None,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tailsum.core.checks import whole_number
+from tailsum.core.progress import watched
 from tailsum.models.events.record import Events, as_ids, faults
 from tailsum.models.events.table import EventLosses, EventTable, warn_of_held
 from tailsum.models.events.years import MOST_YEARS, YearTable
@@ -43,6 +44,7 @@ _ROLES = {
 _CALENDAR = 1500
 
 
+@watched("reading events")
 def read_events(
     path: str | os.PathLike[str],
     *,

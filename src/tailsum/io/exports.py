@@ -14,6 +14,7 @@ import numpy as np
 
 from tailsum.core.checks import brief, move
 from tailsum.core.files import replacing
+from tailsum.core.progress import watched
 from tailsum.engines.simulation.runs import Block, on_host
 from tailsum.results.grid import Grid
 from tailsum.results.reinsured_years import ReinsuredYears
@@ -27,6 +28,7 @@ _FORMULA = tuple("=+-@＝＋－＠")
 Table = tuple[list[str], Iterator[list[Array]]]
 
 
+@watched("exporting")
 def export(source: Years | ReinsuredYears | Grid, path: str | os.PathLike[str]) -> None:
     """Write a result as a table for other programs, in bounded memory.
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from tailsum.core import typed
 from tailsum.core.checks import FitWarning, brief, one_of, warn
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, Sum, as_risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.severity import Severity
@@ -62,6 +63,7 @@ _SECTIONS = (
 CHANGES = ("uncertainty", "driven", "reinsurance", "side", "factor")
 
 
+@watched("reading the model")
 def read_model(path: str | os.PathLike[str], *, predictive: bool = False) -> Any:
     """Read a model file.
 

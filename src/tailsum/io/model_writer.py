@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tailsum.core.files import replacing
+from tailsum.core.progress import watched
 from tailsum.core.risk import Multiple, Risk, Sum, as_risk
 from tailsum.core.values import Value
 from tailsum.distributions.count import Count
@@ -26,6 +27,7 @@ from tailsum.models.uncertainty import Uncertainty
 from tailsum_backends import host
 
 
+@watched("writing the model")
 def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
     """Write a model file for `read_model` and `tailsum run`. Claims go in the file itself.
 

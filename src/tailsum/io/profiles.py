@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tailsum.core.checks import brief, finite_number
+from tailsum.core.progress import watched
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.combinators.mapped import Scaled
 from tailsum.distributions.severities.mbbefd import MBBEFD
@@ -41,6 +42,7 @@ _SWISS = {"y1": 1.5, "y2": 2.0, "y3": 3.0, "y4": 4.0, "lloyds": 5.0, "lloyd's": 
 _HIGHEST_RATIO = 5
 
 
+@watched("reading the profile")
 def read_profile(
     path: str | os.PathLike[str],
     *,

@@ -18,6 +18,7 @@ import numpy as np
 from tailsum.compression.forms import Compression, FittedForm
 from tailsum.core.checks import brief, move, one_of, whole_number
 from tailsum.core.files import read_archive, write_archive
+from tailsum.core.progress import watched
 from tailsum.core.public import USERS_CLASSES
 from tailsum.core.risk import Multiple, Sum
 from tailsum.core.values import Domain, Value
@@ -67,6 +68,7 @@ _FITTERS: dict[str, Callable[..., Fit]] = {
 }
 
 
+@watched("saving")
 def save(obj: Any, path: str | os.PathLike[str]) -> None:
     """Write a risk or a result to a file, for `load`.
 
@@ -89,6 +91,7 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     write_archive(Path(path), "result", _Writer().plain(obj))
 
 
+@watched("loading")
 def load(path: str | os.PathLike[str], *, backend: str | Backend | None = None) -> Any:
     """Read what `save` wrote. No code from the file is run.
 

@@ -14,6 +14,7 @@ from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import Ranking
 from tailsum.modeling.plausibility import Evidence, Verdict
+from tailsum.results.estimate import short
 
 # A family this far behind the best by AIC has next to no support, whatever its tail.
 NEAR_AIC = 10.0
@@ -79,4 +80,4 @@ def _tails(seen: Observations, suggested: float | None) -> Iterator[tuple[Fit, s
     ]:
         with contextlib.suppress(ValueError):  # too few different amounts lie above it
             if not (fit := tail_of(seen, threshold)).message:
-                yield fit, f"up to {threshold:,.6g}, {why}; {fit.size:,.0f} claims lie above it"
+                yield fit, f"up to {short(threshold)}, {why}; {fit.size:,.0f} claims lie above it"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import whole_number
+from tailsum.core.progress import watched
 from tailsum.distributions.combinators.spliced import Spliced
 from tailsum.distributions.severity import Severity
 from tailsum.extremes.peaks import TailFit
@@ -36,6 +37,7 @@ class _Claims(NamedTuple):
     law: Callable[[int], Severity]
 
 
+@watched("drawing parameters")
 def predictive_model(
     counts: Fit, severity: Fit | Ranking, *, volume: float = 1.0, seed: int = 0
 ) -> Predictive:

@@ -12,6 +12,7 @@ from scipy import special
 
 from tailsum.core.checks import FitWarning, brief, finite_number, warn
 from tailsum.core.labels import by_label
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.fitting.counts import calendar_years
@@ -189,6 +190,7 @@ class Experience(Tabular):
         return "\n".join(aligned(rows, right=range(1, len(rows[0]))))
 
 
+@watched("rating")
 def experience_rating(
     claims: Any,
     years: Any,

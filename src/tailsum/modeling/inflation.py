@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import FitWarning, brief, finite_number, warn, whole_number
 from tailsum.core.labels import by_label
+from tailsum.core.progress import watched
 from tailsum.distributions.severities.light_tailed import Lognormal
 from tailsum.distributions.severities.power_tailed import Burr
 from tailsum.distributions.severity import Severity
@@ -114,6 +115,7 @@ def factors(years: Array, to: int, rate: float | None, index: Mapping[int, float
     return levels[to] / levels[years.astype(int)]
 
 
+@watched("fitting inflation")
 def claims_inflation(
     data: Any,
     years: Any,

@@ -20,6 +20,7 @@ from tailsum.fitting.result import Fit
 from tailsum.modeling.frequency import Frequency
 from tailsum.models.compound import Compound
 from tailsum.models.ramps import Ramp
+from tailsum.results.estimate import short
 from tailsum_backends import Array, host
 
 #: A figure is extreme beyond this chance on either side, shared among the like figures tried.
@@ -49,7 +50,7 @@ class Check(NamedTuple):
     def __str__(self) -> str:
         chance = f"{self.chance:.2g}" if self.chance > 1e-9 else "under 1e-9"
         side = "high" if self.too_high else "low"
-        return f"{self.what} is {self.observed:,.6g}, and one as {side} has a chance of {chance}"
+        return f"{self.what} is {short(self.observed)}, and one as {side} has a chance of {chance}"
 
 
 class Verdict(NamedTuple):

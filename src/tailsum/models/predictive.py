@@ -11,6 +11,7 @@ import numpy as np
 from tailsum.core import cumulants
 from tailsum.core.checks import open_level
 from tailsum.core.levels import Level
+from tailsum.core.progress import counted, watched
 from tailsum.core.public import public
 from tailsum.core.risk import Risk, multiplied
 from tailsum.core.values import static
@@ -104,6 +105,7 @@ class Predictive(Solved):
         return list(self._kept("draws", lambda: list(map(apply, each))))
 
     @public
+    @watched("trying each draw")
     def interval(self, figure: Callable[[Risk], Any], level: float = 0.95) -> Range:
         """How unsure the fit leaves any figure of the risk.
 
@@ -127,13 +129,14 @@ class Predictive(Solved):
         >>> bool(low < 3765 < high)
         True
         """
-        level = open_level("level", level)
-        return range_of([np.asarray(figure(draw), float) for draw in self.draws], level)
+        level, draws = open_level("level", level), counted(self.draws, "draws")
+        return range_of([np.asarray(figure(draw), float) for draw in draws], level)
 
     def table(self) -> Tabulated:
         found: Tabulated = self._kept("table", self._tabulated)
         return found
 
+    @watched("tabulating")
     def _tabulated(self) -> Tabulated:
         with np.errstate(all="ignore"):
             if exact_form(self.risk.on(host)) is None:
@@ -142,7 +145,8 @@ class Predictive(Solved):
                     "its .interval gives the uncertainty of any figure, and its .draws can each "
                     "be simulated"
                 )
-        laws, met = zip(*(tabulated(draw.on(host), RTOL)[:2] for draw in self.draws), strict=True)
+        draws = counted(self.draws, "draws")
+        laws, met = zip(*(tabulated(draw.on(host), RTOL)[:2] for draw in draws), strict=True)
         law = laws[0].make_bound(Mixture, components=laws, weights=self._weights)
         return Tabulated(law, max(met))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tailsum.core.checks import as_numbers, brief, move, require
 from tailsum.core.labels import by_label
+from tailsum.core.progress import watched
 from tailsum.core.public import public
 from tailsum.core.risk import Risk
 from tailsum.core.values import NONNEGATIVE, POSITIVE, parameter
@@ -27,6 +28,7 @@ from tailsum.models.ramps import is_known, known
 from tailsum_backends import Array, backend_of, host
 
 
+@watched("building the model")
 def exposure_model(severities: Sequence[Severity], expected_losses: Any) -> Compound:
     """The compound Poisson model of a profile, for exposure rating.
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tailsum.core.progress import watched
 from tailsum.core.values import Value, static
 from tailsum.distributions.combinators.ramped import Ramped
 from tailsum.models.compound import Model
@@ -39,6 +40,7 @@ def prepared(recipe: Recipe, rtol: float) -> Tabulated:
 
 @functools.lru_cache(32)
 @np.errstate(all="ignore")
+@watched("tabulating")
 def table_for(recipe: Recipe, rtol: float) -> Tabulated:
     return prepared(recipe, rtol)
 

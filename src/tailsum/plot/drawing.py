@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import import_extra
+from tailsum.results.estimate import to_digits
 from tailsum_backends import Array
 
 _MOST_POINTS = 2000
@@ -39,4 +40,4 @@ def log_if_wide(ax: Any, values: Array, *names: str) -> None:
 
 
 def short_figure(amount: float) -> str:
-    return f"{float(f'{amount:.4g}'):,.12g}"
+    return to_digits(amount, 4)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tailsum.core.checks import as_numbers, move, require, seed_or_fresh, tolerance, warn_accuracy
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.counts.panjer_class import Binomial
 from tailsum.distributions.distribution import Distribution, choose_backend
@@ -35,6 +36,7 @@ Four = tuple[Array, Array, Array, Array]
 
 
 @on_own_device
+@watched("finding return periods")
 def exceedance(
     risk: Risk,
     return_periods: Any = RETURN_PERIODS,

@@ -10,6 +10,7 @@ import numpy as np
 from tailsum.core.checks import as_numbers, move, require, tolerance, warn_accuracy
 from tailsum.core.labels import by_label
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution, choose_backend
 from tailsum.engines.areas import Integrand
@@ -22,7 +23,7 @@ from tailsum.models.covers.broken_lines import BrokenLine
 from tailsum.models.forms import Form
 from tailsum.models.ramps import Ramp, known
 from tailsum.models.solved import displacement
-from tailsum.results.estimate import Estimate
+from tailsum.results.estimate import Estimate, with_error
 from tailsum.results.grid import Grid
 from tailsum.results.years import SCORE, Years
 from tailsum_backends import Array, Backend, host, is_traced
@@ -35,6 +36,7 @@ _TIGHTER, _FINEST = 4, 1e-10
 
 
 @on_own_device
+@watched("finding a mean")
 def expected(
     risk: Risk,
     amounts: Any,
@@ -86,7 +88,7 @@ def expected(
         source = years_for(risk, backend) if needs_years(risk) else risk
         value, error, method = mean_of(source, line, allowed, chosen)
         if (rtol or method == "fft") and not is_within(known(value), error, line, allowed):
-            figure = f"{known(value):.6g} ± {error:.2g}"
+            figure = with_error(known(value), error)
             warn_accuracy(f"rtol={allowed:g} was not met: the mean is {figure}")
         pair = (chosen.deliver(chosen.asarray(own)) for own in (value, error))
         return Estimate(next(pair), next(pair), method, chosen.name)

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from tailsum.core.checks import brief
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.engines.choice import claims_for
@@ -59,6 +60,7 @@ class BandLosses(Tabular):
         return "\n".join(aligned([["band", *titles], *rows], right=range(1, 6)))
 
 
+@watched("pricing each band")
 def band_losses(model: Risk, layer: XL) -> BandLosses:
     """Share a layer's expected loss among the bands of a profile.
 

@@ -15,6 +15,7 @@ from scipy import special
 from tailsum.core.checks import brief, finite_number, move, tolerance, warn_accuracy
 from tailsum.core.levels import Level
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.severity import Severity
 from tailsum.engines import areas
@@ -30,7 +31,7 @@ from tailsum.models.ramps import Ramp
 from tailsum.models.solved import Solved
 from tailsum.pricing.distortions import Distortion, as_distortion
 from tailsum.pricing.premium_slopes import PremiumSlopes
-from tailsum.results.estimate import Estimate
+from tailsum.results.estimate import Estimate, with_error
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, Backend, host
@@ -44,6 +45,7 @@ Pricer = Callable[[Distortion], tuple[float, float]]
 
 
 @on_own_device
+@watched("pricing")
 def distortion_premium(
     risk: Any, distortion: Distortion | Callable[[Array], Array], *, rtol: float | None = None
 ) -> Estimate:
@@ -91,7 +93,7 @@ def distortion_premium(
 
 def _warn_if_short(value: float, error: float, rtol: float) -> None:
     if not error <= rtol * value:
-        warn_accuracy(f"rtol={rtol:g} was not met: the premium is {value:.6g} ± {error:.2g}")
+        warn_accuracy(f"rtol={rtol:g} was not met: the premium is {with_error(value, error)}")
 
 
 @np.errstate(all="ignore")
@@ -123,6 +125,7 @@ def _with_derivatives(rtol: float, backend: Backend, risk: Risk, g: Distortion) 
 
 
 @on_own_device
+@watched("finding the distortion")
 def implied_distortion(risk: Any, family: type[Distortion], price: float) -> Distortion:
     """The distortion that gives this price for a risk.
 

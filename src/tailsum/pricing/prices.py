@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import finite_number, move, one_of, seed_or_fresh, tolerance, warn_accuracy
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import counted, watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.core.values import static
 from tailsum.distributions.distribution import Distribution, choose_backend
@@ -83,6 +84,7 @@ pytrees.register(_Later)
 
 
 @on_own_device
+@watched("pricing")
 def price(
     model: Risk,
     contract: Contract,
@@ -206,7 +208,7 @@ def _predictive_layers(
     """The means over the draws. One premium serves them all, so it meets the mean income."""
     assert isinstance(book.gross, Predictive)
     books, each = [Reinsured(draw, book.contract) for draw in book.gross.draws], []
-    for i, own in enumerate(books):
+    for i, own in enumerate(counted(books, "draws")):
         share = -(-years // len(books)), (seed + i) % 2**64
         sample = functools.cache(functools.partial(years_for, own, backend, *share))
         each.append(_layers(backend, own, rtol, sample))
@@ -348,6 +350,7 @@ def _with_premium(cover: Cover, loss: Figure, income: Figure, *chances: Figure) 
 
 
 @on_own_device
+@watched("finding the attachment")
 def attachment_point(model: Risk, years: Any, *, basis: str = "occurrence") -> Array:
     """The lowest attachment that is reached at most once in `years`.
 

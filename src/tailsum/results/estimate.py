@@ -70,19 +70,35 @@ def _on_host(array: Array) -> Array:
 def with_error(value: float, error: float) -> str:
     """The value to the second digit of its error, and to 10 digits at most."""
     if not math.isfinite(value) or error == 0:
-        return f"{value:.10g}"
-    if not math.isfinite(error) or value == 0:
-        return f"{value:.6g} ± {error:.2g}"
-    size = math.floor(math.log10(abs(value)))
+        return to_digits(value, 10)
+    if not math.isfinite(error):
+        return f"{to_digits(value, 2)} ± {error}"
+    size = math.floor(math.log10(abs(value) or error))
     # The error shown must cover the rounding of the value shown.
     error = max(error, 10.0 ** (size - 9))
     last = max(math.floor(math.log10(error)) - 1, size - 9)
     units = math.ceil(error / 10.0**last - 1e-9)
     error, last = units * 10.0**last, last + (units == 100)
-    if -4 <= size < 13:
+    if -4 <= size < 15 and error < 1e15:
         places = max(-last, 0)
-        return f"{value:.{places}f} ± {max(error, 10.0**-places):.{places}f}"
+        return f"{round(value, -last) + 0:,.{places}f} ± {error:,.{places}f}"
     return f"{value:.{max(size - last, 0)}e} ± {error:.1e}"
+
+
+def to_digits(value: float, digits: int) -> str:
+    """With thousands separators, and with an exponent only if it is huge or tiny."""
+    plain = f"{value:.{digits}g}"
+    return f"{float(plain):,.15g}" if abs(float(plain)) < 1e15 else plain
+
+
+def percent(share: float, error: float = 0.0) -> str:
+    """To four digits, or to as few as its error allows. Nothing stands for NaN."""
+    if not math.isfinite(share):
+        return "" if math.isnan(share) else f"{share}%"
+    if not share > error:  # one that is smaller than its own error is only noise
+        return "0%" if error < 1e-9 else f"under {to_digits(105 * (share + error), 2)}%"
+    digits = math.floor(math.log10(share)) - math.floor(math.log10(error)) + 1 if error else 4
+    return f"{to_digits(100 * share, min(digits, 4))}%"
 
 
 def short(amount: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tailsum.core.checks import finite_number, whole_number
 from tailsum.core.text import aligned
-from tailsum.results.estimate import Estimate, short, with_error
+from tailsum.results.estimate import Estimate, short, to_digits, with_error
 from tailsum.results.tabular import Record, Tabular, as_records, cell
 from tailsum_backends import Array
 
@@ -142,7 +142,7 @@ class Exceedance(Tabular):
 
 
 def _cell(value: float, error: float) -> str:
-    return f"{short(value)} (too few years)" if error == np.inf else with_error(value, error)
+    return f"{to_digits(value, 2)} (too few years)" if error == np.inf else with_error(value, error)
 
 
 def figures_of(table: Exceedance) -> dict[str, Estimate]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tailsum.core.text import aligned
 from tailsum.models.ramps import is_known, known
-from tailsum.results.estimate import with_error
+from tailsum.results.estimate import percent, with_error
 from tailsum.results.tabular import Cell, Record, Tabular
 from tailsum.results.treaty import TreatyResult, result_lines
 from tailsum_backends import Array, backend_of, is_traced, pytrees
@@ -118,19 +118,11 @@ class Price(Tabular):
                 with_error(known(getattr(row, name)), float(row.errors[name]))
                 for name in ("expected_loss", "premium")
             )
-            # A chance that is smaller than its own error is only noise.
             shares = (
-                0.0 if (share := known(getattr(row, name))) < row.errors.get(name, 0.0) else share
+                percent(known(getattr(row, name)), float(row.errors.get(name, 0.0)))
                 for name in ("rate_on_line", "attach_probability", "exhaust_probability")
             )
-            rows.append(
-                [
-                    row.name,
-                    *amounts,
-                    *("" if math.isnan(x) else f"{100 * x:.4g}%" for x in shares),
-                    row.method,
-                ]
-            )
+            rows.append([row.name, *amounts, *shares, row.method])
         return rows
 
 

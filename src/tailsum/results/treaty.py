@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 from tailsum.core.text import aligned
-from tailsum.results.estimate import Estimate, with_error
+from tailsum.results.estimate import Estimate, percent, with_error
 from tailsum.results.tabular import Record, Tabular, cell
 
 #: Each figure's name, and its title in a table.
@@ -57,9 +56,7 @@ class TreatyResult(Tabular):
 def result_lines(results: Sequence[TreatyResult]) -> list[str]:
     def shown(result: TreatyResult, name: str) -> str:
         value, error = (float(own) for own in (getattr(result, name), getattr(result, name).error))
-        if name != "loss_probability":
-            return with_error(value, error)
-        return "" if math.isnan(value) else f"{100 * value * (value > error):.4g}%"
+        return (percent if name == "loss_probability" else with_error)(value, error)
 
     rows = [[title, *(shown(own, name) for own in results)] for name, title in TITLES.items()]
     return aligned([["reinsurer's result", *(own.name for own in results)], *rows])

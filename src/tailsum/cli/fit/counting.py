@@ -16,6 +16,7 @@ from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
 from tailsum.fitting.result import Fit
 from tailsum.modeling.frequency import Frequency
+from tailsum.results.estimate import short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,15 +50,15 @@ def counted(listing: Listing, options: argparse.Namespace) -> Counted:
     lines = [f"Claims in each year from {years[0]} to {years[-1]}: {' '.join(map(str, counts))}"]
     if np.any(volumes != 1):
         what = "Exposure observed" if options.exposure else "Share of each year observed"
-        lines.append(f"{what}: {' '.join(f'{own:.6g}' for own in volumes)}")
+        lines.append(f"{what}: {' '.join(map(short, volumes))}")
     trend, said = _trend(frequency, year, bool(listing.inflation))
     lines += said + [repr(fit).strip("<>") for fit in frequency.fits]
     reason = "one year"
     if test:
         reason = f"dispersion test: chi-squared {test.statistic:.4g}, p = {test.pvalue:.2g}"
     lines.append(f"Count chosen: {chosen.name}{' about the trend' * frequency.trends} ({reason})")
-    each = f", for an exposure of {volume:.6g}" if options.exposure or options.volume else ""
-    lines.append(f"The model has {count.mean():,.6g} claims a year{each}.")
+    each = f", for an exposure of {short(volume)}" if options.exposure or options.volume else ""
+    lines.append(f"The model has {short(count.mean())} claims a year{each}.")
     record = {"years": years.tolist(), "counts": counts.tolist(), "volumes": volumes.tolist()}
     record |= {"fits": list(map(record_of, frequency.fits)), "trend": trend}
     record |= {"dispersion_test": test and test._asdict(), "chosen": chosen.name}

@@ -14,6 +14,7 @@ from tailsum.core.checks import ClaimsWarning, brief, warn
 from tailsum.io.claims import read_claims
 from tailsum.modeling.inflation import factors, inflation_fit
 from tailsum.modeling.period import Period
+from tailsum.results.estimate import short
 from tailsum_backends import Array
 
 # Rows that stand for several exact claims are written out, up to this many.
@@ -214,7 +215,7 @@ class Listing:
         """What was read, and what was made of it."""
         claims, x = self.claims, self.claims.amounts
         if claims.band_tops is None:
-            size = f"claims in column {claims.column!r}, from {x.min():.6g} to {x.max():.6g}"
+            size = f"claims in column {claims.column!r}, from {short(x.min())} to {short(x.max())}"
         else:
             size = f"claims in the {len(claims):,} bands of column {claims.column!r}"
         dates = "not read, as --rate was given" if self._options.rate is not None else "none found"
@@ -237,7 +238,7 @@ class Listing:
         if self.floor:
             lines.append(
                 "The truncation point moves too, so the model is of claims from "
-                f"{self.floor:,.6g} up."
+                f"{short(self.floor)} up."
             )
         if self._options.truncation_column:
             lines.append(

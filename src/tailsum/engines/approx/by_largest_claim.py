@@ -11,6 +11,7 @@ import numpy as np
 
 from tailsum.core.checks import as_numbers, brief, move, require, whole_number
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import Poisson
@@ -106,6 +107,7 @@ def multiplier(model: Risk, p: Any, *, anchor: float = 0.99, corrected: bool = T
 
 
 @on_own_device
+@watched("fitting the tail")
 def multiplier_from_claims(
     claims: Any,
     frequency: Count | float,

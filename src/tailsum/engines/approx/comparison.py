@@ -14,6 +14,7 @@ import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, as_levels, move, seed_or_fresh
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk
 from tailsum.core.text import aligned
 from tailsum.distributions.distribution import request_for
@@ -24,6 +25,7 @@ from tailsum.engines.measures import quantile
 from tailsum.engines.panjer import panjer
 from tailsum.engines.simulation import simulate
 from tailsum.models.compound import Model
+from tailsum.results.estimate import to_digits
 from tailsum.results.tabular import Record, Tabular
 from tailsum_backends import Array, Backend, Request, host
 
@@ -78,7 +80,9 @@ class Comparison(Tabular):
             if method.seconds is not None:
                 pairs = zip(np.ravel(method.value), np.ravel(method.relative_error), strict=True)
                 cells = (
-                    text for value, error in pairs for text in (f"{value:.7g}", f"{error:+.1e}")
+                    text
+                    for value, error in pairs
+                    for text in (to_digits(value, 7), f"{error:+.1e}")
                 )
                 rows.append([method.name, *cells, f"{1e3 * method.seconds:.1f}"])
         lines = aligned(rows, right=range(1, len(rows[0])))
@@ -86,6 +90,7 @@ class Comparison(Tabular):
 
 
 @on_own_device
+@watched("comparing methods")
 def compare(
     model: Risk, p: Any, *, seed: int | None = None, backend: str | Backend | None = None
 ) -> Comparison:

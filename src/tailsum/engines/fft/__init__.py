@@ -10,6 +10,7 @@ import numpy as np
 
 from tailsum.core.checks import AccuracyWarning, finite_number, open_level, tolerance, warn_accuracy
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import choose_backend
 from tailsum.engines.choice import model_for, required_form
@@ -27,6 +28,7 @@ _PADDING, _DAMPING = 4, 30.0
 
 
 @on_own_device
+@watched("solving by FFT")
 def fft(
     model: Risk,
     *,
@@ -87,6 +89,7 @@ def fft(
 
 
 @on_own_device
+@watched("choosing a grid")
 def choose_grid(
     model: Risk, p: float, *, rtol: float | None = None, headroom: float = 2.0
 ) -> dict[str, Any]:

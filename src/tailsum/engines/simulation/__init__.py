@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, overload
 import numpy as np
 
 from tailsum.core.checks import brief, check_memory, one_of, seed_or_fresh, whole_number
+from tailsum.core.progress import watched
 from tailsum.core.risk import Multiple, Risk, as_risk
 from tailsum.distributions.distribution import Distribution, request_for
 from tailsum.engines.choice import form_for
@@ -24,7 +24,7 @@ from tailsum.engines.simulation.pathwise import check_pathwise, traced_totals
 from tailsum.engines.simulation.plans import unwrapped
 from tailsum.engines.simulation.runs import SORTING_BYTES, Run, Task
 from tailsum.engines.simulation.streaming.checkpoints import Checkpoint
-from tailsum.engines.simulation.streaming.summaries import shown, summarize
+from tailsum.engines.simulation.streaming.summaries import summarize
 from tailsum.models.compound import Model
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.together import Together
@@ -57,7 +57,8 @@ def simulate(model: Risk, years: int, **options: Any) -> Years: ...
 def simulate(model: Reinsured, years: int, **options: Any) -> ReinsuredYears: ...
 @overload
 def simulate(model: Together, years: int, **options: Any) -> list[Years]: ...
-def simulate(  # type: ignore[misc]  # the overloads only tell the two results apart
+@watched("simulating years")  # type: ignore[misc]  # the overloads only tell the results apart
+def simulate(
     model: Simulated,
     years: int,
     *,
@@ -66,7 +67,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     kernel: str = "auto",
     threads: int | None = None,
     chunk_size: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     keep: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -93,8 +94,9 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         Host threads (all cores by default), and years in each piece of work. They change only the
         speed: the years are the same, bit for bit. Under "auto", giving `threads` keeps the work
         on the host.
-    progress : bool
-        Show a progress bar on standard error.
+    progress : bool, optional
+        Whether to show a progress bar on standard error. By default, it shows after two seconds on
+        a terminal or in a notebook.
     keep : bool, optional
         Whether to hold the years in memory. If not, a question draws them again, and gets the same
         answer. By default they are kept up to about 1e8 years, if there is room.
@@ -179,7 +181,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
         run = ClusterRun(task, client, rows_of(model), keep is None)
     run.split = split
     if not keep:
-        orders, place = summarize(run, len(_sides(model)), saved, progress)
+        orders, place = summarize(run, len(_sides(model)), saved)
         streams = zip(_sides(model), orders, strict=True)
         return _joined(
             model, [StreamedYears(s, seed, *place, run, o) for s, o in streams], run.gather
@@ -187,8 +189,7 @@ def simulate(  # type: ignore[misc]  # the overloads only tell the two results a
     with chosen.active(), np.errstate(all="ignore"):
         if traced and isinstance(model, Model):
             check_pathwise(model.on(chosen), on_host(model, "simulate", derivatives=True), years)
-        show = functools.partial(shown, years=years) if progress else None
-        rows = list(chosen.xp.unstack(run.draw("figures", show)))
+        rows = list(chosen.xp.unstack(run.draw("figures")))
         if traced and isinstance(model, Model):
             rows[0] = rows[0] + _slopes(model, task)
     worker, kernel = task.place

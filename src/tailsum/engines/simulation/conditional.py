@@ -12,6 +12,7 @@ import numpy as np
 
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
 from tailsum.core.placement import on_own_device
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
@@ -32,6 +33,7 @@ _ARRAYS_A_CLAIM = 10
 
 
 @on_own_device
+@watched("simulating")
 def simulate_tail(
     model: Risk,
     years: int = 100_000,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import check_memory
+from tailsum.core.progress import counted, watched
 from tailsum.core.risk import Risk
 from tailsum.engines.simulation.claims import ClaimDrawer
 from tailsum.engines.simulation.joint import Joint, JointDrawer
@@ -114,7 +115,7 @@ class Task:
             return (len(getattr(self.plan, "lookups", ())),)
         return (self.figures,) if what == "figures" else ()
 
-    def draw(self, what: str, first: int, size: int, threads: int = 1, show: Any = None) -> Array:
+    def draw(self, what: str, first: int, size: int, threads: int = 1) -> Array:
         """These years' "figures", "counts" or "lines", which a row of figures may follow."""
         name, *row = what.split()
         backend, method, plan = self.place[0], getattr(self.drawer, name), self.chunks
@@ -127,7 +128,7 @@ class Task:
                 drawn = step.apply(backend.xp, drawn)
             return drawn
 
-        return self.joined(backend, plan.map(chunk, first, size, threads), size, what, show)
+        return self.joined(backend, plan.map(chunk, first, size, threads), size, what)
 
     def joined(
         self,
@@ -135,10 +136,9 @@ class Task:
         pieces: Generator[Array, None, None],
         size: int,
         what: str | int,
-        show: Any,
     ) -> Array:
         with home.active(), contextlib.closing(pieces):
-            shown = show(pieces) if show else pieces
+            shown = counted(pieces, "years", size, lambda piece: piece.shape[-1])
             return home.assemble(shown, size, _dtype(home, what), self.shape(what))
 
 
@@ -258,13 +258,13 @@ class Run:
         """The function of the first years."""
         return on_block(function, self.task, 0, size, None, arguments)
 
-    def draw(self, what: str | int, show: Any = None) -> Array:
+    def draw(self, what: str | int) -> Array:
         """Every year's "figures", "counts" or "lines", or this row of its figures, at home."""
         home, rows = self._home, self.task.block_rows
         if isinstance(what, str):
             if [task.place[0] for task in self.tasks] == [home]:
                 self.drawn_on.add(home.device_name)
-                return self.task.draw(what, 0, self.years, self.threads, show)
+                return self.task.draw(what, 0, self.years, self.threads)
             rows = self._share(what)
 
         def fetch(block: Block) -> Array:
@@ -272,7 +272,7 @@ class Run:
             return home.fetched(piece(block, what), block.backend, _dtype(home, what))
 
         pieces = self._shared_out(fetch, self.spans(0, rows))
-        return self.task.joined(home, pieces, self.years, what, show)
+        return self.task.joined(home, pieces, self.years, what)
 
     def _share(self, what: str) -> int:
         """How many years a device draws before it sends them home."""
@@ -291,6 +291,7 @@ class Run:
         """Among the figures that have lines."""
         return plan.row_of(risk) if isinstance(plan := self.task.plan, Joint) else 0
 
+    @watched("drawing the years again")
     def gather(self, what: str | int) -> Array:
         self.check_room(self._home, what)
         return self.draw(what)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import brief, one_of, require
+from tailsum.core.progress import watched
 from tailsum.distributions.combinators.layer import Layer
 from tailsum.distributions.count import Count
 from tailsum.distributions.counts.panjer_class import NegativeBinomial, Poisson
@@ -30,6 +31,7 @@ from tailsum_backends import Array, host
 _LARGE = 0.01
 
 
+@watched("building the model")
 def policy_model(
     counts: Regression | Fit | Count,
     severity: Regression | Fit | Severity,

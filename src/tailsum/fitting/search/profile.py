@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tailsum.core.checks import FitWarning, warn
+from tailsum.core.progress import watched
 from tailsum.core.values import Domain
 from tailsum.fitting.search.coordinates import from_line, slope, to_line
 
@@ -31,6 +32,7 @@ class _Lost(Exception):
     """The profile could not be found at a point."""
 
 
+@watched("following the likelihood")
 def profile_end(
     name: str, loglik: Profile, cut: float, domain: Domain, value: float, stderr: float, side: int
 ) -> float:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tailsum.core.checks import check_memory, seed_or_fresh, whole_number
+from tailsum.core.progress import watched
 from tailsum.core.public import public
 from tailsum.core.values import Value, part, static
 from tailsum_backends import Array, Backend, home_for, host, requested, worker_for
@@ -67,6 +68,7 @@ class Copula(Value, ABC):
         return SurvivalCopula(self)
 
     @public
+    @watched("sampling")
     def sample(
         self, size: int, *, seed: int | None = None, backend: str | Backend | None = None
     ) -> Array:

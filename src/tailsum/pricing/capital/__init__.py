@@ -18,6 +18,7 @@ from tailsum.core.checks import (
     tolerance,
     warn_accuracy,
 )
+from tailsum.core.progress import counted, watched
 from tailsum.core.risk import Risk
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.areas import Integrand
@@ -56,6 +57,7 @@ _TABLED_RTOL = 1e-4
 _LEAST_WEIGHTED = 1e-16
 
 
+@watched("finding capital")
 def capital(
     years: Risk,
     p: Any,
@@ -184,7 +186,7 @@ def _alone(risk: Risk, levels: Array, size: int, seed: int, client: Any) -> list
         )
         lines |= dict(zip(unsolved, drawn, strict=True))
     found = []
-    for name, line in lines.items():
+    for name, line in counted(lines.items(), "lines"):
         form = forms.get(name)
         settings: dict[str, Any] = {"rtol": _TABLED_RTOL} if form and tables_in(form.gross) else {}
         settings |= {"backend": host} if form else {}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tailsum.core.checks import brief, move, open_level, seed_or_fresh
+from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.engines.choice import form_for
 from tailsum.engines.measures import inherited, quantile, tvar
@@ -31,6 +32,7 @@ STEP = 0.05
 _PRICE_RTOL = 1e-4
 
 
+@watched("comparing programs")
 def compare_programs(
     risk: Risk,
     programs: Mapping[str, Contract | Reinsured],

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tailsum.core.progress import counted, watched
 from tailsum.engines.simulation.streaming.checkpoints import question_of
 from tailsum_backends import Array, Backend, backend_of, host
 
@@ -36,7 +37,7 @@ def pieces(
     """`function(block, *arguments)` for each block from year `start`, in order and on the host."""
     waiting: list[Piece] = []
     with contextlib.closing(run.map(_piece, function, arguments, start=start)) as made:
-        for piece in made:
+        for piece in counted(made, "years", run.years - start, lambda own: own.size):
             waiting.append(piece)
             numbers = sum(math.prod(own.found.shape) for own in waiting)
             full = len(waiting) == _BLOCKS_A_WAIT or numbers > _NUMBERS_A_WAIT
@@ -46,6 +47,7 @@ def pieces(
     yield from _fetched_together(waiting)
 
 
+@watched("drawing the years again")
 def total(
     run: Any, function: Callable[..., Array], arguments: tuple[Any, ...], merge: Any, start: Any
 ) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,7 @@ def _summaries(block: Any, marks: list[Marks]) -> Array:
     return block.backend.xp.concat([Summary.packed(block, *own) for own in enumerate(marks)])
 
 
-def summarize(
-    run: Any, rows: int, checkpoint: Checkpoint | None, progress: bool
-) -> tuple[list[Order], Place]:
+def summarize(run: Any, rows: int, checkpoint: Checkpoint | None) -> tuple[list[Order], Place]:
     arithmetic, marks = run.pilot(first_look, pilot_size(run.task), rows)
     done, places, sums = 0, set[Place](), list[Summary]()
     if checkpoint:
@@ -31,7 +28,7 @@ def summarize(
         sums = [Summary(**own) for own in state.get("sums", ())]
     cuts = np.cumsum([Summary.length(own) for own in marks[:-1]], dtype=int)
     with contextlib.closing(pieces(run, _summaries, (marks,), done)) as rest:
-        for size, place, vector in shown(rest, run.years, done) if progress else rest:
+        for size, place, vector in rest:
             found = list(map(Summary.unpacked, np.split(vector, cuts)))
             sums = [a.merged(b) for a, b in zip(sums, found, strict=True)] if sums else found
             done += size
@@ -42,13 +39,3 @@ def summarize(
     backend, device, kernel = ("+".join(sorted(set(own))) for own in zip(*places, strict=True))
     orders = [Order(run, row, *pair) for row, pair in enumerate(zip(marks, sums, strict=True))]
     return orders, (backend, device, kernel)
-
-
-def shown(parts: Iterable[Any], years: int, done: int = 0) -> Iterator[Any]:
-    """With a progress bar. A part is an array, or a tuple that starts with its size."""
-    from tqdm import tqdm
-
-    with tqdm(total=years, initial=done, unit=" years", unit_scale=True, leave=False) as bar:
-        for part in parts:
-            bar.update(part[0] if isinstance(part, tuple) else part.shape[-1])
-            yield part
