@@ -11,7 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-all test-floors lint docs bench bench-short
 
 demo: .venv/base
-	$(BIN)/tailsum run examples/lognormal.toml --years 1e6 --seed 1
+	mkdir -p demo
+	$(BIN)/tailsum fit examples/fire_claims.csv --truncation 1 --output demo/fire.toml
+	$(BIN)/tailsum report demo/fire.toml --title "Large fire claims" --unit millions --seed 1 \
+		--output demo/fire.html --output demo/fire.xlsx
 
 test: lint docs
 	$(PYTEST) -m "not slow"

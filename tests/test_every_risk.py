@@ -267,6 +267,14 @@ def return_periods(risk, x, *_):
     quantile_is(found.aep.value, x, found.aep.error)
 
 
+def report(risk, x, _, folder):
+    made = ts.report(risk, folder / "report.html", levels=P, years=100_000, seed=1)
+    found = made.tables["Summary"].to_frame().iloc[:, -2:].to_numpy()
+    mean_is(found[0, 0], x, found[0, 1])
+    quantile_is(*found[1, :1], x, found[1, 1])
+    assert "FAILED" not in made.tables["Checks"].to_frame()["Result"].tolist()
+
+
 def premiums(risk, x, *_):
     found = ts.distortion_premium(risk, ts.distortions.DualPower(2))
     mean_is(found.value, np.maximum(x[::2], x[1::2]), found.error)
@@ -309,7 +317,7 @@ def as_a_line(risk, x, *_):
 
 VERBS = (
     *(moments, measures, grids, lattices, simulation, prices, premiums, slopes, plots, tables),
-    *(saving, model_file, as_a_line, broken_lines, return_periods),
+    *(saving, model_file, as_a_line, broken_lines, return_periods, report),
 )
 # The FFT needs a form, and a derivative cannot pass through a risk that was tabulated as a claim.
 NO_FORM = "needs a risk that the FFT can solve.*; (use|take)|claims of zero or more.*; use"
@@ -340,7 +348,10 @@ REFUSED = {
 }
 # SciPy's object has its own methods, and comes back from a file as one of ours.
 OWN_METHODS = {("scipy", verb) for verb in (moments, slopes, saving, model_file)}
-QUICK_SLOPES = "sum", "net of a stop-loss", "storms", "portfolio"
+QUICK = {
+    slopes: ("sum", "net of a stop-loss", "storms", "portfolio"),
+    report: ("count", "event table", "year table", "reinsured years", "with noise"),
+}
 
 
 @functools.cache
@@ -356,7 +367,7 @@ def made(kind):
             kind,
             verb,
             id=f"{kind}-{verb.__name__}",
-            marks=[pytest.mark.slow] * (verb is slopes and kind not in QUICK_SLOPES),
+            marks=[pytest.mark.slow] * (kind not in QUICK.get(verb, KINDS)),
         )
         for kind in KINDS
         for verb in VERBS

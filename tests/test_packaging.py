@@ -21,13 +21,14 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
         assert any(name.endswith(needed) for name in names)
     code = "import tailsum.cli, tailsum_backends as b; print(b.__file__); tailsum.cli.main()"
     said = subprocess.check_output(
-        [sys.executable, "-c", code, "run", ROOT / "examples/lognormal.toml"],
+        [sys.executable, "-c", code, "report", ROOT / "examples/lognormal.toml", "--levels=0.999"],
         cwd=tmp_path,
         env={**os.environ, "PYTHONPATH": str(tmp_path / "site")},
         text=True,
     )
     assert said.startswith(str(tmp_path))
-    assert "5853.06" in said
+    assert "5,853" in said
+    assert "<svg" in (tmp_path / "lognormal.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("major", [12, 13])

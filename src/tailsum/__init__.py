@@ -97,6 +97,7 @@ from tailsum.pricing.expectations import expected
 from tailsum.pricing.exposure import band_losses
 from tailsum.pricing.premiums import distortion_premium, implied_distortion
 from tailsum.pricing.prices import attachment_point, price
+from tailsum.reporting import report
 from tailsum.results.estimate import Estimate
 from tailsum.results.grid import Grid
 from tailsum.results.years import Years
@@ -228,6 +229,7 @@ __all__ = [
     "read_events",
     "read_model",
     "read_profile",
+    "report",
     "save",
     "sensitivities",
     "simulate",

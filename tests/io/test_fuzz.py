@@ -21,7 +21,6 @@ from hypothesis import strategies as st
 
 import tailsum as ts
 from helpers import ROOT
-from tailsum.cli.compare import programs_of
 from tailsum.cli.fit.listing import by_year
 from tailsum.core.files import read_archive, write_archive
 from tailsum.io.model_file import ModelFile
@@ -226,4 +225,4 @@ def test_a_companys_model_file(folder, data):
     (path := folder / "company.toml").write_text(
         tomli_w.dumps(mutated(data, tomllib.loads(COMPANY), VALUES))
     )
-    survives(lambda own: programs_of(ModelFile(own)), path)
+    survives(lambda own: (file := ModelFile(own)).programs(file.model()), path)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from tailsum._version import __version__
-from tailsum.cli import backends, compare, fit, price, run, schema
+from tailsum.cli import backends, compare, fit, price, report, run, schema
 from tailsum.cli.output import say, say_json
+from tailsum.core.checks import noting_warnings
 from tailsum.core.progress import Step, working
 
 
@@ -23,20 +23,16 @@ class _Parser(argparse.ArgumentParser):
 
 def _act(options: argparse.Namespace) -> None:
     """A command gives its JSON record, with the lines to print instead under "text"."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        with working(Step("")):
-            report = options.act(options)
-    lines = report.pop("text")
-    # What one library says of another's old names is no news to the user of a command.
-    said = (str(own.message) for own in caught if not issubclass(own.category, DeprecationWarning))
-    report["warnings"] = list(dict.fromkeys(said))
+    with noting_warnings(pass_on=False) as said, working(Step("")):
+        options.warnings = said
+        record = options.act(options)
+    lines, record["warnings"] = record.pop("text"), said()
     if options.json:
-        say_json(report)
+        say_json(record)
     else:
         for line in lines:
             say(line)
-    for message in report["warnings"]:
+    for message in record["warnings"]:
         say(f"tailsum: warning: {message}", sys.stderr)
 
 
@@ -48,13 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tailsum {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (run, fit, price, compare, schema, backends):
+    for module in (fit, report, run, price, compare, schema, backends):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--json", action="store_true", help="print strict JSON")
         command.set_defaults(act=module.act)
     options = parser.parse_args(arguments)
+    options.arguments = list(sys.argv[1:] if arguments is None else arguments)
     # This process is ours, so unlike the library it may choose JAX's settings.
     os.environ["JAX_ENABLE_X64"] = "1"
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -16,7 +16,7 @@ from tailsum_backends import Array, host
 _PLOT_FORMATS = ("png", "pdf", "svg")
 
 
-def add_shared(parser: argparse.ArgumentParser, levels: str) -> None:
+def add_shared(parser: argparse.ArgumentParser, levels: str, rtol: str = "1e-6") -> None:
     add = parser.add_argument
     add(
         "--levels",
@@ -26,7 +26,7 @@ def add_shared(parser: argparse.ArgumentParser, levels: str) -> None:
         metavar="P",
         help=f"of the quantiles and TVaR (default: {levels})",
     )
-    add("--rtol", type=float, help="the relative error allowed in the FFT (default: 1e-6)")
+    add("--rtol", type=float, help=f"the relative error allowed in the FFT (default: {rtol})")
     add("--backend", help="auto, cpu, gpu, numpy, cupy or jax (default: $TAILSUM_BACKEND or auto)")
     parser.set_defaults(default_levels=[list(map(float, levels.split()))])
 
@@ -48,6 +48,15 @@ def _level_list(text: str) -> list[float]:
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a level, such as 0.995 or 99.5%"
+        ) from None
+
+
+def period_list(text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number of years, such as 200"
         ) from None
 
 

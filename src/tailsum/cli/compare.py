@@ -7,14 +7,10 @@ from typing import Any
 
 from tailsum.cli import simulating
 from tailsum.cli.arguments import whole
-from tailsum.core.risk import Risk
 from tailsum.engines.simulation import DEFAULT_YEARS
 from tailsum.io.model_file import ModelFile
-from tailsum.models.treaties.reinsured import Reinsured, Side
 from tailsum.pricing.capital.variants import compare_programs
 from tailsum.results.programs import TITLES
-
-_OWN = "current"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,21 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(threads=None)
 
 
-def programs_of(file: ModelFile) -> tuple[Risk, dict[str, Reinsured]]:
-    """The gross risk and its programs, of which the file's own reinsurance is the first."""
-    model = file.model()
-    own = model.book if isinstance(model, Side) else model
-    gross = own
-    while isinstance(gross, (Reinsured, Side)):
-        gross = gross.gross if isinstance(gross, Reinsured) else gross.book
-    first = {_OWN: own} if isinstance(own, Reinsured) else {}
-    if first.keys() & (others := file.programs(gross)):
-        raise ValueError(f"the file's own reinsurance is called {_OWN!r}; rename that program")
-    return gross, first | others
-
-
 def act(options: argparse.Namespace) -> dict[str, Any]:
-    gross, programs = programs_of(ModelFile(options.model))
+    file = ModelFile(options.model)
+    gross, programs = file.programs(file.model())
     if not programs:
         raise ValueError(
             f"{options.model} has no programs to compare; head each with [programs.NAME]"

@@ -7,11 +7,13 @@ import math
 import sys
 from typing import Any, TextIO
 
+from tailsum.core.text import visible
+
 
 def say(line: str = "", stream: TextIO | None = None) -> None:
     """Print one line. Control characters from a user's file are shown, never obeyed."""
     stream = stream or sys.stdout
-    line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    line = visible(line)
     encoding = stream.encoding or "utf-8"
     if not "±".encode(encoding, "ignore"):
         line = line.replace("±", "+/-")

@@ -11,12 +11,12 @@ import numpy as np
 
 from tailsum import plot
 from tailsum.cli import intervals, simulating
+from tailsum.cli.arguments import period_list
 from tailsum.cli.figures import write_page
 from tailsum.core.checks import move, seed_or_fresh
 from tailsum.core.text import aligned
-from tailsum.engines.choice import form_for
 from tailsum.engines.simulation import DEFAULT_YEARS
-from tailsum.modeling.intervals import RTOL, ends_of, for_each
+from tailsum.modeling.intervals import RTOL, ends_of, for_each, is_quick
 from tailsum.models.events.years import YearTable
 from tailsum.models.treaties.reinsured import Reinsured
 from tailsum.pricing.exceedance import RETURN_PERIODS, exceedance
@@ -31,20 +31,11 @@ _DRIVERS = 5
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--return-periods",
-        type=_period_list,
+        type=period_list,
         nargs="*",
         metavar="YEARS",
         help="give the OEP and AEP of these, in place of quantiles (default: 2 to 1000)",
     )
-
-
-def _period_list(text: str) -> list[float]:
-    try:
-        return [float(item) for item in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number of years, such as 200"
-        ) from None
 
 
 def act(model: Any, draws: list[Any], options: argparse.Namespace) -> dict[str, Any]:
@@ -111,7 +102,7 @@ def _record(table: Exceedance) -> dict[str, Any]:
 
 
 def _intervals(draws: list[Any], record: dict[str, Any]) -> list[str]:
-    if form_for(draws[0]) is None:
+    if not is_quick(draws[0]):
         return ["For the intervals from its fit, give --levels in place of --return-periods."]
     rows = record["figures"]
     periods, names = [row["return_period"] for row in rows], [x for x in TITLES if x in rows[0]]

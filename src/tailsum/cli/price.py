@@ -24,6 +24,7 @@ from tailsum.modeling.intervals import (
     ends_of,
     for_each,
     guided_ends,
+    is_quick,
     rescaled,
     tail_figures,
     years_a_draw,
@@ -190,7 +191,7 @@ def _add_intervals(
         gross, ceded = own.gross.mean(), found.expected_loss
         net = gross - ceded if gross < np.inf else own.net.mean()
         size = gross
-        if form_for(own.gross) is not None:
+        if is_quick(own.gross):
             size = quantile(own.gross, _GUIDE, rtol=5 * RTOL, backend=host).value
         return np.array([*values, gross, ceded, net, size])
 
@@ -201,11 +202,8 @@ def _add_intervals(
             cell["interval"] = intervals.record(pair)
 
     def tails(name: str, i: int) -> Array:
-        is_simulated = report[name]["method"] == "simulation"
-        source = sample(i) if is_simulated else books[i]
-        return tail_figures(getattr(source, name), levels).T.ravel()
+        return tail_figures(getattr(books[i], name), levels, few, seed).T.ravel()
 
-    sample = functools.cache(lambda i: simulate(books[i], few, seed=seed, backend=host))
     figures = for_each(cheap, books)
     ends, (*means, sizes) = ends_of(figures[:-1]), figures[:-1, len(layers) :].T
     for i, (own, cell) in enumerate(layers):
@@ -214,7 +212,7 @@ def _add_intervals(
         mean, *cells = _cells(report[name])
         put([mean], ends[[len(layers) + i]], None)
         costly = functools.partial(tails, name)
-        rough = costly(-1) if report[name]["method"] == "simulation" else None
+        rough = None if is_quick(getattr(book, name)) else costly(-1)
         put(cells, guided_ends(costly, np.array([means[i], sizes])), rough)
     report["uncertainty"] = {"level": LEVEL, "draws": len(draws)}
 

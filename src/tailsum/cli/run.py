@@ -24,12 +24,13 @@ from tailsum.engines.choice import form_for, model_for, required_form
 from tailsum.engines.fft import fft
 from tailsum.engines.measures import quantile, tvar
 from tailsum.engines.panjer import panjer
-from tailsum.engines.simulation import DEFAULT_YEARS, simulate
+from tailsum.engines.simulation import DEFAULT_YEARS
 from tailsum.io.model_file import ModelFile
 from tailsum.modeling.intervals import (
     LEVEL,
     ends_of,
     for_each,
+    is_quick,
     rescaled,
     tail_figures,
     years_a_draw,
@@ -161,19 +162,17 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _add_intervals(report: dict[str, Any], model: Risk, draws: list[Risk], levels: Any) -> None:
-    run = report.get("simulation", {})
+    run, p = report.get("simulation", {}), np.append(levels, 0.0)
+    years = years_a_draw(run.get("years", DEFAULT_YEARS), len(draws), levels)
 
     def figures(risk: Risk) -> Any:
-        if form_for(model) is None:
-            years = years_a_draw(run.get("years", DEFAULT_YEARS), len(draws), levels)
-            risk = simulate(risk, years, seed=run["seed"], backend=host)
-            return np.append(tail_figures(risk, levels), tvar(risk, 0.0).value)
-        return np.append(tail_figures(risk, levels), risk.mean())
+        found = tail_figures(risk, p, years, run.get("seed", 0), run.get("split", False))
+        return np.append(found[:, :-1], found[1, -1])
 
     ends = ends_of(for_each(figures, draws))
-    if form_for(model) is None:
-        fine = np.append(intervals.values_of(run["figures"]), report["mean"])
-        ends = rescaled(ends, figures(model), fine)
+    if not is_quick(model):
+        rows = next(report[engine]["figures"] for engine in _FLAGS if engine in report)
+        ends = rescaled(ends, figures(model), np.append(intervals.values_of(rows), report["mean"]))
     for engine in report.keys() & _FLAGS:
         intervals.add_to(report[engine]["figures"], ends[:-1].reshape(2, -1, 2))
     mean = {"interval": intervals.record(ends[-1])}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib
 import math
@@ -11,7 +12,7 @@ import reprlib
 import secrets
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ import numpy as np
 from tailsum_backends import Array, Backend, backend_of, host
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_OURS = _PACKAGE, contextlib.__file__
 
 
 class FailedCheck(ValueError):
@@ -97,9 +99,25 @@ def warn_accuracy(message: str) -> None:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's call."""
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith(_OURS):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextlib.contextmanager
+def noting_warnings(pass_on: bool) -> Iterator[Callable[[], list[str]]]:
+    """Gives a function that lists the messages so far, which may be passed on at the end."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+
+        def messages() -> dict[str, type[Warning]]:
+            # What one library says of another's old names is no news to our user.
+            news = (own for own in caught if not issubclass(own.category, DeprecationWarning))
+            return {str(own.message): own.category for own in news}
+
+        yield lambda: list(messages())
+    for message, category in messages().items() if pass_on else ():
+        warn(message, category)
 
 
 def import_extra(module: str, extra: str) -> Any:

@@ -47,6 +47,11 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         scratch.unlink(missing_ok=True)
 
 
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def write_archive(path: Path, kind: str, content: Any) -> None:
     """`content` is what JSON can hold, with NumPy arrays and any floats."""
     arrays: list[Any] = []

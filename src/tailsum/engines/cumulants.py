@@ -17,19 +17,15 @@ from tailsum.core.moments import MOMENT_NAMES
 from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, solved_cumulant
 from tailsum.engines.choice import form_for
-from tailsum.engines.fft import sides
-from tailsum.engines.fft.amounts import Amounts
+from tailsum.engines.fft.moments import moment_from_parts, moment_of_form
 from tailsum.engines.measures import inherited, tvar
 from tailsum.engines.simulation import years_for
 from tailsum.engines.simulation.unseen import unseen_square
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.drivers.driven import linked_cumulant
-from tailsum.models.forms import Form
 from tailsum.models.ramps import known
 from tailsum.models.solved import tabulated
-from tailsum.models.tabled import lone_table, tables_in
 from tailsum.models.treaties.reinsured import Side
-from tailsum.models.treaties.side_forms import decompositions
 from tailsum.results.estimate import with_error
 from tailsum.results.years import Years, error_of_mean
 from tailsum_backends import Array, Backend, host
@@ -82,11 +78,11 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
         form = form_for(risk, backend, rtol / _TIGHTER**order)
         # A mean adds up, and its parts need no table.
         if form is not None and (order > 1 or not _is_tangled(risk)):
-            value, error = _of_form(form, order, rtol)
+            value, error = moment_of_form(form, order, rtol)
         else:
-            value, error = _from_parts(risk, order, rtol)
+            value, error = moment_from_parts(risk, order, rtol)
             if form is not None and error == math.inf:
-                value, error = _of_form(form, order, rtol)
+                value, error = moment_of_form(form, order, rtol)
             if not error <= rtol * known(value):
                 drawn, spread = _of_sample(years := sample(), order)
                 if spread < error:
@@ -102,32 +98,6 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
 
 def _is_tangled(risk: Risk) -> bool:
     return isinstance(risk, Side) and risk.book.terms.ramps(risk.which) is None
-
-
-def _of_form(form: Form, order: int, rtol: float) -> tuple[Array, float]:
-    # Only a form with no table may be traced, and so unable to move to the host.
-    is_table = tables_in(form.gross) and lone_table(form.gross.on(host))
-    if (flat := form.flattened()) and not is_table:
-        value, tables = flat.total.cumulant(order), tables_in(flat.gross)
-        return value, order * max(law.precision for law in tables) * known(value) if tables else 0.0
-    figure = sides.expected if order == 1 else sides.variance
-    return figure(Amounts(form.capped_total, rtol, form.year), form.year)
-
-
-def _from_parts(risk: Risk, order: int, rtol: float) -> tuple[Array, float]:
-    """An infinite error if the risk is no sum of forms."""
-    low, high = 0.0, math.inf
-    for added, taken in decompositions(risk) if isinstance(risk, Side) else ():
-        if order == 1:
-            means = [_of_form(form, 1, rtol / 4) for form in added + taken]
-            signed = (value if i < len(added) else -value for i, (value, _) in enumerate(means))
-            return sum(signed, 0.0), sum(error for _, error in means)
-        found = [_of_form(form, 2, rtol / 4) for form in added + taken]
-        least, most = np.sqrt([[max(known(v) + sign * e, 0) for v, e in found] for sign in (-1, 1)])
-        # Rising functions of the same claims never vary against each other.
-        floor, rest = np.linalg.norm(least[: len(added)]), most[len(added) :].sum()
-        low, high = max(low, floor - rest), min(high, most.sum())
-    return ((low**2 + high**2) / 2 if high < math.inf else 0.0), abs(high**2 - low**2) / 2
 
 
 def _of_sample(years: Years, order: int) -> tuple[float, float]:

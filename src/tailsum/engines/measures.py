@@ -20,6 +20,7 @@ from tailsum.engines.choice import form_for, sound_form
 from tailsum.engines.fft import fft
 from tailsum.engines.fft.batch import batch_form, batch_shape, solve_sets, worker_for_sets
 from tailsum.engines.fft.derivatives import with_derivatives
+from tailsum.engines.fft.moments import moment_from_parts
 from tailsum.engines.fft.search import to_tolerance
 from tailsum.engines.fft.sides import of_form
 from tailsum.engines.limits import on_host
@@ -31,6 +32,7 @@ from tailsum.engines.simulation.weighted import Figure, WeightedYears
 from tailsum.engines.traced import Figures, no_years, through_jax, under_jax
 from tailsum.models.compound import Compound, Model
 from tailsum.models.portfolio import Portfolio
+from tailsum.models.tabled import tables_in
 from tailsum.models.treaties.reinsured import Side
 from tailsum.results.estimate import Estimate
 from tailsum.results.far_tail import FarTail
@@ -232,6 +234,9 @@ def _figures(
     backend = home_for(request)
     if isinstance(risk, Distribution):
         return *_read(risk.on(backend), levels, name), backend.name
+    if name == "tvar" and (mean := _mean_by_parts(risk, levels, rtol)):
+        value, error = (backend.asarray(np.full(np.shape(levels), own)) for own in mean)
+        return value, error, "fft", host.name
     if (form := sound_form(risk, rtol=rtol)) is None:
         years = years_for(risk, request, seed=seed)
         return *_read(years.on(backend), levels, name), years.backend
@@ -241,6 +246,18 @@ def _figures(
         return *solve(form.gross, levels, rtol, backend, name), "fft", worker.name
     placed = form if form.gross.bound_to is backend else form_for(risk, backend, rtol)
     return *of_form(placed or form, levels, rtol, name, solve), "fft", worker.name
+
+
+def _mean_by_parts(risk: Risk, levels: Any, rtol: float) -> tuple[float, float] | None:
+    """At level 0, a side that has a table needs none, since the means of its parts add up."""
+    if not isinstance(risk, Side) or any(map(is_traced, [*risk.arrays(), levels])):
+        return None
+    if as_levels(host, "p", levels).any() or not risk.on(host).has_moment(1):
+        return None
+    if (form := form_for(risk)) is None or not tables_in(form.gross):
+        return None
+    value, error = map(float, moment_from_parts(risk.on(host), 1, rtol))
+    return (value, error + FORMULA_ERROR * value) if error <= rtol * value / 2 else None
 
 
 def quantiles_of(models: Sequence[Compound], p: float, rtol: float) -> Array:

@@ -32,6 +32,7 @@ from tailsum.io.model_parts import (
 from tailsum.io.profiles import read_profile
 from tailsum.io.saved import load
 from tailsum.io.text import find_encoding
+from tailsum.modeling.record import FitRecord
 from tailsum.models.compound import Compound, CompoundSum
 from tailsum.models.copulas.base import MOST_LINES
 from tailsum.models.drivers.factor import Factor
@@ -39,12 +40,13 @@ from tailsum.models.events.record import Events
 from tailsum.models.events.table import EventLosses, EventTable, warn_if_scaled, warn_of_held
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.predictive import Predictive
-from tailsum.models.treaties.reinsured import SIDES, Reinsured
+from tailsum.models.treaties.reinsured import SIDES, Reinsured, Side
 from tailsum.models.uncertainty import Uncertainty
 from tailsum.results.reinsured_years import ReinsuredYears
 from tailsum_backends import host
 
 FORMAT = 1
+_OWN = "current"
 _SECTIONS = (
     "frequency",
     "severity",
@@ -96,7 +98,7 @@ class ModelFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path = Path(path)
-        self.folder, data = path.parent, path.read_bytes()
+        self.data = data = path.read_bytes()
         notes, self._text = list[str](), ""
         try:
             self._text = text = data.decode(find_encoding(data, None, notes))
@@ -118,6 +120,22 @@ class ModelFile:
         self._fits: dict[str, Predictive | None] = {}
         self._pick: Callable[[Predictive, bool], Risk]
         self.is_predictive = self.has_profile = False
+        #: The other files that were read, by the names that this one gives them.
+        self.data_files: dict[str, Path] = {}
+        #: By place, those of the fits that the model still has.
+        self.records: dict[str, FitRecord] = {}
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    @property
+    def side(self) -> str | None:
+        """The one that its model is of its `treaties`. None if it is all, or a multiple of one."""
+        return None if "factor" in self._table else self._table.get("side")
+
+    def data_file(self, name: str) -> Path:
+        return self.data_files.setdefault(name, self._path.parent / name)
 
     def model(self, predictive: bool = False) -> Any:
         def pick(fit: Predictive, marked: bool) -> Risk:
@@ -132,8 +150,21 @@ class ModelFile:
             )
         return model
 
-    def programs(self, gross: Risk) -> dict[str, Reinsured]:
-        """The file's other programs, each on this risk."""
+    @property
+    def has_programs(self) -> bool:
+        return bool(self._programs != {})
+
+    def programs(self, model: Any) -> tuple[Risk, dict[str, Reinsured]]:
+        """Its model's gross risk, and the programs on that. Its own reinsurance is the first."""
+        gross = own = model.book if isinstance(model, Side) else model
+        while isinstance(gross, (Reinsured, Side)):
+            gross = gross.gross if isinstance(gross, Reinsured) else gross.book
+        first = {_OWN: own} if isinstance(own, Reinsured) else {}
+        if first.keys() & (others := self._other_programs(gross)):
+            raise ValueError(f"the file's own reinsurance is called {_OWN!r}; rename that program")
+        return gross, first | others
+
+    def _other_programs(self, gross: Risk) -> dict[str, Reinsured]:
         try:
             if not isinstance(self._programs, dict):
                 raise ValueError("programs must be tables; head each with [programs.NAME]")
@@ -146,15 +177,23 @@ class ModelFile:
 
     def draws(self) -> list[Any]:
         """After `model`: that model in each draw. Different fits are drawn independently."""
+        return [model for model, _ in self.draws_with_treaties()]
+
+    def draws_with_treaties(self) -> list[tuple[Any, list[Reinsured]]]:
         fits = list(dict.fromkeys(fit.uncertainty for fit in self._fits.values() if fit))
         count = max((len(own.claims) for own in fits), default=0)
         orders = {own: np.random.default_rng(j).permutation(count) for j, own in enumerate(fits)}
         rows = {id(fit): orders[fit.uncertainty] for fit in self._fits.values() if fit}
 
         def draw(i: int) -> Any:
-            return self._built(lambda fit, _: fit.draws[rows[id(fit)][i] * len(fit.draws) // count])
+            model = self._built(lambda f, _: f.draws[rows[id(f)][i] * len(f.draws) // count])
+            return model, self.treaties
 
-        return list(map(draw, range(count)))
+        treaties = self.treaties
+        try:
+            return list(map(draw, range(count)))
+        finally:
+            self.treaties = treaties
 
     def _built(self, pick: Callable[[Predictive, bool], Risk]) -> Any:
         self._pick, version = pick, self._version
@@ -203,7 +242,7 @@ class ModelFile:
         if not isinstance(marked := table.get("predictive", False), bool):
             raise ValueError(f"{inner}.predictive must be true or false, got {brief(marked)}")
         if place not in self._fits:
-            require_known(table, [*public_fields(Uncertainty), "predictive"], inner)
+            require_known(table, [*public_fields(Uncertainty), "predictive", "record"], inner)
             uncertainty = build(Uncertainty, table, inner, self)
             self._fits[place] = None
             try:
@@ -213,6 +252,8 @@ class ModelFile:
                 if marked:
                     raise
                 warn(f"{self._path}: {stale}", FitWarning)
+            if self._fits[place] and "record" in table:
+                self.records[place] = FitRecord.from_table(table["record"], f"{inner}.record")
         return self._pick(fit, marked) if (fit := self._fits[place]) else risk
 
 
@@ -320,7 +361,7 @@ def _from_reader(read: Callable[..., Any], table: Any, place: str, source: Model
         if not isinstance(table[key], str):
             raise ValueError(f"{place}.{key} must be text in quotes, got {brief(table[key])}")
     options = dict(table)
-    path = source.folder / options.pop("file")
+    path = source.data_file(options.pop("file"))
     try:
         with blamed(place):
             return read(path, **options)
@@ -346,7 +387,7 @@ def _result(name: Any, place: str, source: ModelFile) -> Any:
     if not isinstance(name, str):
         raise ValueError(f"{place} must be text in quotes, got {brief(name)}")
     try:
-        return load(source.folder / name, backend=host)
+        return load(source.data_file(name), backend=host)
     except OSError as error:
         raise ValueError(
             f"{place}: cannot read {error.filename}: {error.strerror}; paths start from the model "

@@ -74,11 +74,12 @@ _RISKS = ("frequency", "parts", "risk", "lines", "result", "events", "profile")
 class Source(Protocol):
     """What a table needs of the file that it is in."""
 
-    folder: Path
     factors: dict[str, Factor]
     used_factors: set[str]
 
     def risk(self, table: Any, place: str) -> Any: ...
+
+    def data_file(self, name: str) -> Path: ...
 
 
 def within(place: str, key: str) -> str:
@@ -253,7 +254,7 @@ def _from_file(table: dict[str, Any], place: str, source: Source) -> dict[str, A
     if "file" not in table:
         raise ValueError(f"{place}.file is missing; name the file that has the column")
     options = dict(table)
-    path = source.folder / options.pop("file")
+    path = source.data_file(options.pop("file"))
     try:
         # The count may include claims that cost nothing, so zeros stay.
         claims = read_claims(path, date_column=False, keep_zeros=True, **options)

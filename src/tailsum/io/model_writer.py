@@ -15,6 +15,7 @@ from tailsum.distributions.scipy_laws.adapters import ScipySeverity
 from tailsum.distributions.severity import Severity
 from tailsum.io.families import name_of, public_fields
 from tailsum.io.model_file import CHANGES, FORMAT
+from tailsum.modeling.record import FitRecord
 from tailsum.models.compound import CompoundSum, Model
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.events.record import Events
@@ -45,22 +46,30 @@ def write_model(model: Risk | Reinsured, path: str | os.PathLike[str]) -> None:
     >>> ts.read_model("model.toml") == risk
     True
     """
+    _write(model_text(model), path)
+
+
+def model_text(model: Risk | Reinsured) -> str:
     risk = model if isinstance(model, Reinsured) else as_risk(model, "write_model")
     risk.require_single("write_model")
-    _write(_factor_tables(risk) | _risk_table(risk), path)
+    return _text(_factor_tables(risk) | _risk_table(risk))
 
 
-def write_fit(fit: Predictive, path: str | os.PathLike[str]) -> None:
+def write_fit(fit: Predictive, record: FitRecord, path: str | os.PathLike[str]) -> None:
     """A file whose model is the best fit, with its uncertainty beside it."""
     table = _risk_table(fit)
     del table["uncertainty"]["predictive"]
-    _write(table, path)
+    table["uncertainty"]["record"] = record.table()
+    _write(_text(table), path)
 
 
-def _write(table: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def _text(table: dict[str, Any]) -> str:
     import tomli_w
 
-    text = tomli_w.dumps({"format": FORMAT, **table})
+    return tomli_w.dumps({"format": FORMAT, **table})
+
+
+def _write(text: str, path: str | os.PathLike[str]) -> None:
     with replacing(Path(path)) as file:
         file.write(text.encode())
 

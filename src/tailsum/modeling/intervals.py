@@ -11,9 +11,13 @@ import numpy as np
 
 from tailsum.core.checks import AccuracyWarning
 from tailsum.core.progress import Step, counted, working
+from tailsum.core.risk import Risk
 from tailsum.engines.choice import form_for
 from tailsum.engines.measures import quantile, tvar
+from tailsum.engines.simulation import simulate
 from tailsum.models.predictive import range_of
+from tailsum.models.tabled import tables_in
+from tailsum.models.treaties.reinsured import Side
 from tailsum.results.estimate import to_digits
 from tailsum_backends import Array, host
 
@@ -60,11 +64,29 @@ def guided_ends(figures: Callable[[int], Array], guides: Array) -> Array:
         depth, before = 2 * depth, ends
 
 
-def tail_figures(source: Any, levels: Array) -> Array:
-    """Quantiles and TVaR, as two rows."""
-    exact = form_for(source) is not None and not source.is_result
-    settings: dict[str, Any] = {"rtol": RTOL, "backend": host} if exact else {}
-    return np.array([measure(source, levels, **settings).value for measure in (quantile, tvar)])
+def is_quick(risk: Risk) -> bool:
+    """Whether each of its draws can be solved exactly. A table for each would take minutes."""
+    return (form := form_for(risk)) is not None and not tables_in(form.gross)
+
+
+def tail_figures(risk: Risk, levels: Array, years: int, seed: int, split: bool = False) -> Array:
+    """A draw's quantiles and TVaR, as two rows. Unless it is quick, they are simulated."""
+    if is_quick(risk):
+        exact: dict[str, Any] = {} if risk.is_result else {"rtol": RTOL, "backend": host}
+        return np.array([measure(risk, levels, **exact).value for measure in (quantile, tvar)])
+
+    def of_years(own: Risk) -> Array:
+        sample = simulate(own, years, seed=seed, backend=host, split=split)
+        return np.array([sample.quantile(levels), sample.tvar(levels)])
+
+    found = of_years(risk)
+    if isinstance(risk, Side) and risk.which == "net" and is_quick(gross := risk.book.gross):
+        # A few years show what a small cover saves far better than they show a heavy tail.
+        with np.errstate(invalid="ignore"):
+            saved = of_years(gross) - found
+            better = tail_figures(gross, levels, years, seed) - saved
+            return np.where((saved < found / 2) & (better > 0), better, found)
+    return found
 
 
 def rescaled(ends: Array, rough: Array, fine: Array) -> Array:

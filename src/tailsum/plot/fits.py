@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ import numpy as np
 
 from tailsum.core.checks import brief, import_extra
 from tailsum.fitting.data.observations import Observations, amount_within, at_log_sf, log_sf
+from tailsum.fitting.data.positions import positions
 from tailsum.fitting.data.ranges import log_within
 from tailsum.fitting.result import Fit
 from tailsum.plot.drawing import DOTS, GUIDE, log_if_wide, shown_indices, titled_axes
@@ -19,22 +19,7 @@ from tailsum_backends import Array, host
 
 
 def _positions(seen: Observations) -> tuple[Array, Array]:
-    """Exact amounts, and the observed chance of a larger claim at the middle of each step.
-
-    A band is shown at its top, where that chance is known.
-    """
-    seen.band_edges("this plot", "compare fits by their aic")
-    # Just short of the top, since a row that is truncated there could not have been in the band.
-    x = np.where(
-        seen.banded, np.nextafter(np.minimum(seen.tops, seen.ceiling), -np.inf), seen.amounts
-    )
-    tops = x[seen.banded]
-    if tops.size:
-        seen = Observations.joined(dataclasses.replace(seen, amounts=x, tops=x))
-    seen.require_overlap("this plot", "use goodness_of_fit")
-    x, after = seen.product_limit
-    sf = np.where(np.isin(x, tops), after, (np.append(1, after[:-1]) + after) / 2)
-    x, sf = x[sf > 0], sf[sf > 0]
+    x, sf = positions(seen)
     shown = shown_indices(x.size)
     return x[shown], sf[shown]
 

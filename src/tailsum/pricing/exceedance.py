@@ -76,7 +76,7 @@ def exceedance(
     >>> print(found.oep.value, found.aep.value)
     [ 10. 300.] [ 20. 300.]
     """
-    risk, periods = as_risk(risk, "exceedance"), _periods(return_periods)
+    risk, periods = as_risk(risk, "exceedance"), as_periods(return_periods)
     plain, chosen = on_host(risk, "exceedance"), choose_backend(backend, risk)
     risk.require_single("exceedance")
     flat, allowed = periods.ravel(), tolerance(rtol)
@@ -110,7 +110,7 @@ def exceedance(
     return Exceedance(periods, *aep, tvar(source, 0.0, **settings), occurrence, drivers)
 
 
-def _periods(given: Any) -> Array:
+def as_periods(given: Any) -> Array:
     periods = move(as_numbers("return_periods", given), host)
     if not 0 < periods.size <= _MOST_PERIODS or periods.ndim > 1:
         raise ValueError(

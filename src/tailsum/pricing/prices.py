@@ -284,7 +284,8 @@ def _by_factors(cover: Cover, side: Risk) -> Figures | None:
     plain = isinstance(cover.contract, XL) and not cover.contract.income().bands
     if not side.shared_factors or not plain or any(map(is_traced, side.arrays())):
         return None
-    if (parts := parts_of(side.on(host))) is None or not any(part.severity for part in parts):
+    side = side.on(host)
+    if (parts := parts_of(side)) is None or not any(part.severity for part in parts):
         return None
     mean = cumulant_of(parts, 1) if side.has_moment(1) else math.inf
     if mean is None or (chance := chance_of_loss(parts)) is None:

@@ -95,9 +95,9 @@ def percent(share: float, error: float = 0.0) -> str:
     """To four digits, or to as few as its error allows. Nothing stands for NaN."""
     if not math.isfinite(share):
         return "" if math.isnan(share) else f"{share}%"
-    if not share > error:  # one that is smaller than its own error is only noise
-        return "0%" if error < 1e-9 else f"under {to_digits(105 * (share + error), 2)}%"
-    digits = math.floor(math.log10(share)) - math.floor(math.log10(error)) + 1 if error else 4
+    if not abs(share) > error:  # one that is smaller than its own error is only noise
+        return "0%" if error < 1e-9 else f"under {to_digits(105 * (abs(share) + error), 2)}%"
+    digits = math.floor(math.log10(abs(share))) - math.floor(math.log10(error)) + 1 if error else 4
     return f"{to_digits(100 * share, min(digits, 4))}%"
 
 

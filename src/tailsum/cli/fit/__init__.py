@@ -16,6 +16,7 @@ from tailsum.cli.figures import write_page
 from tailsum.cli.fit import flags
 from tailsum.cli.fit.counting import Counted, counted, record_of
 from tailsum.cli.fit.listing import Listing
+from tailsum.cli.fit.recording import recorded
 from tailsum.core.checks import FitWarning, warn
 from tailsum.extremes.peaks import TailFit, fit_tail, suggest_threshold
 from tailsum.fitting.data.observations import Observations
@@ -61,15 +62,16 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     if own := tail or (options.family and _of_family(ranking, options.family.__name__)):
         choice = Choice(evidence.verdict(own), [], "as given")
     else:
-        recorded = (lambda: Observations.of(x, None, censored)) if has_tail else None
-        choice = choose(ranking, evidence, recorded, suggestion.threshold if suggestion else None)
+        seen = (lambda: Observations.of(x, None, censored)) if has_tail else None
+        choice = choose(ranking, evidence, seen, suggestion.threshold if suggestion else None)
     chosen = choice.verdict.fit.warned()
     tail = chosen if isinstance(chosen, TailFit) else None
     _warn_if_implausible(choice, bool(own))
     model = None if count.count is None else Compound(count.count, chosen.observed)
     if model is not None and options.output:
         others = [] if own or tail else _other_families(ranking, choice, evidence)
-        write_fit(_with_uncertainty(model, [chosen, *others], listing, count), options.output)
+        drawn = _with_uncertainty(model, [chosen, *others], listing, count)
+        write_fit(drawn, recorded(drawn, choice, ranking, listing, count, options), options.output)
     if options.plot:
         fits = [chosen, *(fit for fit in ranking if fit is not chosen and not fit.message)][:3]
         # Censored claims at a limit are a heap only to the mean excess, whose title says so.

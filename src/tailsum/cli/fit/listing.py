@@ -226,9 +226,9 @@ class Listing:
         lines.append(f"Rows left out: {', '.join(reasons) or 'none'}")
         if self.rows()["truncation"] is None and x.min() > np.median(x) / 4:
             lines.append("There are no small claims. If they were not recorded, give --truncation.")
-        return lines + self._money_lines()
+        return lines + self.money_lines()
 
-    def _money_lines(self) -> list[str]:
+    def money_lines(self) -> list[str]:
         if (inflation := self.inflation) is None:
             return self._growth_lines()
         how = "by the index" if inflation["rate"] is None else f"at {inflation['rate']:.2%} a year"

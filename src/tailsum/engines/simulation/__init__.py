@@ -321,6 +321,17 @@ def years_for(
     )
 
 
+def is_stored(risk: Any) -> bool:
+    """Whether a risk or a treaty is made from stored years alone."""
+    return _unstored(risk)[1] is not None
+
+
+def work_of(model: Simulated, split: bool = False) -> float:
+    """What one of its years costs to draw, counted in claims."""
+    with np.errstate(all="ignore"):
+        return _task(model, 1, 0, "auto", host, split=split).work
+
+
 def _unstored(risk: Any) -> tuple[Any, Years | None]:
     """The same made from the model of its stored years, whose seed draws them again."""
     if isinstance(risk, Years):

@@ -1,0 +1,172 @@
+"""What a report holds, before it is laid out as a page or as a workbook."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from tailsum.modeling.intervals import span
+from tailsum.results.estimate import Estimate, percent, to_digits, with_error
+from tailsum.results.tabular import Cell, Record, Tabular, cell
+
+#: A page shows so many digits at most. The workbook has them all.
+DIGITS = 4
+_LEAST_SHARE = 1e-6
+
+
+class Figure(NamedTuple):
+    value: float
+    #: That of the arithmetic or the simulation. NaN if the number is given, and not worked out.
+    error: float = math.nan
+    #: The interval from the fit.
+    low: float = math.nan
+    high: float = math.nan
+    is_share: bool = False
+
+    @classmethod
+    def of(cls, estimate: Estimate | None, i: int = 0, is_share: bool = False) -> Figure:
+        value, error = cell(estimate, i) or (math.nan, math.nan)
+        return cls(value, error, is_share=is_share)
+
+    def __sub__(self, other: Figure) -> Figure:
+        return Figure(self.value - other.value, self.error + other.error)
+
+    def within(self, ends: Sequence[float]) -> Figure:
+        return self._replace(low=float(ends[0]), high=float(ends[1]))
+
+    @property
+    def _parts(self) -> tuple[str, str]:
+        value, error = self.value, self.error
+        if not math.isfinite(value):
+            return "" if math.isnan(value) else "infinite" if value > 0 else "minus infinity", ""
+        if self.is_share:
+            if 0 < value < _LEAST_SHARE and not error > _LEAST_SHARE:
+                return f"under {percent(_LEAST_SHARE)}", ""
+            return percent(value, error if error > 0 else 0.0), ""
+        if math.isnan(error):
+            return to_digits(value, 6), ""
+        if error == math.inf:
+            return to_digits(value, 2), "too few years to say"
+        last = math.floor(math.log10(abs(value))) + 1 - DIGITS if value else -9
+        if error > 10.0**last:
+            shown, _, doubt = with_error(value, error).partition(" ± ")
+            return shown, f"± {doubt}"
+        return f"{value:,.{-last}f}" if value and -8 < last < 0 else to_digits(value, DIGITS), ""
+
+    @property
+    def text(self) -> str:
+        return self._parts[0]
+
+    @property
+    def doubt(self) -> str:
+        """Nothing, if the error does not reach the digits that are shown."""
+        return self._parts[1]
+
+    @property
+    def interval(self) -> str:
+        if self.low == self.high:
+            return ""
+        return span(self.low, self.high, self.is_share).replace("inf", "infinite")
+
+    def __str__(self) -> str:
+        return f"{self.text} ({self.doubt})".replace("± ", "±\u00a0") if self.doubt else self.text
+
+
+Row = Sequence[str | Figure]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table(Tabular):
+    """Each row starts with its name."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Row]
+    note: str = ""
+    #: On a page: "figures", "totals" if its last row adds up the rest, "cards" or "facts".
+    style: str = "figures"
+
+    def __post_init__(self) -> None:
+        """Columns with nothing in them are left out."""
+        kept = [
+            i
+            for i in range(len(self.columns))
+            if any(row[i].text if isinstance(row[i], Figure) else row[i] for row in self.rows)  # type: ignore[union-attr]
+        ]
+        vars(self)["columns"] = [self.columns[i] for i in kept]
+        vars(self)["rows"] = [[row[i] for i in kept] for row in self.rows]
+
+    def records(self) -> list[Record]:
+        found: list[Record] = [{} for _ in self.rows]
+        for name, column in zip(self.columns, zip(*self.rows, strict=True), strict=True):
+            ranged = any(isinstance(own, Figure) and not math.isnan(own.low) for own in column)
+            for record, own in zip(found, column, strict=True):
+                if isinstance(own, str):
+                    record[name] = own
+                    continue
+                record[name] = own.value if math.isnan(own.error) else Cell(own.value, own.error)
+                record |= {f"{name}_low": own.low, f"{name}_high": own.high} if ranged else {}
+        return found
+
+    def notes(self) -> list[str]:
+        return [self.note] if self.note else []
+
+
+class Chart(NamedTuple):
+    title: str
+    caption: str
+    draw: Callable[[Any], None]
+    #: In inches, for a width of 3.7.
+    height: float = 2.7
+
+
+class Listing(NamedTuple):
+    """Text that is shown as it is, and perhaps the whole file that it stands for."""
+
+    title: str
+    text: str
+    file: str = ""
+    data: bytes = b""
+
+
+class Section(NamedTuple):
+    title: str
+    #: A string is a paragraph, a list of them is a list, and a tuple holds charts side by side.
+    blocks: list[str | list[str] | tuple[Chart, ...] | Table | Listing]
+
+
+class Document(NamedTuple):
+    title: str
+    subtitle: str
+    sections: list[Section]
+    warnings: list[str]
+
+    def tables(self) -> dict[str, Table]:
+        """By title, with a number after any that is taken."""
+        found: dict[str, Table] = {}
+        for table in (x for own in self.sections for x in own.blocks if isinstance(x, Table)):
+            name = table.title + f" ({len(found) + 1})" * (table.title in found)
+            found[name] = table
+        return found
+
+
+def level_name(p: float) -> str:
+    return f"{100 * p:.10g}%"
+
+
+def years_name(p: float) -> str:
+    """The return period of a level."""
+    return to_digits(1 / (1 - p), 5)
+
+
+def the(*sides: str) -> str:
+    """To start a sentence about some figure of these sides."""
+    return "The" if sides == ("total",) else f"The {listed(sides)}"
+
+
+def listed(items: Sequence[str], most: int = 12) -> str:
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,1 @@
+"""A report's document as a page, and as a workbook."""

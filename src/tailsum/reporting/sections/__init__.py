@@ -1,0 +1,1 @@
+"""The sections of a report. Each gives None if the model has nothing for it."""
