@@ -1,8 +1,10 @@
 """How Sphinx builds the manual."""
 
+import json
 import sys
 
 from tailsum import __version__
+from tailsum.io.model_schema import schema
 
 project = "tailsum"
 release = __version__
@@ -27,5 +29,10 @@ def _skip_unmarked(app, what, name, member, skip, options):
     return True if isinstance(kind, type) and name not in dir(kind) else None
 
 
+def _publish_schema(app, error):
+    (app.outdir / "tailsum.schema.json").write_text(json.dumps(schema(), indent=1), "utf-8")
+
+
 def setup(app):
+    app.connect("build-finished", _publish_schema)
     app.connect("autodoc-skip-member", _skip_unmarked)

@@ -1,7 +1,7 @@
 """Raubenheimer, de Jongh and Lombard's comparison of estimates of a year's high quantiles.
 
 Each sample is ten years of Burr claims. Each method estimates the quantiles from it, and is judged
-against the FFT of the true model. docs/study.md discusses the results.
+against the FFT of the true model. docs/reference/study.md discusses the results.
 """
 
 import argparse

@@ -12,7 +12,7 @@ import pytest
 import tailsum as ts
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -24,18 +24,23 @@ def test_examples(page, run, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    for block in blocks(page, "console"):
-        command, _, shown = block.partition("\n")
-        status, printed, _ = run(*shlex.split(command.removeprefix("$ tailsum ")))
-        assert status == 0
-        assert doctest.OutputChecker().check_output(shown, printed, flags), printed
+    (tmp_path / "claims.csv").write_text("date,loss\n2024-01-05,1.5\n")
+    for block in blocks(page, "(?:console|toml)"):
+        first, _, shown = block.partition("\n")
+        if first.startswith("$ tailsum "):
+            status, printed, _ = run(*shlex.split(first.removeprefix("$ tailsum ")))
+            assert status == 0
+            assert doctest.OutputChecker().check_output(shown, printed, flags), printed
+            continue
+        named = re.fullmatch(r"# (Save as|Add to the end of) (\S+)", first)
+        with open(
+            name := named[2] if named else "model.toml", "a" if "# Add" in first else "w"
+        ) as f:
+            f.write(block)
+        ts.write_model(model := ts.read_model(name), "again.toml")
+        assert ts.read_model("again.toml") == model
     test = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, "", None, 0)
     assert not doctest.DocTestRunner(optionflags=flags).run(test).failed
-    (tmp_path / "claims.csv").write_text("date,loss\n2024-01-05,1.5\n")
-    for block in blocks(page, "toml"):
-        (tmp_path / "model.toml").write_text(block)
-        ts.write_model(model := ts.read_model("model.toml"), "again.toml")
-        assert ts.read_model("again.toml") == model
 
 
 def test_the_study_runs():

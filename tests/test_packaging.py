@@ -19,9 +19,12 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
         names = wheel.namelist()
     for needed in ("tailsum/py.typed", "/kernels.cu", "/special.cu", "licenses/LICENSE"):
         assert any(name.endswith(needed) for name in names)
-    code = "import tailsum.cli, tailsum_backends as b; print(b.__file__); tailsum.cli.main()"
+    code = (
+        "import tailsum.cli as c, tailsum_backends as b; print(b.__file__);"
+        "c.main(['examples']); c.main()"
+    )
     said = subprocess.check_output(
-        [sys.executable, "-c", code, "report", ROOT / "examples/lognormal.toml", "--levels=0.999"],
+        [sys.executable, "-c", code, "report", "examples/lognormal.toml", "--levels=0.999"],
         cwd=tmp_path,
         env={**os.environ, "PYTHONPATH": str(tmp_path / "site")},
         text=True,

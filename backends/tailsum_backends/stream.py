@@ -1,6 +1,6 @@
 """The random stream: Philox4x32-10, addressed by seed, stream, row and term.
 
-docs/simulation.md specifies it. Users rely on it, so it must never change.
+docs/reference/simulation.md specifies it. Users rely on it, so it must never change.
 """
 
 from __future__ import annotations

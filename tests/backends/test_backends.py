@@ -65,7 +65,11 @@ def test_kernels_are_cached_on_disk():
 @pytest.mark.slow
 def test_the_manuals_advice_keeps_every_jax_program(tmp_path):
     advice = dict(
-        re.findall(r"^export (JAX_\w+)=(.*)", (ROOT / "docs/backends.md").read_text("utf-8"), re.M)
+        re.findall(
+            r"^export (JAX_\w+)=(.*)",
+            (ROOT / "docs/reference/backends.md").read_text("utf-8"),
+            re.M,
+        )
     )
     code = """
 import collections, jax, tailsum as ts

@@ -28,7 +28,7 @@ def test_known_answers(counter, key, output, backend):
 
 
 def replay(seed, year):
-    """A year of Poisson(300) × Pareto(1, 1) in plain Python, as docs/simulation.md describes it."""
+    """A year of Poisson(300) × Pareto(1, 1) in plain Python, as the manual describes it."""
 
     def block(number, purpose):
         return stream.philox(

@@ -89,3 +89,20 @@ def test_targets_that_do_not_identify_are_reported():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3, 1e6])
+def test_data_and_scenarios_identify_a_model_in_any_unit(unit):
+    def calibrated(unit):
+        losses = unit * ts.Truncated(ts.Lognormal(2, 1.8), lower=10).sample(150, seed=1)
+        evidence = [ts.targets.Claims(losses, truncation=10 * unit, years=5)]
+        evidence += [
+            ts.targets.Scenario(x * unit, n) for x, n in ((2e3, 7), (6e3, 20), (25e3, 100))
+        ]
+        return ts.calibrate(
+            ts.Compound(ts.Poisson(30), ts.Lognormal(3 + np.log(unit), 1)), evidence
+        )
+
+    found = calibrated(unit)
+    assert (found.converged, found.unidentified) == (True, [])
+    assert found.params["sigma"] == pytest.approx(calibrated(1).params["sigma"], rel=1e-3)

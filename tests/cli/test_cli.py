@@ -173,3 +173,10 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_run(tmp_path):
         finally:
             process.kill()
             os.close(ours)
+
+
+def test_the_examples_are_copied_over_nothing(run, tmp_path):
+    (tmp_path / "lognormal.toml").write_text("mine")
+    assert "Left 1 that" in run("examples", str(tmp_path))[1]
+    assert (tmp_path / "lognormal.toml").read_text() == "mine"
+    assert run("price", str(tmp_path / "per_risk.toml"), "--rtol", "1e-3")[0] == 0

@@ -65,3 +65,9 @@ def test_mistakes_name_their_fix(run, file, top, change, message):
     status, _, err = run("run", file(top, *change))
     assert status == 1
     assert message in err
+
+
+def test_a_layer_on_named_lines_with_inflated_claims_is_priced(run, file):
+    path = file("", 'family = "quota_share", share = 0.5,', 'layer = "unlimited xs 0",')
+    report = json.loads(run("price", path, "--json", "--rtol", "1e-3", "--years", "2e4")[1])
+    assert report["treaties"][0]["layers"][0]["expected_loss"]["value"] == pytest.approx(20)

@@ -306,7 +306,7 @@ def test_the_command_starts_its_own_workers_on_loopback(run):
 @pytest.mark.slow
 def test_the_recipe_of_the_manual_waits_for_workers_and_stays_on_loopback(tmp_path):
     (recipe,) = re.findall(
-        r"^```sh\n(.*?)^```", (ROOT / "docs/clusters.md").read_text(), re.M | re.S
+        r"^```sh\n(.*?)^```", (ROOT / "docs/reference/clusters.md").read_text(), re.M | re.S
     )
     with socket.socket() as first, socket.socket() as second:
         for port, free in (("8786", first), ("8787", second)):

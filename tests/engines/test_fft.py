@@ -145,7 +145,7 @@ def test_a_distribution_is_exact():
 
 def test_estimates_print_no_more_digits_than_they_have():
     shown = repr(ts.Estimate(np.float64(5853.060114), np.float64(0.0123), "fft", "numpy"))
-    assert shown == "Estimate(5853.060 ± 0.013, method='fft', backend='numpy')"
+    assert shown == "Estimate(5,853.060 ± 0.013, method='fft', backend='numpy')"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Random models against independent oracles: does `.error` cover the true error?
 
-`pytest tests/engines/test_fft_sweep.py -s` prints the figures that docs/measurements.md reports.
+`pytest tests/engines/test_fft_sweep.py -s` prints the figures that the manual reports.
 """
 
 import warnings

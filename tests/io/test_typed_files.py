@@ -151,8 +151,10 @@ def check(run):
 
 def test_the_schema_takes_every_example(check):
     texts = [path.read_text("utf-8") for path in (ROOT / "examples").glob("*.toml")]
-    for page in (ROOT / "docs").glob("*.md"):
-        texts += re.findall(r"```toml\n(format = .*?)```", page.read_text("utf-8"), re.S)
+    for page in (ROOT / "docs").rglob("*.md"):
+        texts += re.findall(
+            r"```toml\n(?:# Save .*?\n)?(format = .*?)```", page.read_text("utf-8"), re.S
+        )
     assert len(texts) > 15
     assert [text for text in texts if not check(text)] == []
 

@@ -150,6 +150,8 @@ def calibrate(
             np.array([evaluate(point - h)[1][-1] - evaluate(point + h)[1][-1] for h in steps])
             / 2e-3
         )
+        # A location's coordinate bends by an amount that depends on the unit of money.
+        bends += np.diag(slopes[-1] * problem.bend_of_locations(point))
         information = information + np.nan_to_num(bends + bends.T) / 2
     gradient = values[:-1] @ slopes[:-1] - slopes[-1]
     loose, gain = _diagnosis(information, gradient, 1e-6 if data else 1e-10)
@@ -206,6 +208,12 @@ class _Problem:
         return np.array(
             [from_line(domain, v) for domain, v in zip(self.domains.values(), point, strict=True)]
         )
+
+    def bend_of_locations(self, point: Array) -> Array:
+        """Each unbounded parameter's second derivative in its coordinate, over its first."""
+        low, middle, high = (self._values(point + h) for h in (-1e-3, 0.0, 1e-3))
+        is_free = [domain.low == -math.inf for domain in self.domains.values()]
+        return np.where(is_free, 2e3 * (high - 2 * middle + low) / (high - low), 0.0)
 
     def at(self, point: Array) -> Model:
         return replaced(

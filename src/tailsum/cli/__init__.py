@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tailsum._version import __version__
-from tailsum.cli import backends, compare, fit, price, report, run, schema
+from tailsum.cli import backends, compare, examples, fit, price, report, run, schema
 from tailsum.cli.output import say, say_json
 from tailsum.core.checks import noting_warnings
 from tailsum.core.progress import Step, working
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tailsum {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (fit, report, run, price, compare, schema, backends):
+    for module in (fit, report, run, price, compare, examples, schema, backends):
         name, summary = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

@@ -1,6 +1,6 @@
 """Writing that never leaves half a file, and the archive that holds results and checkpoints.
 
-docs/formats.md specifies the archive.
+docs/reference/formats.md specifies the archive.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Saved results. docs/formats.md specifies them.
+"""Saved results. docs/reference/formats.md specifies them.
 
 A file only names types from the lists here, and distributions go through their constructors, so
 loading one runs nothing of its choosing.

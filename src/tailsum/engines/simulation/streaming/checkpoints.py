@@ -1,4 +1,4 @@
-"""The file in which a run keeps the progress of its passes. docs/formats.md specifies it."""
+"""The file that keeps the progress of a run's passes. docs/reference/formats.md specifies it."""
 
 from __future__ import annotations
 
