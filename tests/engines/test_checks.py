@@ -1,6 +1,7 @@
 """Break the engines on purpose: a result that fails its check is redone or refused."""
 
 import importlib
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tailsum.distortions import Net
 from tailsum.engines.fft import amounts, automatic, search
 from tailsum.engines.fft.lattices import curve, window
 from tailsum.engines.fft.lattices.claims import LatticeClaims
+from tailsum.models import tabled
 
 
 def large():
@@ -108,3 +110,22 @@ def test_a_broken_lattice_of_ones_own_is_refused(engine, damage, monkeypatch):
     monkeypatch.setattr(module, "_solve", lambda *given: (damage(sound(*given)[0]), None))
     with pytest.raises(ValueError, match="failed a check"):
         getattr(ts, engine)(ts.Compound(ts.Poisson(10), ts.Gamma(2, 1)), step=0.1, size=1024)
+
+
+def test_a_table_that_fails_is_made_once_and_leaves_each_figure_to_simulation(monkeypatch):
+    tries = []
+
+    def failing(recipe, rtol):
+        tries.append(rtol)
+        raise tabled.FailedCheck("it was made to fail")
+
+    monkeypatch.setattr(tabled, "prepared", failing)
+    # The deductible is only there to need a table, so each claim is cut at 1.
+    model = ts.Compound(ts.Binomial(3, 0.37), ts.Uniform(0, 2))
+    net = ts.Reinsured(model, ts.XL(1, 1, aggregate_deductible=1e-9)).net
+    assert [ts.quantile(net, 0.9).method for _ in range(2)] == ["simulation"] * 2
+    assert len(tries) == 1
+    found = ts.expected(net, [0, 9], [0, 9])
+    assert (found.method, found.value) == ("simulation", pytest.approx(1.11 * 0.75, rel=0.01))
+    with warnings.catch_warnings(action="ignore"):
+        assert net.var() == pytest.approx(3 * (0.37 * 2 / 3 - (0.37 * 0.75) ** 2), rel=0.01)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import tailsum as ts
 from helpers import close
-from tailsum.fitting import severities
+from tailsum.fitting import estimation
 from tailsum.fitting.data.condensed import condensed
 from tailsum.fitting.selection import FAMILIES
 
@@ -26,7 +26,7 @@ TWINS = {
 
 @pytest.fixture
 def no_search(monkeypatch):
-    monkeypatch.setattr(severities, "search", None)
+    monkeypatch.setattr(estimation, "search", None)
 
 
 @pytest.mark.parametrize("family", TWINS)
@@ -59,7 +59,7 @@ def test_it_is_as_likely_as_the_direct_search(seed, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.FitWarning)
         found = {fit.name: fit.loglik for fit in ts.rank_fits(*arguments, families=FAMILIES)}
-        monkeypatch.setattr(severities, "quickly", lambda *_: None)
+        monkeypatch.setattr(estimation, "quickly", lambda *_: None)
         for fit in ts.rank_fits(*arguments):
             assert found[fit.name] >= fit.loglik - 2e-5, fit
 

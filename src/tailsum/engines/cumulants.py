@@ -16,7 +16,7 @@ from tailsum.core.checks import move, tolerance, warn_accuracy
 from tailsum.core.moments import MOMENT_NAMES
 from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, solved_cumulant
-from tailsum.engines.choice import form_for
+from tailsum.engines.choice import form_for, sound_form
 from tailsum.engines.fft.moments import moment_from_parts, moment_of_form
 from tailsum.engines.measures import inherited, tvar
 from tailsum.engines.simulation import years_for
@@ -77,7 +77,9 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
             return backend.asarray(math.inf)
         form = form_for(risk, backend, rtol / _TIGHTER**order)
         # A mean adds up, and its parts need no table.
-        if form is not None and (order > 1 or not _is_tangled(risk)):
+        if is_whole := order > 1 or not _is_tangled(risk):
+            form = sound_form(risk, backend, rtol=rtol / _TIGHTER**order)
+        if form is not None and is_whole:
             value, error = moment_of_form(form, order, rtol)
         else:
             value, error = moment_from_parts(risk, order, rtol)

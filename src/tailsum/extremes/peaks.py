@@ -22,11 +22,11 @@ from tailsum.extremes.largest import Largest
 from tailsum.extremes.order_statistics import FEWEST_CHOSEN, best_k
 from tailsum.fitting.data.observations import Observations, as_amounts
 from tailsum.fitting.data.ties import Ties, censored_at_limit, say_censored, unrounded
+from tailsum.fitting.estimation import estimate
 from tailsum.fitting.result import Fit, Interval, say_ties
 from tailsum.fitting.search import templates
 from tailsum.fitting.search.optimizer import search
 from tailsum.fitting.search.profile import profile_end
-from tailsum.fitting.severities import estimate
 from tailsum.results.estimate import short, to_digits
 from tailsum_backends import Array
 

@@ -126,6 +126,11 @@ def once(claim: Severity) -> Compound:
     return claim.make_bound(Compound, frequency=once, severity=claim)
 
 
+def as_whole_year(law: Severity) -> Form:
+    """For the law of a year's total, which unlike a severity is no single claim."""
+    return Form(once(law), by_claim=False)
+
+
 @reduced.register
 def _(risk: Model) -> Form:
     return Form(risk)

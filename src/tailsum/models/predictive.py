@@ -16,8 +16,7 @@ from tailsum.core.public import public
 from tailsum.core.risk import Risk, multiplied
 from tailsum.core.values import static
 from tailsum.distributions.mixtures.finite import Mixture
-from tailsum.distributions.severity import Severity
-from tailsum.models.forms import Form, exact_form, once, reduced
+from tailsum.models.forms import as_whole_year, exact_form, reduced
 from tailsum.models.outline import outline
 from tailsum.models.polyline import Polyline
 from tailsum.models.solved import Solved, Tabulated, tabulated
@@ -186,11 +185,7 @@ class Predictive(Solved):
         return self.bound_to.asarray(ends.min()), self.bound_to.asarray(ends.max())
 
 
-@reduced.register
-def _(risk: Predictive) -> Form:
-    """Its year is no single claim, as a severity's is."""
-    claim: Severity = risk
-    return Form(once(claim), by_claim=False)
+reduced.register(Predictive, as_whole_year)
 
 
 @multiplied.register

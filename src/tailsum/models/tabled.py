@@ -11,11 +11,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tailsum.core.checks import FailedCheck
 from tailsum.core.progress import watched
 from tailsum.core.values import Value, static
 from tailsum.distributions.combinators.ramped import Ramped
 from tailsum.models.compound import Model
-from tailsum.models.forms import Form, once
+from tailsum.models.forms import Form, as_whole_year
 from tailsum.models.ramps import Ramp
 from tailsum.models.solved import OnGrid, Tabulated
 from tailsum_backends import Array, pytrees
@@ -41,8 +42,12 @@ def prepared(recipe: Recipe, rtol: float) -> Tabulated:
 @functools.lru_cache(32)
 @np.errstate(all="ignore")
 @watched("tabulating")
-def table_for(recipe: Recipe, rtol: float) -> Tabulated:
-    return prepared(recipe, rtol)
+def _table_for(recipe: Recipe, rtol: float) -> Tabulated | str:
+    """Or the check that it failed, which took as long to find."""
+    try:
+        return prepared(recipe, rtol)
+    except FailedCheck as failure:
+        return str(failure.args[0])
 
 
 class Tabled(OnGrid):
@@ -57,7 +62,9 @@ class Tabled(OnGrid):
 
     @functools.cached_property
     def _table(self) -> Tabulated:
-        return table_for(self.recipe, self.rtol)
+        if isinstance(found := _table_for(self.recipe, self.rtol), str):
+            raise FailedCheck(found)
+        return found
 
     @property
     def precision(self) -> float:
@@ -94,7 +101,7 @@ class Tabled(OnGrid):
 
 def tabled_form(like: Value, recipe: Recipe) -> Form:
     """On the backend of a bound value."""
-    return Form(once(_tabled(like, recipe, _SHARE * _DEFAULT)), by_claim=False)
+    return as_whole_year(_tabled(like, recipe, _SHARE * _DEFAULT))
 
 
 def _tabled(like: Value, recipe: Recipe, rtol: float) -> Tabled:

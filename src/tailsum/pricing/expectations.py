@@ -14,7 +14,7 @@ from tailsum.core.progress import watched
 from tailsum.core.risk import Risk, as_risk
 from tailsum.distributions.distribution import Distribution, choose_backend
 from tailsum.engines.areas import Integrand
-from tailsum.engines.choice import form_for
+from tailsum.engines.choice import form_for, sound_form
 from tailsum.engines.fft import sides
 from tailsum.engines.fft.amounts import Amounts
 from tailsum.engines.simulation import years_for
@@ -85,7 +85,7 @@ def expected(
         return Estimate(*through_jax("expected", solve, [risk], [()])[0], "fft", "jax")
     chosen = choose_backend(backend, risk)
     with chosen.active():
-        source = years_for(risk, backend) if needs_years(risk) else risk
+        source = years_for(risk, backend) if needs_years(risk, allowed) else risk
         value, error, method = mean_of(source, line, allowed, chosen)
         if (rtol or method == "fft") and not is_within(known(value), error, line, allowed):
             figure = with_error(known(value), error)
@@ -111,8 +111,11 @@ def _line(amounts: Any, values: Any) -> BrokenLine:
     return BrokenLine(x, y)
 
 
-def needs_years(risk: Risk) -> bool:
-    return not isinstance(risk, Distribution) and form_for(risk) is None
+def needs_years(risk: Risk, rtol: float | None = None) -> bool:
+    """With the `rtol` of a mean to come, also if its table fails a check."""
+    if isinstance(risk, Distribution):
+        return False
+    return (form_for(risk) if rtol is None else sound_form(risk, rtol=rtol / _TIGHTER**2)) is None
 
 
 def is_within(value: float, error: float, line: BrokenLine, rtol: float) -> bool:

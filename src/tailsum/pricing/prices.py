@@ -65,7 +65,7 @@ class _Later:
 
     def result(self, found: Price) -> TreatyResult:
         cover, side = self.cover.on(host), self.side.on(host)
-        ceded = _years_of(self.sample(), side) if needs_years(side) else side
+        ceded = _years_of(self.sample(), side) if needs_years(side, self.rtol) else side
         value, error = np.array([known(found.expected_loss), found.errors["expected_loss"]])
         loss = Estimate(value, error, found.method, host.name)
         premium = found.premium if cover.stated_premium is None else cover.stated_premium

@@ -122,9 +122,9 @@ def law_in_words(law: Any) -> str:
     words = re.split("[_.]", name_of(type(law)).replace("tcopula", "t").replace("_copula", ""))
     name = " ".join(_SPELLINGS.get(word, word) for word in words)
     fields = _given(law, "names", "blocks", "dim")
-    if np.ndim(matrix := fields.get("correlation")) == 2 and getattr(law, "blocks", None) is None:
-        pairs = np.unique(np.asarray(matrix)[np.triu_indices(len(law.correlation), 1)])
-        fields["correlation"] = " to ".join(map(_number, dict.fromkeys([*pairs[:1], *pairs[-1:]])))
+    if np.ndim(fields.get("correlation", 0)) == 2 and getattr(law, "blocks", None) is None:
+        each = np.unique(np.asarray(law.correlation)[np.triu_indices(len(law.correlation), 1)])
+        fields["correlation"] = " to ".join(map(_number, dict.fromkeys([*each[:1], *each[-1:]])))
     given = [f"{key.replace('_', ' ')} {_parameter(own)}" for key, own in fields.items()]
     return f"{name} ({', '.join(given)})" if given else name
 

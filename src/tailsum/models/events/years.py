@@ -17,7 +17,7 @@ from tailsum.distributions.severity import Severity
 from tailsum.models.covers.contracts import Contract
 from tailsum.models.covers.terms import Terms
 from tailsum.models.events.record import as_ids
-from tailsum.models.forms import Form, once, reduced
+from tailsum.models.forms import as_whole_year, reduced
 from tailsum_backends import Array, host
 
 MOST_YEARS = 10**8
@@ -168,10 +168,7 @@ def _running(year: Array, columns: Array) -> Array:
     return columns
 
 
-@reduced.register
-def _(risk: YearTable) -> Form:
-    claim: Severity = risk
-    return Form(once(claim), by_claim=False)
+reduced.register(YearTable, as_whole_year)
 
 
 @multiplied.register
