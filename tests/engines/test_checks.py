@@ -129,3 +129,15 @@ def test_a_table_that_fails_is_made_once_and_leaves_each_figure_to_simulation(mo
     assert (found.method, found.value) == ("simulation", pytest.approx(1.11 * 0.75, rel=0.01))
     with warnings.catch_warnings(action="ignore"):
         assert net.var() == pytest.approx(3 * (0.37 * 2 / 3 - (0.37 * 0.75) ** 2), rel=0.01)
+
+
+@pytest.mark.parametrize("alpha", [1.02, 1.1, 1.15, 1.3])
+@pytest.mark.parametrize("unit", [1e-6, 2e4])
+def test_a_mixture_whose_mean_is_barely_finite_keeps_its_far_tail(alpha, unit):
+    starts = unit * np.array([1, 2, 5])
+    claim = ts.Mixture([ts.Pareto(alpha, own) for own in starts], [0.5, 0.3, 0.2])
+    found = ts.price(ts.Compound(ts.FixedCount(2), claim), ts.StopLoss(None, 2 * unit))
+    mean = starts @ [0.5, 0.3, 0.2] * alpha / (alpha - 1)
+    assert found.expected_loss == pytest.approx(2 * mean - 2 * unit, rel=1e-6)
+    tail = ts.tvar(ts.Compound(ts.Poisson(1e-3), claim), 0.9)
+    assert tail.value == pytest.approx(1e-2 * mean, rel=1e-6)

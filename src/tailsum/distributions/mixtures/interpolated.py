@@ -66,7 +66,7 @@ class Interpolated(FromAreas, Delegate):
 
     def stop_loss_at(self, x: Array) -> Array:
         if "_beyond" not in vars(self):  # which counts if the mean is barely finite
-            vars(self)["_beyond"] = self.source.stop_loss_at(self.pieces.edges[-1])
+            vars(self)["_beyond"] = self.source.stop_loss_at(np.asarray(self.pieces.reach))
         return self.pieces.area(x, True) + vars(self)["_beyond"]
 
     chance_between = SeverityProtocol.chance_between

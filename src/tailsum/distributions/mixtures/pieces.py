@@ -177,6 +177,11 @@ class Pieces:
         return np.sum(weights * heights, axis=0) * (end - start) / 2
 
     @functools.cached_property
+    def reach(self) -> float:
+        """Past this edge chances underflow, and a floor under them could add much to an area."""
+        return float(self.edges[np.argmax(np.append(self._ends[:, 0], -np.inf) < _LEAST_ODDS)])
+
+    @functools.cached_property
     def _panels(self) -> tuple[Array, ...]:
         """Each panel's piece and its ends in t; and the area before each, and from each on."""
         first, last = np.minimum(self._ends, _MOST_ODDS).T
@@ -184,16 +189,18 @@ class Pieces:
         piece, t = self.cuts(np.maximum(parts, 1))
         t = np.append(t, self.axis.place(self.edges[-1]))
         areas = self._area(piece, t[:-1], t[1:])
-        return piece, t, np.append(0.0, np.cumsum(areas)), sums_from(np, areas)
+        after = sums_from(np, np.where(self.edges[piece] < self.reach, areas, 0.0))
+        return piece, t, np.append(0.0, np.cumsum(areas)), after
 
     def area(self, x: Array, upper: bool) -> Array:
-        """Under sf: from x to the last edge if `upper`, and else from 0 to x."""
+        """Under sf: from x to the `reach` if `upper`, and else from 0 to x."""
         (pieces, ends, before, after), low, first = self._panels, self.axis.low, self.edges[0]
         t = self.axis.place(np.clip(x, first, self.edges[-1]))
         i, height = np.searchsorted(ends[1:-1], t, "right"), self.tail_at(first, True)
         if upper:
             early = np.maximum(low - x, 0.0) + height * (first - np.clip(x, low, first))
-            return early + self._area(pieces[i], t, ends[i + 1]) + after[i + 1]
+            own = np.where(x < self.reach, self._area(pieces[i], t, ends[i + 1]), 0.0)
+            return early + own + after[i + 1]
         early = np.minimum(x, low) + height * (np.clip(x, low, first) - low)
         return early + before[i] + self._area(pieces[i], ends[i], t)
 
