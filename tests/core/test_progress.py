@@ -80,9 +80,16 @@ def test_quick_work_a_pipe_and_a_refusal_show_nothing(screen, monkeypatch):
     assert [stream.getvalue() for stream in streams] == [""] * 3
 
 
-def test_an_error_leaves_no_thread_behind(screen):
-    year, before = fitted(), threading.active_count()
-    screen()
+def test_many_quick_calls_share_a_thread_which_ends_after_an_error(screen, monkeypatch):
+    year, started = fitted(), []
+    screen(patience=600)
+    monkeypatch.setattr(progress, "_REDRAW", 0.5)
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda own: started.append(own) or start(own))
+    for x in range(200):
+        MODEL.severity.sf(x)
     with pytest.raises(ZeroDivisionError):
         year.interval(lambda risk: 1 / 0)
-    assert threading.active_count() == before
+    started[-1].join(60)
+    assert 0 < len(started) < 20
+    assert not started[-1].is_alive()

@@ -46,10 +46,11 @@ def test_amounts_in_words(text, value):
 
 
 @given(st.text() | st.from_regex(typed.NUMBER + "( xs )?" + typed.NUMBER, fullmatch=True))
+@pytest.mark.filterwarnings("ignore:key has a limit of only")
 def test_any_text_gives_a_number_or_our_error(text):
     for parse in (typed.number, typed.layer):
         try:
-            found = parse("limit", text)
+            found = parse("key", text)
         except ValueError as error:
             found = str(error)
         assert isinstance(found, (float, dict)) or found.startswith("limit must be")
@@ -162,3 +163,59 @@ def test_the_schema_takes_every_example(check):
 def test_the_schema_marks_mistakes(check):
     wrong = XL + "deductible = 1", XL + "share = 2", XL + 'limit = "1,500"', HEAD + "sides = 1"
     assert not any(map(check, (*wrong, HEAD.replace("lognormal", "lnorm"), HEAD[11:])))
+
+
+LAYER = HEAD + '[reinsurance]\nlayer = "5m xs 5m"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LAYER + 'reinstatements = "50%"', 'write ["50%"]'),
+        (LAYER + "reinstatements = 0.5", 'write ["50%"]'),
+        (LAYER + 'reinstatements = "2@100%"', 'write ["100%", "100%"]'),
+        (LAYER + 'reinstatements = "unlimited"', "unlimited_reinstatements"),
+        (LAYER + 'deductible = "2m"', "write aggregate_deductible"),
+        (HEAD + 'reinsurance = "5,000,000 xs 5,000,000"', "leave out the commas"),
+        (HEAD + 'reinsurance = { family = "quota_share", cession = 0.3 }', "mean 'share'"),
+        ('format = 1\nfamily = "lognormal"\nmean = 1\nsigma = 2', "cannot go with mean"),
+        (
+            HEAD + '[reinsurance]\nfamily = "tower"\nlayers = [\n{ layer = "1 xs 1", share = 1 },\n'
+            '{ layer = "1 xs 2", share = 50 },\n]',
+            ': { layer = "1 xs 2", share = 50 },)',
+        ),
+    ],
+)
+def test_market_habits_get_a_spelling_that_means_the_same(read, text, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD + 'reinsurance = ["5m xs 5m", "10m xs 10m"]', "for a tower"),
+        (HEAD + 'reinsurance = "5 xs 5m"', 'mean "5m xs 5m"'),
+        (LAYER + 'premium = "25%"', "is an amount"),
+    ],
+)
+def test_shorthand_that_may_mean_something_else_is_questioned(read, text, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text)
+
+
+def test_a_layer_in_words_is_checked_by_the_schema(check):
+    assert check(LAYER + "share = 0.8")
+    assert not any(check(LAYER + own) for own in ("share = 80", "aad = 1", "reinstatements = 2"))
+
+
+def test_a_surplus_keeps_its_own_lines(tmp_path):
+    profile = ts.exposure_model([ts.MBBEFD(1, 5, 3), ts.MBBEFD(1, 5, 12)], [6, 4])
+    ts.write_model(ts.Reinsured(profile, ts.Surplus(3, 2)), tmp_path / "m.toml")
+    assert ts.read_model(tmp_path / "m.toml").ceded.mean() == pytest.approx(2)
+
+
+def test_one_correlation_holds_between_all_lines(read):
+    lines = "".join(f'lines.{x} = {{ family = "normal", mu = 0, sigma = 1 }}\n' for x in "abc")
+    book = read(f'format = 1\ncopula = {{ family = "gaussian", correlation = 0.5 }}\n{lines}')
+    assert ts.simulate(book, 100_000, seed=1).var() == pytest.approx(6, rel=0.02)

@@ -16,7 +16,7 @@ from scipy import stats
 
 import tailsum as ts
 from helpers import ROOT, close
-from tailsum.modeling.record import FitRecord
+from tailsum.modeling.record import FitRecord, record_of_fit
 from tailsum.reporting import figures
 from tailsum.reporting.document import Document, Figure
 from tailsum.reporting.layout.page import as_page
@@ -198,7 +198,8 @@ def test_on_every_backend(backend):
         (Figure(15_966_454.0, 24e6), "16,000,000 (±\u00a024,000,000)"),
         (Figure(11.6, 1e-9), "11.60"),
         (Figure(0.0, 0.0), "0"),
-        (Figure(123.456, math.inf), "120 (too few years to say)"),
+        (Figure(9.99999, 1e-9), "10.00"),
+        (Figure(123.456, math.inf), "120 (±\u00a0unknown)"),
         (Figure(3e-9, 0.0, is_share=True), "under 0.0001%"),
     ],
 )
@@ -225,3 +226,23 @@ def test_any_record_gives_a_page_or_our_own_error(changes, data):
         with warnings.catch_warnings(action="ignore"):
             message = as_page(Document("", "", [fits.fit("", record)], []))
     assert "delete the record" in message or "</html>" in message
+
+
+def test_a_fit_with_deductibles_and_limits_says_so_and_plots_like_with_like():
+    rng = np.random.default_rng(1)
+    x, low = rng.lognormal(8, 1.5, 4000), rng.choice([500, 20_000], 4000)
+    x, low = x[x > low], low[x > low]
+    fit = ts.fit(ts.Lognormal, np.minimum(x, 2e5), truncation=low, censored=x > 2e5)
+    record = record_of_fit(fit)
+    assert np.max(np.abs(record.observed - np.mean(x[:, None] > record.amounts, axis=0))) < 2e-3
+    said = " ".join(ts.report(ts.Compound(ts.Poisson(3), fit.observed), fit=fit, seed=1).headline)
+    assert "deductibles have not been taken off" in said
+    assert "with no limit" in said
+
+
+def test_a_table_of_years_has_the_var_of_its_years_and_the_aep_of_its_ranks():
+    table = ts.YearTable(np.arange(1, 401), np.arange(1.0, 401), 400)
+    with pytest.warns(ts.AccuracyWarning, match="too few years"):
+        made = ts.report(table, seed=1)
+    close(column(made, "Summary", "Total"), [200.5, 398, 399.5], 1e-12)
+    close(column(made, "Return periods", "AEP")[6], 399, 1e-12)

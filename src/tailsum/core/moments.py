@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from tailsum.core.checks import move, require, warn_accuracy
+from tailsum.core.progress import watched
 from tailsum.core.public import public
 from tailsum.core.values import Value
 from tailsum_backends import Array, Backend
@@ -193,6 +194,7 @@ class Moments(Value, ABC):
 
         return self.answer(checked, why_nan=None)
 
+    @watched("")
     def answer(
         self, compute: Callable[[Self], Array], *arrays: Any, why_nan: str | None = UNEXPLAINED
     ) -> Array:

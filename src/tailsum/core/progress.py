@@ -38,6 +38,7 @@ class Step:
 class _Current(threading.local):
     #: This thread's work, from the outermost in.
     steps: list[Step] | None = None
+    line: _Line | None = None
 
 
 _current = _Current()
@@ -58,17 +59,33 @@ def _is_watched() -> bool:
 
 
 class _Line:
-    def __init__(self, steps: list[Step], at_once: bool) -> None:
-        self._steps, self._stream, self._width = steps, sys.stderr, 0
-        self._ended, self._at_once = threading.Event(), at_once
+    """Its thread outlives one piece of work a little, so a loop of quick calls starts only one."""
+
+    def __init__(self) -> None:
+        self.place, self._stream, self._width = _place(), sys.stderr, 0
+        self._steps: list[Step] = []
+        self._lock, self._is_over, self._due = threading.Lock(), False, 0.0
         self._thread = threading.Thread(target=self._redraw, daemon=True)
-        self._thread.start()
+
+    def open(self, steps: list[Step], at_once: bool) -> bool:
+        """False if it can serve no more."""
+        with self._lock:
+            if self._is_over or self._steps or self.place != _place():
+                return False
+            self._steps, self._due = steps, steps[0].started + PATIENCE * (not at_once)
+            if at_once:
+                self._write(self._text())
+            if self._thread.ident is None:
+                self._thread.start()
+            return True
 
     def _redraw(self) -> None:
-        if self._at_once or not self._ended.wait(PATIENCE):
-            self._write(self._text())
-            while not self._ended.wait(_REDRAW):
-                self._write(self._text())
+        while not self._is_over:
+            time.sleep(_REDRAW)
+            with self._lock:
+                self._is_over = not self._steps
+                if self._steps and time.monotonic() >= self._due:
+                    self._write(self._text())
 
     def _text(self) -> str:
         from tqdm import tqdm
@@ -101,10 +118,15 @@ class _Line:
         self._width = len(text)
 
     def close(self) -> None:
-        self._ended.set()
-        self._thread.join()
-        if self._width:
-            self._write("", "\r")
+        with self._lock:
+            self._steps = []
+            if self._width:
+                self._write("", "\r")
+
+
+def _place() -> tuple[Any, ...]:
+    """A thread does not survive a fork, and in a notebook it writes to the cell that began it."""
+    return os.getpid(), id(sys.stderr), getattr(sys.stderr, "parent_header", {}).get("msg_id")
 
 
 @contextlib.contextmanager
@@ -114,10 +136,12 @@ def working(step: Step, show: bool | None = None) -> Iterator[Step]:
         with _within(step):
             yield step
         return
-    steps = [step]
-    line = _Line(steps, bool(show)) if show or (show is None and _is_watched()) else None
+    steps, line = [step], None
     try:
         _current.steps = steps
+        if show or (show is None and _is_watched()):
+            while (line := _current.line) is None or not line.open(steps, bool(show)):
+                _current.line = _Line()
         yield step
     finally:
         _current.steps = None

@@ -387,5 +387,6 @@ def warn_if_short(value: Array, error: Array, rtol: float | None, method: str, n
     elif (short := ~(error <= rtol * np.abs(value)) & ~np.isnan(error)).any():
         worst = np.max(error[short] / np.abs(value[short]))
         warn_accuracy(
-            f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}"
+            f"rtol={rtol:g} was not met: the {name} has a relative error of up to {worst:.2g}, "
+            "which its error shows; a larger rtol accepts that"
         )

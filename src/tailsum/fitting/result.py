@@ -20,6 +20,7 @@ from tailsum.fitting.data.ties import Ties, say_heaps, say_rounding, unrounded
 from tailsum.fitting.search.coordinates import Located, from_line, slope, to_line
 from tailsum.fitting.search.profile import Profile, profile_end
 from tailsum.fitting.search.templates import LARGEST, Parameters
+from tailsum.results.estimate import to_digits
 from tailsum_backends import host
 
 _RESAMPLES = 200
@@ -276,8 +277,8 @@ class Fit(Facade):
     def __repr__(self) -> str:
         errors = self._stderr or {}
         shown = ", ".join(
-            f"{name}={value:.6g}"
-            + (f" (s.e. {errors[name]:.2g})" if errors.get(name, 0) > 0 else "")
+            f"{name}={to_digits(value, 6)}"
+            + (f" (s.e. {to_digits(errors[name], 2)})" if errors.get(name, 0) > 0 else "")
             for name, value in self.params.items()
         )
         note = f"; {self.message}" if self.message else ""

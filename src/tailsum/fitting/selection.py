@@ -39,6 +39,7 @@ from tailsum.fitting.goodness import statistics
 from tailsum.fitting.result import Fit, Interval, bootstrap, say_ties
 from tailsum.fitting.severities import fit_observed
 from tailsum.models.compound import Compound
+from tailsum.results.estimate import to_digits
 from tailsum.results.tabular import Record, Tabular
 
 FAMILIES = (
@@ -105,7 +106,7 @@ class Ranking(Tabular):
         rows = [["family", "loglik", "AIC", "BIC", "KS", "AD", "parameters"]]
         for fit, (ks, ad, _) in zip(self.fits, self.statistics, strict=True):
             figures = [f"{x:,.1f}" for x in (fit.loglik, fit.aic, fit.bic)]
-            shown = ", ".join(f"{name}={value:.5g}" for name, value in fit.params.items())
+            shown = ", ".join(f"{name}={to_digits(value, 5)}" for name, value in fit.params.items())
             flag = " (boundary)" if fit.boundary else " (not converged)" if fit.message else ""
             rows.append([fit.name, *figures, f"{ks:.3f}", f"{ad:.1f}", shown + flag])
         return "\n".join(aligned(rows, right=range(1, 6)) + self.notes())

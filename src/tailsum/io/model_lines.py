@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 import re
 import tomllib
 from typing import Any
@@ -53,8 +55,13 @@ def about_value(text: str, message: str) -> str:
         middle = (low + high) // 2
         low, high = (low, middle) if parsed(middle)[1] else (middle, high)
     # In a list that runs over several lines, the key may stand on only one of them.
-    key = re.compile(rf"\b{re.escape(str(path[-1]))} *=")
-    own = [i for i in range(high, parsed(high)[0] + 1) if key.search(lines[i - 1])]
+    key, span = re.compile(rf"\b{re.escape(str(path[-1]))} *="), range(high, parsed(high)[0] + 1)
+    own = [i for i in span if key.search(lines[i - 1])]
+    items = [i for i in span[1:] if lines[i - 1].lstrip().startswith(("{", '"', "'"))]
+    places = [(path[: i + 1], step) for i, step in enumerate(path) if isinstance(step, int)]
+    for within, step in places if len(own) != 1 else ():
+        listed = functools.reduce(operator.getitem, within[:-1], tomllib.loads(text))
+        own = [items[step]] if len(listed) == len(items) else own  # it has an item on each line
     return _shown(lines, own[0] if len(own) == 1 else high)
 
 

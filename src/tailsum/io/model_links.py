@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from tailsum.core.checks import brief, suggest
+from tailsum.core.checks import brief, suggest, warn
 from tailsum.distributions.severity import Severity
 from tailsum.io.model_parts import (
     Source,
@@ -14,7 +14,7 @@ from tailsum.io.model_parts import (
     require_known,
 )
 from tailsum.models.copulas.base import Copula
-from tailsum.models.covers.contracts import Contract
+from tailsum.models.covers.contracts import XL, Contract, StopLoss
 from tailsum.models.drivers.driven import Driven
 from tailsum.models.drivers.factor import Factor
 from tailsum.models.treaties.reinsured import Reinsured
@@ -25,13 +25,29 @@ def treaties_from(risk: Any, tables: Any, place: str, source: Source) -> list[Re
     listed, treaties = isinstance(tables, list) and bool(tables), list[Reinsured]()
     for i, table in enumerate(tables if listed else [tables], 1):
         inner, table = f"{place}[{i}]" if listed else place, copy.copy(table)
-        lines = table.pop("lines", None) if isinstance(table, dict) else None
+        # A surplus has a number of lines of its own.
+        is_named = isinstance(table, dict) and str(table.get("family")).lower() != "surplus"
+        lines = table.pop("lines", None) if is_named else None
         contract = part_from(Contract, table, inner, source)
         with blamed(inner if lines or listed else place.rpartition(".")[0]):
             treaties.append(
                 Reinsured(treaties[-1].net if treaties else risk, contract, lines=lines)
             )
+        if len(treaties) > 1 and _stacks(*treaties[-2:]):
+            warn(
+                f"{inner} starts where the layer before it ends, but sees only what that one "
+                "leaves "
+                'of each claim; for a tower, write family = "tower" and list them as its layers',
+                UserWarning,
+            )
     return treaties
+
+
+def _stacks(lower: Reinsured, upper: Reinsured) -> bool:
+    a, b = lower.contract, upper.contract
+    if not (isinstance(a, (XL, StopLoss)) and isinstance(b, type(a))) or lower.lines != upper.lines:
+        return False
+    return bool(a.attachment + a.width == b.attachment)
 
 
 def factors_from(laws: Any, copulas: Any, source: Source) -> dict[str, Factor]:
@@ -82,5 +98,9 @@ def copula_from(table: Any, size: int, place: str, source: Source) -> Copula:
         raise ValueError(f"{place}.survival must be true or false, got {brief(survival)}")
     if isinstance(copula, dict) and "theta" in copula:
         copula.setdefault("dim", size)
+    if isinstance(copula, dict) and size > 2 and not copula.keys() & {"blocks", "names"}:
+        one = copula.get("correlation")
+        if isinstance(one, (int, float, str)):  # it holds between every two lines
+            copula |= {"correlation": [[one]], "blocks": [0] * size}
     built: Copula = part_from(Copula, copula, place, source)
     return built.survival() if survival else built

@@ -58,6 +58,8 @@ _MEANINGS = {
     "aad": "aggregate_deductible",
     "aal": "aggregate_limit",
     "cover": "limit",
+    **dict.fromkeys(("cession", "ceded", "placed", "placement"), "share"),
+    "median": "quantiles",
     "qs": "quota_share",
     "meanlog": "mu",
     "sdlog": "sigma",
@@ -124,8 +126,10 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
         *(COUNT_CHANGES if kind is Count else ()),
     ]
     if family is ScipySeverity:
+        name = table.pop("name", "")
+        table = {key: typed.numbers(f"{place}.{key}", own) for key, own in table.items()}
         with blamed(place):
-            built = kind.adopt(by_name(table.pop("name", ""), table))
+            built = kind.adopt(by_name(name, table))
     elif family is ab_count:
         require_known(table, ["a", "b", "p0", *extra], place)
         with blamed(place):
@@ -134,6 +138,11 @@ def part_from(kind: type[Value], table: Any, place: str, source: Source) -> Any:
         require_known(table, public_fields(Events), place)
         built = EventLosses(build(Events, table, place, source))
     elif kind is Severity and (table.keys() & STATED) - public_fields(family).keys():
+        if mixed := table.keys() & public_fields(family).keys():
+            raise ValueError(
+                f"{place}.{min(mixed)} cannot go with {min(table.keys() & STATED)}; give the "
+                "family's own parameters, or mean and cv, or two quantiles"
+            )
         require_known(table, STATED, place)
         built = _matching(family, table, place)
     else:
@@ -158,6 +167,15 @@ def _with_layer(table: Any, place: str) -> Any:
         return table
     if clash := own.keys() & {"limit", "attachment"}:
         raise ValueError(f"{place}.{min(clash)} cannot go with layer, which gives it; delete one")
+    if isinstance(own["layer"], list):
+        raise ValueError(
+            f'{place}.layer is one layer; for several, write family = "tower" and layers'
+        )
+    if "deductible" in own:
+        raise ValueError(
+            f"{place}.deductible cannot go with layer, which gives each claim's; for an annual "
+            "one, write aggregate_deductible"
+        )
     terms = typed.layer(place if own is not table else f"{place}.layer", own["layer"])
     return {"family": "xl"} | {key: x for key, x in own.items() if key != "layer"} | terms
 
@@ -169,15 +187,34 @@ def _matching(family: Any, table: dict[str, Any], place: str) -> Any:
         if any(isinstance(own, dict) for own in pairs.values()):
             raise ValueError(f'{name} needs its levels in quotes, as in {{ "0.5" = 1, "99%" = 9 }}')
         figures["quantiles"] = {
-            typed.number(name, p): typed.numbers(name, x) for p, x in pairs.items()
+            typed.number(name, p): typed.numbers(f"{name}.{p}", x) for p, x in pairs.items()
         }
+        if whole := [p for p in pairs if 1 < typed.number(name, p) < 100]:
+            raise ValueError(f'{name}.{whole[0]} is no level from 0 to 1; write "{whole[0]}%"')
     with blamed(place):
         return family.matching(**figures)
 
 
+def _rates_for(text: str) -> str:
+    if "unlimited" in text.lower():
+        return 'leave it out for unlimited free ones, or write unlimited_reinstatements = "100%"'
+    found = re.fullmatch(r"(?:([1-9]) *(?:@|at|x) *)?([0-9.]{1,9}%|free)", text.strip().lower())
+    count, rate = (int(found[1] or 1), found[2].replace("free", "0%")) if found else (2, "100%")
+    rates = ", ".join([f'"{rate}"'] * count)
+    return f"for {count} at {rate} of the premium, write [{rates}]"
+
+
 def _check_reinstatements(rates: Any, place: str) -> None:
     if type(rates) in (int, float):
-        count = int(rates) if 0 <= rates <= 5 else 2
+        if rates not in range(1, 10):
+            fix = "for none at all, write [], and for one that is free [0]"
+            fix = (
+                fix
+                if rates == 0
+                else _rates_for(f"{100 * rates if rates < _PERCENT else rates:g}%")
+            )
+            raise ValueError(f"{place} must list the rate of each, got {rates}; {fix}")
+        count = int(rates)
         raise ValueError(
             f"{place} must list the rate of each, got {rates}; for {count} at full premium, write "
             f"{[1] * count}, and for free ones {[0] * count}"
@@ -214,6 +251,10 @@ def build(family: type[Value], table: dict[str, Any], place: str, source: Source
             continue
         value = table[name]
         kind: Any = field.metadata.get("kind")
+        if name == "reinstatements" and isinstance(value, str):
+            raise ValueError(
+                f"{inner} must list the rate of each, got {brief(value)}; {_rates_for(value)}"
+            )
         if "vector" in field.metadata:
             value = typed.numbers(inner, value)
         if name == "reinstatements":

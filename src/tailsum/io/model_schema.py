@@ -15,7 +15,7 @@ from tailsum.io.families import public_fields
 from tailsum.io.model_file import CHANGES, FORMAT
 from tailsum.io.model_parts import COUNT_CHANGES, FILE_KEYS, STATED, families_in_files
 from tailsum.models.copulas.base import Copula
-from tailsum.models.covers.contracts import Contract
+from tailsum.models.covers.contracts import XL, Contract
 from tailsum.models.events.table import EventLosses
 
 Schema = dict[str, Any]
@@ -24,11 +24,12 @@ _TYPED: Schema = _TEXT | {
     "pattern": r"^\s*[-+]?[0-9.][0-9._eE+-]* ?(%|[kK]|[mM][mMnN]?|[bB][nN]?)?\s*$"
 }
 _NUMBER: Schema = {"anyOf": [{"type": "number"}, _TYPED]}
+_LAYER: Schema = _TEXT | {"pattern": "[xX]/?[sS]|[eE]xcess of"}
 _NAMES: Schema = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]}
 _KINDS: dict[type[Value], Schema] = {
     Severity: dict.fromkeys(STATED, _NUMBER) | {"quantiles": {"type": "object"}},
     Count: dict.fromkeys(COUNT_CHANGES, _NUMBER),
-    Contract: {"lines": _NAMES, "layer": _TEXT},
+    Contract: {"lines": _NAMES, "layer": _LAYER},
     Copula: {"survival": {"type": "boolean"}, "factors": _NAMES},
 }
 
@@ -71,10 +72,14 @@ def _of_kind(kind: type[Value]) -> Schema:
         named["properties"] = {"family": {"const": name}}
         summary = {"description": (family.__doc__ or name).strip().splitlines()[0]}
         cases.append({"if": named, "then": _table({"family": summary} | _KINDS[kind] | keys)})
+        if family is XL:  # which a layer in words is, unless it names another
+            unnamed = {"type": "object", "not": {"required": ["family"]}}
+            cases.append({"if": unnamed, "then": cases[-1]["then"]})
     family_names = {"family": {"enum": sorted(families)}}
     return {
         "type": ["object", "string"] if kind is Contract else "object",
         "properties": family_names,
+        **({"pattern": _LAYER["pattern"]} if kind is Contract else {}),
         "allOf": cases,
     }
 

@@ -5,14 +5,17 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import hashlib
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from tailsum.core.checks import FitWarning, brief
 from tailsum.distributions.counts.panjer_class import Poisson
+from tailsum.extremes.peaks import TailFit
+from tailsum.fitting.data.observations import Observations
 from tailsum.fitting.data.positions import positions
 from tailsum.fitting.result import Fit
 from tailsum.modeling.drawing import predictive
@@ -20,6 +23,7 @@ from tailsum.modeling.frequency import Frequency
 from tailsum.modeling.intervals import LEVEL, ends_of
 from tailsum.models.compound import Compound
 from tailsum.models.predictive import Predictive
+from tailsum.results.estimate import short
 from tailsum_backends import Array
 
 _MOST_POINTS, _CURVE_POINTS = 150, 50
@@ -45,6 +49,8 @@ class FitRecord:
     file: str = ""
     command: str = ""
     notes: Texts = ()
+    #: What the model is of, and what it leaves out. A report's summary has these.
+    scope: Texts = ()
     warnings: Texts = ()
     #: Its checks against the claims, in words.
     passed: Texts = ()
@@ -120,6 +126,7 @@ def record_of_fit(fit: Fit, drawn: Predictive | None = None) -> FitRecord:
         name=fit.name,
         sha256=hashlib.sha256(data.tobytes()).hexdigest(),
         notes=[f"It was fitted to {fit.size:,.0f} claims."],
+        scope=list(_scope(fit)),
         warnings=[f"{fit.name}: {fit.message}"] * bool(fit.message),
         parameters=list(ends),
         estimates=_plain([fit.params[name] for name in ends]),
@@ -129,9 +136,31 @@ def record_of_fit(fit: Fit, drawn: Predictive | None = None) -> FitRecord:
     )
 
 
+def _scope(fit: Fit) -> Iterator[str]:
+    seen: Any = fit.origin[1]["seen"] if isinstance(fit, TailFit) and fit.origin else fit.seen
+    low, high = seen.common_range
+    if low is None:
+        yield (
+            "The fit is of claims that exceed their policies' deductibles. Their amounts are from "
+            "the ground up, so the deductibles have not been taken off."
+        )
+    elif low > 0:
+        yield f"The fit is of claims above {short(low)}, and leaves out smaller ones."
+    if high != math.inf:
+        yield f"It leaves out claims above {'some amounts' if high is None else short(high)}."
+    if count := seen.weights[seen.censored].sum():
+        yield (
+            f"Of the claims, {count:,.0f} are only known to exceed an amount, such as a policy "
+            "limit. "
+            "The fit describes claims as they would be with no limit."
+        )
+
+
 def _survival(fit: Fit, drawn: Predictive) -> dict[str, Any]:
     seen, weight = fit.seen, getattr(fit, "tail_weight", 1.0)
     assert seen is not None
+    if None in seen.common_range:  # the model is of the claims as they were recorded, all together
+        seen = Observations.of(seen.amounts, weights=seen.weights, band_tops=seen.tops)
     x, sf = positions(seen)
     x, sf = x[x > 0], sf[x > 0] * weight
     if weight < 1:  # a tail's fit saw only what is above its threshold, and keeps the rest whole

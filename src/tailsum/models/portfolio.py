@@ -79,7 +79,12 @@ class Portfolio(Risk):
         if copula.dimension not in (None, len(lines)):
             raise ValueError(
                 f"the copula has {copula.dimension} dimensions, but there are {len(lines)} lines; "
-                f"give it dim={len(lines)}, or that many rows of correlations or loadings"
+                + (
+                    "give it that many rows of correlations or loadings, or for one correlation "
+                    f"between all of them, a matrix such as [[0.3]] and blocks=[0] * {len(lines)}"
+                    if hasattr(copula, "correlation")
+                    else f"give it dim={len(lines)}"
+                )
             )
 
     def _check_events(self) -> None:

@@ -233,7 +233,7 @@ def _sections(
     source: Opened, settings: Settings, said: Callable[[], list[str]]
 ) -> tuple[list[Section], list[str]]:
     figures, records = Figures(source.subject, source.draws, settings), source.origin.records
-    first, assumed = summary.summary(figures), summary.assumptions(figures)
+    first, assumed = summary.summary(figures, records), summary.assumptions(figures)
     programs = None
     if source.programs:
         run = {"years": settings.years, "seed": settings.seed, "backend": settings.backend}

@@ -17,7 +17,7 @@ from tailsum.reporting.figures import Figures, Tail
 from tailsum_backends import host
 
 # The second opinion takes at most so many years, and the work of so many claims.
-_YEARS, _WORK, _FEWEST = 200_000, 2e8, 100
+_YEARS, _WORK, _FEWEST = 200_000, 2e8, 2000
 # A sound model fails it about once in this many reports.
 _FALSE_ALARM = 1e-5
 # Errors at 99% are widened by this, so that they too are seldom passed by chance.

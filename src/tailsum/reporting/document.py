@@ -7,13 +7,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from tailsum.core.text import aligned, visible
 from tailsum.modeling.intervals import span
 from tailsum.results.estimate import Estimate, percent, to_digits, with_error
 from tailsum.results.tabular import Cell, Record, Tabular, cell
 
-#: A page shows so many digits at most. The workbook has them all.
+#: A page shows so many digits, unless years differ too little for that. The workbook has them all.
 DIGITS = 4
-_LEAST_SHARE = 1e-6
 
 
 class Figure(NamedTuple):
@@ -24,6 +24,7 @@ class Figure(NamedTuple):
     low: float = math.nan
     high: float = math.nan
     is_share: bool = False
+    digits: int = DIGITS
 
     @classmethod
     def of(cls, estimate: Estimate | None, i: int = 0, is_share: bool = False) -> Figure:
@@ -42,18 +43,19 @@ class Figure(NamedTuple):
         if not math.isfinite(value):
             return "" if math.isnan(value) else "infinite" if value > 0 else "minus infinity", ""
         if self.is_share:
-            if 0 < value < _LEAST_SHARE and not error > _LEAST_SHARE:
-                return f"under {percent(_LEAST_SHARE)}", ""
             return percent(value, error if error > 0 else 0.0), ""
         if math.isnan(error):
             return to_digits(value, 6), ""
         if error == math.inf:
-            return to_digits(value, 2), "too few years to say"
-        last = math.floor(math.log10(abs(value))) + 1 - DIGITS if value else -9
+            return to_digits(value, 2), "± unknown"
+        value, whole = float(f"{value:.{self.digits}g}"), value
+        last = math.floor(math.log10(abs(value))) + 1 - self.digits if value else -9
         if error > 10.0**last:
-            shown, _, doubt = with_error(value, error).partition(" ± ")
+            shown, _, doubt = with_error(whole, error).partition(" ± ")
             return shown, f"± {doubt}"
-        return f"{value:,.{-last}f}" if value and -8 < last < 0 else to_digits(value, DIGITS), ""
+        return f"{value:,.{-last}f}" if value and -8 < last < 0 else to_digits(
+            value, self.digits
+        ), ""
 
     @property
     def text(self) -> str:
@@ -77,7 +79,7 @@ class Figure(NamedTuple):
 Row = Sequence[str | Figure]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Table(Tabular):
     """Each row starts with its name."""
 
@@ -109,6 +111,10 @@ class Table(Tabular):
                 record[name] = own.value if math.isnan(own.error) else Cell(own.value, own.error)
                 record |= {f"{name}_low": own.low, f"{name}_high": own.high} if ranged else {}
         return found
+
+    def __repr__(self) -> str:
+        rows = [[visible(str(own)) for own in row] for row in (self.columns, *self.rows)]
+        return "\n".join(aligned(rows) + self.notes())
 
     def notes(self) -> list[str]:
         return [self.note] if self.note else []
@@ -153,7 +159,7 @@ class Document(NamedTuple):
 
 
 def level_name(p: float) -> str:
-    return f"{100 * p:.10g}%"
+    return f"{100 * p:.12f}".rstrip("0").removesuffix(".") + "%"
 
 
 def years_name(p: float) -> str:

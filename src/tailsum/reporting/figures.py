@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tailsum.core.checks import warn_accuracy
 from tailsum.core.risk import Risk
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.measures import FORMULA_ERROR, quantile, tvar
@@ -21,7 +22,7 @@ from tailsum.pricing.capital import capital
 from tailsum.pricing.exceedance import RETURN_PERIODS, exceedance
 from tailsum.pricing.expectations import needs_years
 from tailsum.pricing.prices import price
-from tailsum.reporting.document import Figure
+from tailsum.reporting.document import DIGITS, Figure
 from tailsum.reporting.subject import Subject
 from tailsum.results.capital import Capital
 from tailsum.results.exceedance import Exceedance, figures_of
@@ -58,6 +59,16 @@ class Tail(NamedTuple):
     #: These are empty unless the model has events, or return periods were asked for.
     oep: dict[float, Figure]
     table: Exceedance | None
+    #: For a table of years, the AEP and its TVaR follow another convention than the VaR does.
+    ranked: tuple[dict[float, Figure], dict[float, Figure]] | None = None
+
+    @property
+    def aep(self) -> dict[float, Figure]:
+        return self.ranked[0] if self.ranked else self.var
+
+    @property
+    def aep_tvar(self) -> dict[float, Figure]:
+        return self.ranked[1] if self.ranked else self.tvar
 
 
 class Priced(NamedTuple):
@@ -123,18 +134,36 @@ class Figures:
         if own.return_periods or _has_events(self.subject.gross):
             table = exceedance(source, 1 / (1 - p), years=own.years, seed=own.seed, **exact)
             var, tail, mean = table.aep, table.aep_tvar, table.average_annual_loss
-        else:
+        if (is_ranked := isinstance(risk, YearTable)) or table is None:
             var, tail = (measure(source, p, seed=own.seed, **exact) for measure in (quantile, tvar))
             mean = tvar(source, 0.0, seed=own.seed, **exact)
         average = Figure.of(mean)
         if source is not risk and not is_stored(risk) and not Subject.of(risk).treaties():
             average = Figure(value := known(risk.mean()), FORMULA_ERROR * abs(value))
 
-        def by_level(estimate: Any) -> dict[float, Figure]:
-            return {x: Figure.of(estimate, i) for i, x in enumerate(p.tolist())} if estimate else {}
+        # In a very large book, four digits would make all years look alike.
+        least, most = Figure.of(var).value, Figure.of(var, p.size - 1).value
+        spread = (most - least) / abs(most) if most else 0.0
+        digits = DIGITS + (min(int(-math.log10(spread)) - 1, 3) if 0 < spread < 0.01 else 0)
 
-        oep = by_level(table and figures_of(table).get("oep"))
-        return Tail(source, var.method, rtol, average, by_level(var), by_level(tail), oep, table)
+        def by_level(estimate: Any) -> dict[float, Figure]:
+            each = enumerate(p.tolist() if estimate else ())
+            return {x: Figure.of(estimate, i)._replace(digits=digits) for i, x in each}
+
+        oep, ranked = by_level(table and figures_of(table).get("oep")), None
+        if table and is_ranked:
+            ranked = by_level(table.aep), by_level(table.aep_tvar)
+            if risk is self.subject.gross and any(
+                ranked[0][x].error == math.inf for x in self.asked
+            ):
+                warn_accuracy(
+                    "the table has too few years to say how far its rarest losses are from the "
+                    "truth"
+                )
+        method, average = "year table" if is_ranked else var.method, average._replace(digits=digits)
+        return Tail(
+            source, method, rtol, average, by_level(var), by_level(tail), oep, table, ranked
+        )
 
     @functools.cached_property
     def capital(self) -> Capital | None:

@@ -104,7 +104,9 @@ def law_in_words(law: Any) -> str:
                 f"one of {len(law.components):,} kinds, whose means run from {' to '.join(means)}"
             )
         pairs = zip(law.components, np.ravel(law.weights).tolist(), strict=True)
-        return ", or ".join(f"{law_in_words(x)} with a chance of {percent(p)}" for x, p in pairs)
+        return "a mixture, in which " + "; and ".join(
+            f"{percent(p)} are {law_in_words(x)}" for x, p in pairs
+        )
     if isinstance(law, Layer) and not law.franchise and law.per == "loss":
         terms = [f"less a deductible of {_number(law.deductible)}"] * bool(law.deductible)
         terms += [] if law.limit is None else [f"up to a limit of {_number(law.limit)}"]

@@ -10,6 +10,8 @@ import numpy as np
 
 from tailsum_backends import Array, backend_of, is_traced, pytrees
 
+_LEAST_SHARE = 1e-6
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
@@ -82,6 +84,8 @@ def with_error(value: float, error: float) -> str:
     if -4 <= size < 15 and error < 1e15:
         places = max(-last, 0)
         return f"{round(value, -last) + 0:,.{places}f} ± {error:,.{places}f}"
+    if not value:
+        return f"0 ± {error:.1e}"
     return f"{value:.{max(size - last, 0)}e} ± {error:.1e}"
 
 
@@ -92,11 +96,17 @@ def to_digits(value: float, digits: int) -> str:
 
 
 def percent(share: float, error: float = 0.0) -> str:
-    """To four digits, or to as few as its error allows. Nothing stands for NaN."""
-    if not math.isfinite(share):
-        return "" if math.isnan(share) else f"{share}%"
+    """To four digits, or to as few as its error allows. An unknown one is left blank."""
+    if not math.isfinite(share + error):
+        return ""
     if not abs(share) > error:  # one that is smaller than its own error is only noise
-        return "0%" if error < 1e-9 else f"under {to_digits(105 * (abs(share) + error), 2)}%"
+        return (
+            "0%"
+            if error < 1e-9
+            else f"under {to_digits(max(105 * (abs(share) + error), 100 * _LEAST_SHARE), 2)}%"
+        )
+    if 0 < share < _LEAST_SHARE:
+        return f"under {percent(_LEAST_SHARE)}"
     digits = math.floor(math.log10(abs(share))) - math.floor(math.log10(error)) + 1 if error else 4
     return f"{to_digits(100 * share, min(digits, 4))}%"
 

@@ -100,6 +100,12 @@ class Price(Tabular):
                 for name in FIGURES
             }
             | {"method": row.method}
+            | {
+                f"result_{name}": own
+                for result in ([] if row._layers else stated_results(row))
+                for name, own in result.records()[0].items()
+                if name != "layer"
+            }
             for row in [*self._layers, self]
         ]
 
@@ -122,11 +128,18 @@ class Price(Tabular):
                 percent(known(getattr(row, name)), float(row.errors.get(name, 0.0)))
                 for name in ("rate_on_line", "attach_probability", "exhaust_probability")
             )
-            rows.append([row.name, *amounts, *shares, row.method])
+            cells = [row.name, *amounts, *shares, row.method]
+            if not can_exhaust(row):
+                cells[-2] = ""
+            rows.append(cells)
         return rows
 
 
 pytrees.register(Price)
+
+
+def can_exhaust(price: Price) -> bool:
+    return bool(known(price.exhaust_probability) or price.errors.get("exhaust_probability"))
 
 
 def stated_results(price: Price) -> list[TreatyResult]:

@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Counted:
     lines: list[str]
     frequency: Frequency | None = None
     record: dict[str, Any] | None = None
+    #: Those of the lines that say which year the model is of.
+    notes: Sequence[str] = ()
 
 
 def counted(listing: Listing, options: argparse.Namespace) -> Counted:
@@ -63,7 +66,7 @@ def counted(listing: Listing, options: argparse.Namespace) -> Counted:
     record |= {"fits": list(map(record_of, frequency.fits)), "trend": trend}
     record |= {"dispersion_test": test and test._asdict(), "chosen": chosen.name}
     record |= {"year": year, "volume": volume, "mean": float(count.mean())}
-    return Counted(count, lines, frequency, record)
+    return Counted(count, lines, frequency, record, [*said, lines[-1]])
 
 
 def _trend(frequency: Frequency, year: int | None, inflated: bool) -> tuple[Any, list[str]]:

@@ -45,9 +45,17 @@ def recorded(
             for reason, rows in listing.claims.left_out.items()
         ),
         *listing.money_lines(),
+        *count.notes,
         f"The size of a claim is modeled as {fit.name}.",
         *[f"Why it was chosen: {choice.why}."] * (not options.family and options.threshold is None),
     ]
+    if len({type(own) for own in drawn.uncertainty.claims}) > 1:
+        notes.append(
+            "The claims do not rule out some other families, so the intervals allow for those too."
+        )
+    seen, filled = fit.seen, ""
+    if listing.claims.band_tops is not None or (seen and not seen.exact.all()):
+        filled = " (with each banded or censored claim placed where the model would put it)"
     sound = [own for own in ranking if not own.message]
     return dataclasses.replace(
         record,
@@ -57,8 +65,8 @@ def recorded(
         command=shlex.join(["tailsum", *map(shown, options.arguments)]),
         notes=list(map(shown, notes)),
         warnings=list(map(shown, options.warnings())),
-        passed=[str(own) for own in checks if own.margin >= 1],
-        failed=[str(own) for own in checks if not own.margin >= 1],
+        passed=[f"{own}{filled}" for own in checks if own.margin >= 1],
+        failed=[f"{own}{filled}" for own in checks if not own.margin >= 1],
         families=[own.name for own in sound],
         aic=[round(own.aic, 1) for own in sound],
         **(count_columns(count.frequency) if count.frequency else {}),

@@ -33,8 +33,9 @@ def _maker(family: Any) -> Callable[[float, float], Any]:
     plain = all(field.metadata.get("vector") is False for field in fields)
     if not plain or len(fields) != 2 or fields[1].name not in ("scale", "threshold"):
         raise TypeError(
-            f"{family.__name__} has no single shape and scale, so two figures cannot state it; "
-            "give its parameters, or use a Lognormal, Gamma, Weibull, Pareto or Lomax"
+            f"{family.__name__} has no single shape and scale, so a mean or quantiles cannot state "
+            f"it; give its {' and '.join(own.name for own in fields) or 'parameters'}, or use "
+            "a Lognormal, Gamma, Weibull, Pareto or Lomax"
         )
     return family  # type: ignore[no-any-return]
 
@@ -85,4 +86,6 @@ def stated(family: Any, mean: Any, cv: Any, quantiles: Any) -> Any:
         if abs(excess(shape)) < _MET:
             return make(shape, size / float(figures(make(shape, 1.0).on(host))[0]))
     wanted = f"a cv of {ratio:g}" if quantiles is None else f"the quantiles {quantiles}"
+    held = [own.name for own in dataclasses.fields(family) if own.default == 0]
+    wanted += f" with its {held[0]} at 0" if held else ""
     raise ValueError(f"no {family.__name__} has {wanted}; use another family, such as Lognormal")

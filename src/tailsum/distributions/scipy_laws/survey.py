@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from tailsum.core.levels import Level
+from tailsum.core.progress import watched
 from tailsum.distributions.numerics.panels import (
     MOST_ROUGH_PANELS,
     find_panels,
@@ -58,6 +59,7 @@ class Survey(NamedTuple):
 
 # JAX rebuilds a severity around the same law at each call.
 @functools.lru_cache(maxsize=256)
+@watched("surveying the distribution")
 def survey(law: Any) -> Survey:
     # SciPy is asked about extreme amounts here, and its answers are checked against each other.
     with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -395,7 +395,8 @@ class Tower(Contract):
             if shares[there].sum() > 1 + 1e-12:
                 names = " and ".join(self.layers[i].title() for i in there[:6])
                 raise ValueError(
-                    f"layers {names} overlap above {start:g}; move them apart, or place shares"
+                    f"layers {names} overlap above {_shown(start)}; move them apart, or place "
+                    "shares"
                 )
 
     def stages(self) -> list[Sequence[Contract]]:

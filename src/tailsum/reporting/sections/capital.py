@@ -98,7 +98,7 @@ def _charts(table: Capital, first: int, p: float) -> tuple[Chart, Chart]:
     height = 1.1 + 0.23 * len(names)
     draw = bars(("Needed alone", alone, GRAY), ("Share of the whole", shares, MAIN))
     return (
-        Chart("Capital for each line", caption, draw, height),
+        Chart("Capital for each line", caption + some * (len(shares) > len(names)), draw, height),
         Chart(
             "Expected loss of each line",
             "The loss in an average year." + some * (len(shares) > len(names)),

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import re
 import shlex
-import tomllib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from tailsum.reporting.figures import Figures
 from tailsum.results.years import Years
 
 _MOST_LINES, _LONGEST_LIST, _MOST_BYTES = 150, 12, 5_000_000
+_ITEM, _LONGEST_LINE = r"[-+\w.]+", 500
 _METHODS = {
     "fft": "the fast Fourier transform (FFT), to a relative error of {rtol:g}",
     "simulation": "{years:,} simulated years{split}",
@@ -52,6 +52,7 @@ def warned(warnings: list[str]) -> Section:
 def _as_sentence(message: str) -> str:
     """A client has not heard of rtol, and a file's name keeps its case."""
     text = re.sub(r"^rtol=(\S+) was not met", r"The tolerance of \1 was not met", message)
+    text = text.removesuffix("; a larger rtol accepts that")
     text = re.sub(r"\btvar\b", "TVaR", text)
     text = text[0].upper() + text[1:] if text.split()[0].isalpha() else text
     return text.removesuffix(".") + "."
@@ -122,22 +123,12 @@ def _command(figures: Figures, origin: Origin) -> str:
 
 def _abridged(text: str) -> str:
     """A long file, without its long lists or the draws of a fit."""
-    import tomli_w
-
     if text.count("\n") <= _MOST_LINES and len(text) <= 100 * _MOST_LINES:
         return text.strip()
-
-    def short(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: short(own) for key, own in value.items() if key != "uncertainty"}
-        if isinstance(value, list):
-            return (
-                list(map(short, value))
-                if len(value) <= _LONGEST_LIST
-                else f"… {len(value):,} items"
-            )
-        return value
-
-    lines = tomli_w.dumps(short(tomllib.loads(text))).splitlines()
+    tables = re.split(r"^(?=\[[^\n=]*\]\s*$)", text, flags=re.M)
+    text = "".join(own for own in tables if not re.match(r"\[(\[|[^\n]*\.)?uncertainty\b", own))
+    long = rf"\[(?:\s*+[-+\w.]++\s*+,){{{_LONGEST_LIST},}}+[^\]]*+\]"
+    text = re.sub(long, lambda own: f"[… {len(re.findall(_ITEM, own[0])):,} numbers]", text)
+    lines = [own[:_LONGEST_LINE] + "…" * (len(own) > _LONGEST_LINE) for own in text.splitlines()]
     first = "# Long lists, and the draws of any fit, are left out here."
     return "\n".join([first, *lines[:_MOST_LINES], *["# …"] * (len(lines) > _MOST_LINES)])

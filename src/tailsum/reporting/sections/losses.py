@@ -38,8 +38,8 @@ def _by_period(figures: Figures) -> Table:
     has_oep = any(tail.oep for tail in figures.tails.values())
     for name, tail in figures.tails.items():
         side = "" if name == "total" else f"{name.capitalize()} "
-        columns[f"{side}{'AEP' if has_oep else 'VaR'}"] = tail.var
-        columns[f"{side}TVaR"] = tail.tvar
+        columns[f"{side}{'AEP' if has_oep else 'VaR'}"] = tail.aep
+        columns[f"{side}TVaR"] = tail.aep_tvar
         columns |= {f"{side}OEP": tail.oep} if tail.oep else {}
     rows: list[Row] = [
         [f"{years_name(p)} years", level_name(p), *(own[p] for own in columns.values())]
@@ -52,6 +52,11 @@ def _by_period(figures: Figures) -> Table:
             "The AEP, or VaR, is the same for the year's total"
         )
     note += ", and the TVaR is the average total of the years from there up."
+    if any(tail.ranked for tail in figures.tails.values()):
+        note = note.replace("The AEP, or VaR,", "The AEP") + (
+            " As in the Oasis framework, these are interpolated between the table's ranked years, "
+            "so an AEP can be a little above the VaR. An unknown error means too few years."
+        )
     return Table("Return periods", ["Return period", "Level", *columns], rows, note)
 
 
@@ -108,7 +113,10 @@ def _distribution(figures: Figures) -> Chart:
     caption = "Each bar is the share of years whose total falls within it."
     caption += " The scale of losses is logarithmic." * is_log
     if (share := none[figures.subject.lead]) > 5e-4:
-        caption += f" The {percent(share, 1e-3)} of years with no loss are not drawn."
+        side = f"{figures.subject.lead} ".removeprefix("total ")
+        caption += (
+            f" Years with no {side}loss, which are {percent(share, 1e-3)} of all, are not drawn."
+        )
     return Chart("Distribution of a year's total", caption, draw)
 
 
@@ -121,7 +129,7 @@ def _curves(figures: Figures) -> Chart:
         top = 0.0
         for name, tail in tails.items():
             style = functools.partial(ax.plot, x, color=color_of(name, lead), markersize=3)
-            value, _, low, high, _ = np.array(list(tail.var.values())).T
+            value, _, low, high = np.array([own[:4] for own in tail.aep.values()]).T
             side, top = f"{name.capitalize()} " * (name != "total"), max(top, value.max())
             style(value, marker="o", label=f"{side}{'AEP' if has_oep else 'VaR'}")
             if tail.oep:
@@ -139,6 +147,8 @@ def _curves(figures: Figures) -> Chart:
         legend(ax, "upper left")
 
     caption = "The loss that is exceeded once in each number of years, on average."
+    if not any(own.value for tail in tails.values() for own in tail.aep.values()):
+        caption += " Losses are so rare that none of these periods has one."
     return Chart("Loss by return period", caption, draw)
 
 

@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from tailsum.reporting.document import Figure, Row, Section, Table, level_name, listed
 from tailsum.reporting.figures import Figures, Priced
 from tailsum.reporting.sections.summary import measures
-from tailsum.results.price import stated_results
+from tailsum.results.price import can_exhaust, stated_results
 from tailsum.results.programs import ProgramComparison
 from tailsum.results.treaty import TITLES
 
@@ -32,6 +34,10 @@ def prices(figures: Figures) -> Section | None:
 def _of_treaty(own: Priced) -> Iterator[Table]:
     names = [*(layer.name for layer in own.price.layers), "All layers"]
     rows: list[Row] = [[name, *row.values()] for name, row in zip(names, own.rows, strict=False)]
+    for i, layer in enumerate(own.price.layers):
+        rows[i] = (
+            rows[i] if can_exhaust(layer) else [*rows[i][:-1], Figure(math.nan, is_share=True)]
+        )
     place = f", {own.place}" * bool(own.place)
     note = f"It covers {listed(own.treaty.lines)}." if own.treaty.lines else ""
     style = "totals" if len(rows) > 1 else "figures"
@@ -53,6 +59,12 @@ def gross_and_net(figures: Figures, programs: ProgramComparison | None) -> Secti
         for name, cells in measures(figures):
             gross, net = (dict(zip(figures.tails, cells, strict=True))[x] for x in ("gross", "net"))
             saved, whole = gross - net, gross.value if gross.value > 0 else math.nan
+            if not rows:  # the layers' own figure for the mean may be the closer one
+                each = figures.prices[-len(figures.subject.program) :]
+                ceded = np.sum([own.rows[-1]["expected_loss"][:2] for own in each], axis=0).tolist()
+                saved = (
+                    Figure(*ceded) if ceded[1] < saved.error or math.isnan(saved.value) else saved
+                )
             share = Figure(saved.value / whole, saved.error / whole, is_share=True)
             rows.append([name, gross, net, saved, share])
         note = "Net losses are after recoveries, and before the premiums that are paid for them."

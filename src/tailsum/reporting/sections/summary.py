@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from tailsum.modeling.record import FitRecord
+from tailsum.models.events.years import YearTable
 from tailsum.reporting.document import Figure, Row, Section, Table, level_name, listed, years_name
 from tailsum.reporting.figures import Figures, Tail, level_of
 from tailsum.reporting.words import cover_in_words, factors_of, facts_of
@@ -22,14 +24,14 @@ def measures(figures: Figures) -> Iterator[tuple[str, list[Figure]]]:
             yield f"VaR at {level_name(p)} ({once})", [own.var[p] for own in tails]
             yield f"TVaR at {level_name(p)}", [own.tvar[p] for own in tails]
         else:
-            yield f"{years_name(p)}-year total (AEP)", [own.var[p] for own in tails]
+            yield f"{years_name(p)}-year total (AEP)", [own.aep[p] for own in tails]
         if p in periods:
             largest = [own.oep.get(p, Figure(math.nan)) for own in tails]
             if not math.isnan(largest[-1].value):
                 yield f"{years_name(p)}-year largest loss (OEP)", largest
 
 
-def summary(figures: Figures) -> Section:
+def summary(figures: Figures, records: dict[str, FitRecord]) -> Section:
     lead, tails = figures.subject.lead, figures.tails
     rows: list[Row] = [[name, *cells] for name, cells in measures(figures)]
     style = "cards" if len(rows) <= _MOST_CARDS else "figures"
@@ -39,17 +41,19 @@ def summary(figures: Figures) -> Section:
     levels = figures.asked[:_MOST_SENTENCES]
     said = [" ".join(_sentences(losses, tails[lead], levels, figures))]
     p = levels[0]
+    if interval := tails[lead].var[p].interval:
+        said.append(
+            "The model is fitted to past claims, which leave it uncertain. With 95% confidence, "
+            f"the true 1-in-{years_name(p)} year is in the range {interval}."
+        )
     if lead == "net":
         gross = tails["gross"]
         said.append(
-            f"Without reinsurance, the average year would be {gross.mean}, and the "
+            f"Without this reinsurance, the average year would be {gross.mean}, and the "
             f"1-in-{years_name(p)} year would be {gross.var[p]}."
         )
-    if interval := tails[lead].var[p].interval:
-        said.append(
-            f"The model is fitted to past claims, which leave it uncertain. With 95% confidence, "
-            f"the true 1-in-{years_name(p)} year is in the range {interval}."
-        )
+    for place, record in records.items():
+        said += [f"For {place}: " * bool(place) + " ".join(record.scope)] * bool(record.scope)
     return Section("Summary", [*said, table])
 
 
@@ -62,6 +66,13 @@ def _sentences(losses: str, tail: Tail, levels: list[float], figures: Figures) -
             "tail value at risk (TVaR)."
         )
     for i, p in enumerate(levels):
+        tail = tail if p in figures.settings.levels else tail._replace(var=tail.aep)
+        if tail.var[p][:2] == (0, 0):
+            yield (
+                f"Even the 1-in-{years_name(p)} year has no loss, so the VaR at "
+                f"{level_name(p)} is 0."
+            )
+            continue
         once = f"Once in {years_name(p)} years, they reach {tail.var[p]} or more"
         if i or p not in figures.settings.levels:
             yield once + (f", and a single loss reaches {tail.oep[p]}." if tail.oep else ".")
@@ -77,9 +88,15 @@ def _sentences(losses: str, tail: Tail, levels: list[float], figures: Figures) -
 def _key(figures: Figures) -> str:
     key = (
         "A ± is the error of the calculation, at 99% confidence or better. An amount without one "
-        "is right to within one in its fourth digit, given the model."
+        "is right to the digits shown, apart from rounding, given the model."
     )
     fit = " A range in brackets is the 95% interval that the claims data leave open."
+    if isinstance(gross := figures.subject.gross, YearTable):
+        key += (
+            f" The VaR, the TVaR and the prices take the table's {gross.years:,} years as they "
+            "stand. "
+            "The table of return periods shows the error of having only so many."
+        )
     return key + fit * bool(figures.draws)
 
 
