@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from tailsum.results.tabular import Cell, Record, Tabular, cell
 
 #: A page shows so many digits, unless years differ too little for that. The workbook has them all.
 DIGITS = 4
+_UNITS = (1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")
 
 
 class Figure(NamedTuple):
@@ -71,6 +73,15 @@ class Figure(NamedTuple):
         if self.low == self.high:
             return ""
         return span(self.low, self.high, self.is_share).replace("inf", "infinite")
+
+    @property
+    def short_interval(self) -> str:
+        """With millions as "m", for the small print under a figure."""
+        return re.sub(
+            r"\d+(,\d{3}){2,}(?![\d.])",
+            lambda own: abbreviated(float(own[0].replace(",", ""))),
+            self.interval,
+        )
 
     def __str__(self) -> str:
         return f"{self.text} ({self.doubt})".replace("± ", "±\u00a0") if self.doubt else self.text
@@ -156,6 +167,11 @@ class Document(NamedTuple):
             name = table.title + f" ({len(found) + 1})" * (table.title in found)
             found[name] = table
         return found
+
+
+def abbreviated(amount: float) -> str:
+    size, unit = next((own for own in _UNITS if own[0] <= abs(amount) < 1e15), (1, ""))
+    return to_digits(amount / size, 10) + unit
 
 
 def level_name(p: float) -> str:

@@ -139,7 +139,7 @@ pytrees.register(Price)
 
 
 def can_exhaust(price: Price) -> bool:
-    return bool(known(price.exhaust_probability) or price.errors.get("exhaust_probability"))
+    return bool(getattr(price._later.cover, "has_end", False))
 
 
 def stated_results(price: Price) -> list[TreatyResult]:

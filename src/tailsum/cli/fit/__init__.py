@@ -71,7 +71,9 @@ def act(options: argparse.Namespace) -> dict[str, Any]:
     if model is not None and options.output:
         others = [] if own or tail else _other_families(ranking, choice, evidence)
         drawn = _with_uncertainty(model, [chosen, *others], listing, count)
-        write_fit(drawn, recorded(drawn, choice, ranking, listing, count, options), options.output)
+        write_fit(
+            drawn, recorded(drawn, choice, others, ranking, listing, count, options), options.output
+        )
     if options.plot:
         fits = [chosen, *(fit for fit in ranking if fit is not chosen and not fit.message)][:3]
         # Censored claims at a limit are a heap only to the mean excess, whose title says so.

@@ -11,6 +11,7 @@ from tailsum.cli.fit.counting import Counted
 from tailsum.cli.fit.listing import Listing
 from tailsum.core.files import sha256_of
 from tailsum.core.text import visible
+from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import Ranking
 from tailsum.modeling.choosing import Choice
 from tailsum.modeling.record import FitRecord, count_columns, record_of_fit
@@ -20,6 +21,7 @@ from tailsum.models.predictive import Predictive
 def recorded(
     drawn: Predictive,
     choice: Choice,
+    others: list[Fit],
     ranking: Ranking,
     listing: Listing,
     count: Counted,
@@ -49,7 +51,7 @@ def recorded(
         f"The size of a claim is modeled as {fit.name}.",
         *[f"Why it was chosen: {choice.why}."] * (not options.family and options.threshold is None),
     ]
-    if len({type(own) for own in drawn.uncertainty.claims}) > 1:
+    if others:
         notes.append(
             "The claims do not rule out some other families, so the intervals allow for those too."
         )

@@ -126,6 +126,11 @@ class _Layer(Contract, Adjustable):
     def width(self) -> Array:
         return math.inf if self.limit is None else self.limit
 
+    @property
+    def has_end(self) -> bool:
+        """Whether a year can use it all up."""
+        return self.limit is not None
+
     def paid(self, seen: Ramp) -> Ramp:
         return seen.layer(self.attachment, self.width)
 
@@ -182,6 +187,11 @@ class XL(_Layer):
     def title(self) -> str:
         more = "" if self.franchise is None else f", franchise {_shown(self.franchise)}"
         return super().title() + more
+
+    @property
+    def has_end(self) -> bool:
+        counted = self.reinstatements is not None and self.unlimited_reinstatements is None
+        return counted or self.aggregate_limit is not None
 
     @property
     def stated_premium(self) -> Array | None:

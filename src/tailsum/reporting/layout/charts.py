@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 from xml.etree import ElementTree
 
-from tailsum.reporting.document import Chart
+from tailsum.reporting.document import Chart, abbreviated
 from tailsum.results.estimate import to_digits
 
 INK, MAIN, GRAY, THIRD = "#1d2733", "#17608f", "#8794a1", "#b4610f"
@@ -36,7 +36,6 @@ _STYLE = {
     "legend.handlelength": 1.6,
     "legend.columnspacing": 1.2,
 }
-_UNITS = (1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")
 
 
 def color_of(side: str, lead: str) -> str:
@@ -44,10 +43,7 @@ def color_of(side: str, lead: str) -> str:
 
 
 def _amount(value: float, top: float) -> str:
-    for size, unit in _UNITS if 1e4 <= top < 1e15 else ():
-        if abs(value) >= size:
-            return to_digits(value / size, 7) + unit
-    return to_digits(value, 7)
+    return abbreviated(value) if top >= 1e4 else to_digits(value, 10)
 
 
 def label_axes(ax: Any, x: str, y: str, shares: bool = False) -> None:

@@ -26,7 +26,7 @@ class _Size(NamedTuple):
 
 def _measured(table: Table) -> _Size:
     def width(own: str | Figure) -> int:
-        words = own.split() if isinstance(own, str) else [own.text, *own.interval.split()]
+        words = own.split() if isinstance(own, str) else [own.text, *own.short_interval.split()]
         return max(map(len, [*words, "" if isinstance(own, str) else own.doubt[:20]]))
 
     columns = list(zip(table.columns, *table.rows, strict=True))
