@@ -53,7 +53,7 @@ def test_any_text_gives_a_number_or_our_error(text):
             found = parse("key", text)
         except ValueError as error:
             found = str(error)
-        assert isinstance(found, (float, dict)) or found.startswith("limit must be")
+        assert isinstance(found, (float, dict)) or found.startswith("key must be")
 
 
 def test_layers_in_words(read):

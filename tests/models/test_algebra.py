@@ -212,6 +212,7 @@ def test_derivatives_pass_through_factors_and_sides():
     assert float(jax.grad(scaled)(1.0)) == pytest.approx(root(SF, 0.99) - 1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_line_runs_a_combined_risk(run):
     fire = ts.Reinsured(C(ts.Poisson(10), ts.Lomax(3, 10)), ts.XL(100, 20)).net
     book = 1.05 * (fire + C(ts.Poisson(2), C(ts.Poisson(8), ts.Gamma(2, 1.5))))

@@ -43,6 +43,7 @@ COPULAS = [
 
 
 @pytest.mark.parametrize("copula", COPULAS, ids=repr)
+@pytest.mark.slow_with("Gumbel", "Survival", "Student")
 def test_quadrature_follows_each_copula(copula):
     u = copula.sample(400_000, seed=2)
     a, b = stats.gamma(16 / 9, scale=9 / 16).ppf(u).T

@@ -157,6 +157,7 @@ def test_the_workbook_has_numbers_as_numbers_and_names_as_text(hostile, names, t
     found = [row[titles.index("TVaR alone")] for row in rows[:6]]
     close(found, column(hostile, "Capital at 99.5%", "TVaR alone")[:6], 1e-15)
     assert "Share of TVaR, error" in titles
+    assert [row[0] for row in book["Return periods"].values][1:4] == [2, 5, 10]
 
 
 @pytest.mark.parametrize(

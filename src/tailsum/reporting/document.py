@@ -87,6 +87,18 @@ class Figure(NamedTuple):
         return f"{self.text} ({self.doubt})".replace("± ", "±\u00a0") if self.doubt else self.text
 
 
+class Period(str):
+    """A row's name on a page, and a number of years in a workbook or a data frame."""
+
+    years: float
+
+    @classmethod
+    def of(cls, level: float) -> Period:
+        made = cls(f"{years_name(level)} years ({level_name(level)})")
+        made.years = float(f"{1 / (1 - level):.10g}")
+        return made
+
+
 Row = Sequence[str | Figure]
 
 
@@ -117,7 +129,7 @@ class Table(Tabular):
             ranged = any(isinstance(own, Figure) and not math.isnan(own.low) for own in column)
             for record, own in zip(found, column, strict=True):
                 if isinstance(own, str):
-                    record[name] = own
+                    record[name] = own.years if isinstance(own, Period) else own
                     continue
                 record[name] = own.value if math.isnan(own.error) else Cell(own.value, own.error)
                 record |= {f"{name}_low": own.low, f"{name}_high": own.high} if ranged else {}

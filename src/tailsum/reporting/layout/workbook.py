@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from tailsum.core.text import visible
-from tailsum.reporting.document import DIGITS, Document, Figure, Listing, Table
+from tailsum.reporting.document import DIGITS, Document, Figure, Listing, Period, Table
 
 # Excel's own limits.
 _LONGEST_TEXT, _LONGEST_NAME = 32_767, 31
@@ -43,7 +43,7 @@ def _columns(table: Table) -> Iterator[tuple[str, list[Any], bool]]:
     """Each one's title and cells, and whether they are shares."""
     for name, cells in zip(table.columns, zip(*table.rows, strict=True), strict=True):
         if not isinstance(first := cells[0], Figure):
-            yield name, list(cells), False
+            yield name, [own.years if isinstance(own, Period) else own for own in cells], False
             continue
         yield name, [own.value for own in cells], first.is_share
         for key, title in _EXTRAS.items():
@@ -80,7 +80,8 @@ def _put(cell: Any, value: str | float, is_share: bool = False) -> None:
         # Otherwise a name that starts with "=" would be a formula, now or once it is edited.
         cell.data_type, cell.quotePrefix = "s", value.startswith(tuple("=+-@"))
     elif not math.isnan(value):
-        cell.value, size = float(value), abs(value) * (100 if is_share else 1)
+        cell.value, size = float(value), abs(value) * (100.0 if is_share else 1.0)
         places = max(DIGITS - 1 - math.floor(math.log10(size)), 0) if size else 0
+        places = 0 if size.is_integer() else places
         plain = "#,##0" + f".{'0' * places}" * bool(places) + "%" * is_share
         cell.number_format = plain if places < 10 and size < 1e15 else "0.0E+00"

@@ -15,7 +15,16 @@ from tailsum.core.risk import Risk
 from tailsum.distributions.distribution import Distribution
 from tailsum.engines.measures import whole_law
 from tailsum.modeling.intervals import is_quick
-from tailsum.reporting.document import Chart, Figure, Row, Section, Table, level_name, years_name
+from tailsum.reporting.document import (
+    Chart,
+    Figure,
+    Period,
+    Row,
+    Section,
+    Table,
+    level_name,
+    years_name,
+)
 from tailsum.reporting.figures import Figures
 from tailsum.reporting.layout.charts import color_of, label_axes, legend
 from tailsum.results.estimate import percent
@@ -42,8 +51,7 @@ def _by_period(figures: Figures) -> Table:
         columns[f"{side}TVaR"] = tail.aep_tvar
         columns |= {f"{side}OEP": tail.oep} if tail.oep else {}
     rows: list[Row] = [
-        [f"{years_name(p)} years", level_name(p), *(own[p] for own in columns.values())]
-        for p in figures.periods
+        [Period.of(p), *(own[p] for own in columns.values())] for p in figures.periods
     ]
     note = "The VaR is the total that a year exceeds once in each period"
     if has_oep:
@@ -57,7 +65,7 @@ def _by_period(figures: Figures) -> Table:
             " As in the Oasis framework, these are interpolated between the table's ranked years, "
             "so an AEP can be a little above the VaR. An unknown error means too few years."
         )
-    return Table("Return periods", ["Return period", "Level", *columns], rows, note)
+    return Table("Return periods", ["Return period", *columns], rows, note)
 
 
 def _law(risk: Risk, figures: Figures) -> Distribution:
