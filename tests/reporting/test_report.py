@@ -247,3 +247,9 @@ def test_a_table_of_years_has_the_var_of_its_years_and_the_aep_of_its_ranks():
         made = ts.report(table, seed=1)
     close(column(made, "Summary", "Total"), [200.5, 398, 399.5], 1e-12)
     close(column(made, "Return periods", "AEP")[6], 399, 1e-12)
+
+
+def test_each_part_of_a_sum_has_its_own_assumptions():
+    made = ts.report(MODEL + ts.Compound(ts.Poisson(2), ts.Fixed(500)), seed=1)
+    assert column(made, "Assumptions", "Topic") == ["part 1", "part 2", "Dependence"]
+    assert "averages 2, and is Poisson" in column(made, "Assumptions", "Assumption")[1]

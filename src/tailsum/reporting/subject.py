@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from tailsum.core.risk import Multiple, Risk, Sum
+from tailsum.models.compound import CompoundSum
 from tailsum.models.portfolio import Portfolio
 from tailsum.models.treaties.reinsured import Reinsured, Side
 
@@ -62,8 +63,8 @@ def parts_of(risk: Risk) -> dict[str, Risk]:
     """The lines of a portfolio or the parts of a sum, by name."""
     if isinstance(risk, Portfolio):
         return risk.lines
-    parts = risk.parts if isinstance(risk, Sum) else risk.summands()
-    return {f"part {i}": own for i, own in enumerate(parts, 1)} if len(parts) > 1 else {}
+    parts = risk.parts if isinstance(risk, (Sum, CompoundSum)) else ()
+    return {f"part {i}": own for i, own in enumerate(parts, 1)}
 
 
 def _treaties_in(risk: Risk, place: str) -> Iterator[tuple[str, Reinsured]]:
