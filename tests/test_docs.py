@@ -52,6 +52,7 @@ def test_the_study_runs():
     assert np.all(variation > 0)
 
 
+@pytest.mark.slow
 def test_optax_recovers_a_model_from_its_prices():
     example = runpy.run_path(str(ROOT / "examples/calibrate_with_optax.py"))
     model = ts.Compound(ts.Poisson(5), ts.Pareto(1.7, 500_000))

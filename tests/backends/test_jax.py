@@ -58,6 +58,7 @@ def test_engines_that_plan_say_so_under_jit():
         jax.jit(lambda model: ts.fft(model).quantile(0.5))(STANDARD)
 
 
+@pytest.mark.slow
 def test_the_sampler_does_not_compile_for_each_chunk_or_seed():
     ts.simulate(STANDARD, 100, seed=1, backend="jax")
     programs = sampler._draw_totals._cache_size(), sampler._draw_counts._cache_size()

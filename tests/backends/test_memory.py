@@ -71,6 +71,7 @@ def test_cupys_limit_counts_as_the_end_of_memory(gpu, limit):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow_with("frank", "sample", "gaussian")
 def test_cupy_plans_within_its_limit_and_halves_if_misled(name, gpu, limit, monkeypatch):
     import cupy
 

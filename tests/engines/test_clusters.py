@@ -99,6 +99,7 @@ def same_as_alone(years):
     assert (years.var(), years.tvar(0.99)) == (alone.var(), alone.tvar(0.99))
 
 
+@pytest.mark.slow
 def test_a_cluster_equals_one_machine_even_if_a_worker_is_killed(run):
     with client_of(2, processes=True) as client:
         years = ts.simulate(PORTFOLIO, 2_500_000, seed=1, client=client)

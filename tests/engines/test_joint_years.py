@@ -188,6 +188,7 @@ def test_joint_years_do_not_depend_on_chunks_or_threads(split):
     np.testing.assert_allclose(portable, whole[:300], rtol=2e-7)
 
 
+@pytest.mark.slow_with("jax")
 def test_joint_years_are_the_same_on_every_backend(backend):
     treaty = small_company()
     here = ts.simulate(treaty, 64, seed=5, split=True, backend="numpy").net.values

@@ -6,6 +6,7 @@ import tailsum as ts
 from helpers import STANDARD, close, host
 
 
+@pytest.mark.slow_with("jax")
 def test_shevchenko_2010(backend):
     grid = ts.panjer(STANDARD, step=1, size=2**13, discretization="rounding", backend=backend)
     close(grid.cdf([5848, 5849]), [0.998999773, 0.999000217], 0, 6e-10)

@@ -99,6 +99,7 @@ def test_hundreds_of_lines_with_little_variance_of_their_own_stay_exact():
 
 
 @pytest.mark.parametrize("name", ["more factors than lines", "shuffled"])
+@pytest.mark.slow_with("strict-shuffled")
 def test_every_backend_and_kernel_draws_the_same(name, backend):
     portfolio = portfolio_of(name)
     expected = ts.simulate(portfolio, 900, seed=3, kernel="portable").values

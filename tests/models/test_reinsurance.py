@@ -164,6 +164,7 @@ def test_the_engine_that_ran_is_named():
     ]
 
 
+@pytest.mark.slow_with("jax")
 def test_every_sampler_gives_the_same_sides(sampler):
     book = ts.Reinsured(BUSY + RARE, PROGRAM)
     years = ts.simulate(book, 400, seed=3, **sampler)
