@@ -9,6 +9,7 @@ from typing import Any
 
 from tailsum.core import typed
 from tailsum.core.checks import as_levels, import_extra, one_of
+from tailsum.core.files import output_path
 from tailsum.io.families import name_of
 from tailsum.pricing.distortions import Distortion
 from tailsum_backends import Array, host
@@ -94,9 +95,7 @@ def check_output(flag: str, name: str | None, *inputs: str | None) -> None:
     """Refuse at once what could only fail, or do harm, after the work."""
     if name is None:
         return
-    path = Path(name)
-    if path.is_dir() or not path.resolve().parent.is_dir():
-        raise ValueError(f"{flag} must be a file in a folder that exists, got {name!r}")
+    path = output_path(flag, name)
     if any(other and Path(other).resolve() == path.resolve() for other in inputs):
         raise ValueError(
             f"{flag} would overwrite {name!r}, which this command uses; name another file"

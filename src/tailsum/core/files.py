@@ -13,7 +13,7 @@ import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -45,6 +45,20 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def output_path(name: str, given: str | os.PathLike[str]) -> Path:
+    """Refuse at once what could only fail after the work."""
+    if (path := Path(given)).is_dir() or not path.resolve().parent.is_dir():
+        raise ValueError(f"{name} must be a file in a folder that exists, got {str(given)!r}")
+    return path
+
+
+def without_folders(text: str, files: Iterable[str | Path]) -> str:
+    """With these files by their names alone, for text that other people will read."""
+    for file in files:
+        text = text.replace(str(file), Path(file).name)
+    return text
 
 
 def sha256_of(path: Path) -> str:

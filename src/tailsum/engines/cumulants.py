@@ -75,10 +75,9 @@ def moment(risk: Risk, order: int, rtol: float, sample: Callable[[], Years]) -> 
     with np.errstate(all="ignore"):
         if backend.certainly(~risk.has_moment(order)):
             return backend.asarray(math.inf)
-        form = form_for(risk, backend, rtol / _TIGHTER**order)
         # A mean adds up, and its parts need no table.
-        if is_whole := order > 1 or not _is_tangled(risk):
-            form = sound_form(risk, backend, rtol=rtol / _TIGHTER**order)
+        is_whole = order > 1 or not _is_tangled(risk)
+        form = (sound_form if is_whole else form_for)(risk, backend, rtol=rtol / _TIGHTER**order)
         if form is not None and is_whole:
             value, error = moment_of_form(form, order, rtol)
         else:

@@ -99,14 +99,14 @@ class ModelFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path = Path(path)
         self.data = data = path.read_bytes()
-        notes, self._text = list[str](), ""
+        notes, self.text = list[str](), ""
         try:
-            self._text = text = data.decode(find_encoding(data, None, notes))
+            self.text = text = data.decode(find_encoding(data, None, notes))
             if notes:
                 raise ValueError("it is not UTF-8 text")
             self._table = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            more = about_syntax(self._text, str(error))
+            more = about_syntax(self.text, str(error))
             raise ValueError(f"{path} is not valid TOML: {error}{more}") from None
         self._version = self._table.pop("format", None)
         self._drivers = [self._table.pop(key, None) for key in ("factors", "factor_copulas")]
@@ -124,10 +124,6 @@ class ModelFile:
         self.data_files: dict[str, Path] = {}
         #: By place, those of the fits that the model still has.
         self.records: dict[str, FitRecord] = {}
-
-    @property
-    def text(self) -> str:
-        return self._text
 
     @property
     def side(self) -> str | None:
@@ -221,7 +217,7 @@ class ModelFile:
             raise self._located(error) from None
 
     def _located(self, error: ValueError) -> ValueError:
-        return ValueError(f"{self._path}: {error}{about_value(self._text, str(error))}")
+        return ValueError(f"{self._path}: {error}{about_value(self.text, str(error))}")
 
     def risk(self, table: Any, place: str) -> Any:
         return _risk(table, place, self)

@@ -36,8 +36,8 @@ def treaties_from(risk: Any, tables: Any, place: str, source: Source) -> list[Re
         if len(treaties) > 1 and _stacks(*treaties[-2:]):
             warn(
                 f"{inner} starts where the layer before it ends, but sees only what that one "
-                "leaves "
-                'of each claim; for a tower, write family = "tower" and list them as its layers',
+                'leaves of each claim; for a tower, write family = "tower" and list them as its '
+                "layers",
                 UserWarning,
             )
     return treaties

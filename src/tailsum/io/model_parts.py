@@ -204,21 +204,22 @@ def _rates_for(text: str) -> str:
     return f"for {count} at {rate} of the premium, write [{rates}]"
 
 
-def _check_reinstatements(rates: Any, place: str) -> None:
-    if type(rates) in (int, float):
-        if rates not in range(1, 10):
-            fix = "for none at all, write [], and for one that is free [0]"
-            fix = (
-                fix
-                if rates == 0
-                else _rates_for(f"{100 * rates if rates < _PERCENT else rates:g}%")
-            )
-            raise ValueError(f"{place} must list the rate of each, got {rates}; {fix}")
+def _require_listed(rates: Any, place: str) -> None:
+    if isinstance(rates, str):
+        fix = _rates_for(rates)
+    elif type(rates) not in (int, float):
+        return
+    elif rates == 0:
+        fix = "for none at all, write [], and for one that is free [0]"
+    elif rates in range(1, 10):
         count = int(rates)
-        raise ValueError(
-            f"{place} must list the rate of each, got {rates}; for {count} at full premium, write "
-            f"{[1] * count}, and for free ones {[0] * count}"
-        )
+        fix = f"for {count} at full premium, write {[1] * count}, and for free ones {[0] * count}"
+    else:
+        fix = _rates_for(f"{100 * rates if rates < _PERCENT else rates:g}%")
+    raise ValueError(f"{place} must list the rate of each, got {brief(rates)}; {fix}")
+
+
+def _check_reinstatements(rates: Any, place: str) -> None:
     listed = rates if isinstance(rates, list) else []
     if large := [own for own in listed if type(own) in (int, float) and own >= _PERCENT]:
         warn(
@@ -251,10 +252,8 @@ def build(family: type[Value], table: dict[str, Any], place: str, source: Source
             continue
         value = table[name]
         kind: Any = field.metadata.get("kind")
-        if name == "reinstatements" and isinstance(value, str):
-            raise ValueError(
-                f"{inner} must list the rate of each, got {brief(value)}; {_rates_for(value)}"
-            )
+        if name == "reinstatements":
+            _require_listed(value, inner)
         if "vector" in field.metadata:
             value = typed.numbers(inner, value)
         if name == "reinstatements":

@@ -100,8 +100,7 @@ def _risk_table(risk: Risk | Reinsured) -> dict[str, Any]:
         names = {key: [factor.name for factor in own] for key, own in pairs if own}
         return _changed(risk.model, "driven", names)
     if isinstance(risk, Side):
-        side = risk.which if isinstance(risk.which, str) else f"layer {risk.which + 1}"
-        return {"side": side, **_risk_table(risk.book)}
+        return {"side": risk.label, **_risk_table(risk.book)}
     if isinstance(risk, Multiple):
         return {"factor": float(risk.factor), "risk": _risk_table(risk.risk)}
     if isinstance(risk, (Sum, CompoundSum)) and risk.event_ids:

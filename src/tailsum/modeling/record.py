@@ -151,8 +151,7 @@ def _scope(fit: Fit) -> Iterator[str]:
     if count := seen.weights[seen.censored].sum():
         yield (
             f"Of the claims, {count:,.0f} are only known to exceed an amount, such as a policy "
-            "limit. "
-            "The fit describes claims as they would be with no limit."
+            "limit. The fit describes claims as they would be with no limit."
         )
 
 

@@ -22,7 +22,7 @@ from tailsum.core.checks import (
     warn_accuracy,
     whole_number,
 )
-from tailsum.core.files import replacing
+from tailsum.core.files import output_path, replacing, without_folders
 from tailsum.core.progress import Step, watched, working
 from tailsum.core.public import Facade, public
 from tailsum.core.risk import Risk
@@ -112,9 +112,7 @@ def checked_output(name: str, given: Any) -> Path:
         raise ValueError(
             f"{name} must end in .html or .xlsx, got {brief(given)}; for a PDF, print the page"
         )
-    if (path := Path(given)).is_dir() or not path.resolve().parent.is_dir():
-        raise ValueError(f"{name} must be a file in a folder that exists, got {str(given)!r}")
-    return path
+    return output_path(name, given)
 
 
 @watched("report")
@@ -255,6 +253,6 @@ def _sections(
     from_fits = [
         f"when the claims were fitted: {x}" for own in records.values() for x in own.warnings
     ]
-    warnings = [source.without_folders(own) for own in (*from_fits, *said())]
+    warnings = [without_folders(own, source.paths) for own in (*from_fits, *said())]
     found += [closing.warned(warnings), closing.repeat(figures, source.origin, checks)]
     return list(filter(None, found)), warnings

@@ -162,8 +162,8 @@ class Listing(NamedTuple):
 
 class Section(NamedTuple):
     title: str
-    #: A string is a paragraph, a list of them is a list, and a tuple holds charts side by side.
-    blocks: list[str | list[str] | tuple[Chart, ...] | Table | Listing]
+    #: A string is a paragraph, and a tuple holds charts side by side.
+    blocks: list[str | tuple[Chart, ...] | Table | Listing]
 
 
 class Document(NamedTuple):

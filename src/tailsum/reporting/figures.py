@@ -102,7 +102,8 @@ class Figures:
         self._years: dict[int, tuple[Risk, Years]] = {}
 
     def splits(self, risk: Any) -> bool:
-        return work_of(risk) > _MANY_CLAIMS and work_of(risk, split=True) < work_of(risk) / 4
+        plain = work_of(risk)
+        return plain > _MANY_CLAIMS and work_of(risk, split=True) < plain / 4
 
     def years(self, risk: Risk) -> Years:
         own = self.settings

@@ -33,12 +33,6 @@ class Opened(NamedTuple):
     def files(self) -> set[Path]:
         return {path.resolve() for path in self.paths}
 
-    def without_folders(self, text: str) -> str:
-        """A report is for other people."""
-        for path in self.paths:
-            text = text.replace(str(path), path.name)
-        return text
-
 
 def opened(model: Any, fit: Any, predictive: bool, intervals: bool, flags: list[str]) -> Opened:
     records: dict[str, FitRecord] = {}

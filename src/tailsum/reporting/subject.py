@@ -25,9 +25,7 @@ class Subject(NamedTuple):
     ) -> Subject:
         """A file says which treaties its model is a side of, as not every side remembers that."""
         if not (program and (side or isinstance(model, Reinsured))):
-            program, side = _chain(model), None
-            if isinstance(model, Side):
-                side = model.which if isinstance(model.which, str) else f"layer {model.which + 1}"
+            program, side = _chain(model), model.label if isinstance(model, Side) else None
         if not program:
             return cls({"total": model}, [], list(_treaties_in(model, "")))
         gross = program[0].gross

@@ -172,8 +172,8 @@ def facts_of(risk: Risk, inner: bool = False) -> list[Fact]:
         each = [(name, f"In {name}: {text}" if inner else text) for name, text in each]
         return [*each, ("Dependence", _dependence(risk))]
     if isinstance(risk, Side):
-        which = {"net": "It is net of", "ceded": "It is what is ceded to"}.get(str(risk.which))
-        which = which or f"It is what is ceded to layer {int(risk.which) + 1} of"
+        which = {"net": "It is net of", "ceded": "It is what is ceded to"}.get(risk.label)
+        which = which or f"It is what is ceded to {risk.label} of"
         return [
             *facts_of(risk.book.gross, inner),
             ("Reinsurance", f"{which} {_treaty_in_words(risk.book)}."),

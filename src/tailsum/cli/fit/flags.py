@@ -95,9 +95,13 @@ def dated(options: argparse.Namespace) -> list[str]:
     return given(options, *_DATED)
 
 
+def table_files(options: argparse.Namespace) -> list[str]:
+    """What may name a file of years and numbers."""
+    return [own[0] for own in (options.exposure, options.index) if own]
+
+
 def check(options: argparse.Namespace) -> None:
-    tables = [own[0] for own in (options.exposure, options.index) if own]
-    check_output("--output", options.output, options.claims, options.plot, *tables)
+    check_output("--output", options.output, options.claims, options.plot, *table_files(options))
     check_output("--plot", options.plot, options.claims)
     for pair in _CONTRADICTIONS:
         if len(both := given(options, *pair)) == 2:

@@ -8,8 +8,9 @@ import shlex
 from pathlib import Path
 
 from tailsum.cli.fit.counting import Counted
+from tailsum.cli.fit.flags import table_files
 from tailsum.cli.fit.listing import Listing
-from tailsum.core.files import sha256_of
+from tailsum.core.files import sha256_of, without_folders
 from tailsum.core.text import visible
 from tailsum.fitting.result import Fit
 from tailsum.fitting.selection import Ranking
@@ -30,13 +31,12 @@ def recorded(
     """It names files without their folders, since a report is for other people."""
     fit, checks, path = choice.verdict.fit, choice.verdict.checks, Path(options.claims)
     record = record_of_fit(fit, drawn)
-    tables = [own[0] for own in (options.exposure, options.index) if own]
-    files = list(filter(None, [options.claims, options.output, options.plot, *tables]))
+    files = list(
+        filter(None, [options.claims, options.output, options.plot, *table_files(options)])
+    )
 
     def shown(text: str) -> str:
-        for name in files:
-            text = text.replace(name, Path(name).name)
-        return visible(text)
+        return visible(without_folders(text, files))
 
     period = f" from {listing.period}" if listing.period else ""
     notes = [

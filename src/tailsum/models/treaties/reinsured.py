@@ -184,6 +184,11 @@ class Side(Risk):
         return self.which if isinstance(self.which, str) else f"layers[{self.which}]"
 
     @property
+    def label(self) -> str:
+        """As a file or a report names it, with layers counted from 1."""
+        return self.which if isinstance(self.which, str) else f"layer {self.which + 1}"
+
+    @property
     def row(self) -> int:
         return SIDES.index(self.which) if isinstance(self.which, str) else len(SIDES) + self.which
 

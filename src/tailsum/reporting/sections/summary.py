@@ -94,8 +94,7 @@ def _key(figures: Figures) -> str:
     if isinstance(gross := figures.subject.gross, YearTable):
         key += (
             f" The VaR, the TVaR and the prices take the table's {gross.years:,} years as they "
-            "stand. "
-            "The table of return periods shows the error of having only so many."
+            "stand. The table of return periods shows the error of having only so many."
         )
     return key + fit * bool(figures.draws)
 
